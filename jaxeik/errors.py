@@ -1,0 +1,37 @@
+"""The package's exceptions, and the checks that raise them."""
+
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+
+class InputError(ValueError):
+    """Bad input. The message is one line that names the cause, the place and the remedy."""
+
+
+def is_concrete(*trees: Any) -> bool:
+    """Whether the values can be read now, that is, none is traced by jit, vmap or grad."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def check_positive(name: str, value: Any, at_most: float = np.inf) -> None:
+    """Refuse anything but finite numbers in (0, at_most]. Traced values pass unseen."""
+    if not is_concrete(value):
+        return
+    array = np.asarray(value)
+    if array.dtype.kind not in "iuf" or not np.all(
+        np.isfinite(array) & (array > 0) & (array <= at_most)
+    ):
+        limit = f" of at most {at_most:.6g}" if np.isfinite(at_most) else ""
+        shown = " ".join(str(value).split())
+        raise InputError(f"{name} must be a finite positive number{limit}, not {shown}")
+
+
+def check_count(name: str, value: Any, least: int, most: int) -> None:
+    """Refuse a size that is not a plain integer from `least` to `most`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise InputError(f"{name} must be a whole number (static under jit), not {value!r}")
+    if not least <= int(value) <= most:
+        raise InputError(f"{name} must be from {least:,} to {most:,}, not {value}")
