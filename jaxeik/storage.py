@@ -1,0 +1,144 @@
+"""Versioned array files: plain .npz archives, written atomically, with no pickle."""
+
+import contextlib
+import math
+import os
+import secrets
+import zipfile
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from jaxeik.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+MAX_ARCHIVE_BYTES = 4 * 2**30  # unpacked
+
+
+@contextlib.contextmanager
+def atomic_path(path: PathLike) -> Iterator[Path]:
+    """Yield a temporary path that replaces `path` only if the block ends normally.
+
+    It has the folder and the suffix of `path`. The folder must exist.
+    """
+    target = Path(os.path.realpath(path))  # write through a link, as open() would
+    temporary = target.with_name(f".partial-{secrets.token_hex(8)}{Path(path).suffix}")
+    try:
+        if target.exists() and not target.is_file():
+            raise InputError(f"cannot write {path}: it is a folder or a device; name a file")
+        temporary.touch(exist_ok=False)
+        yield temporary
+        with open(temporary, "rb+") as stream:
+            os.fsync(stream.fileno())
+        os.replace(temporary, target)
+    except OSError as error:
+        raise InputError(
+            f"cannot write {path}: {error.strerror or error}; "
+            "choose an existing, writable folder with free space"
+        ) from error
+    finally:
+        with contextlib.suppress(OSError):
+            temporary.unlink()
+
+
+def write_arrays(path: PathLike, kind: str, version: int, arrays: Mapping[str, Any]) -> None:
+    """Write an .npz archive at exactly `path`, marked by `format` and `format_version` entries."""
+    entries = {"format": kind, "format_version": version}
+    if taken := entries.keys() & arrays.keys():
+        raise InputError(f"cannot write {path}: the name {min(taken)!r} is reserved; rename it")
+    with atomic_path(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+        for name, value in {**entries, **arrays}.items():
+            array = np.asarray(value)
+            if array.dtype.hasobject:
+                raise InputError(f"cannot write {path}: {name!r} must hold numbers or text")
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as stream:
+                np.lib.format.write_array(stream, array, allow_pickle=False)
+
+
+def read_arrays(
+    path: PathLike, kind: str, newest_version: int
+) -> tuple[int, dict[str, np.ndarray]]:
+    """The version and the arrays of a file that `write_arrays` wrote with this `kind`."""
+    with open_input(path) as stream:
+        arrays = read_npz(stream, str(path), MAX_ARCHIVE_BYTES)
+    found, version = arrays.pop("format", None), arrays.pop("format_version", None)
+    if found is None or version is None:
+        raise InputError(f"{path} is not a {kind} file: it has no format mark; name a saved one")
+    if str(found) != kind:
+        raise InputError(f"{path} is marked {str(found)[:40]!r}, not {kind!r}; name a {kind} file")
+    if version.shape != () or version.dtype.kind not in "iu" or version < 0:
+        raise InputError(f"{path} is damaged: its format_version is not a count; write it again")
+    if version > newest_version:
+        raise InputError(
+            f"{path} has format version {version}, and this jaxeik reads up to "
+            f"{newest_version}; upgrade jaxeik"
+        )
+    return int(version), arrays
+
+
+@contextlib.contextmanager
+def open_input(path: PathLike) -> Iterator[IO[bytes]]:
+    """Open a file to read its bytes; the system's refusals become InputErrors."""
+    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
+        raise InputError(f"expected the path of a file, not this {type(path).__name__}")
+    try:
+        with open(path, "rb") as stream:
+            yield stream
+    except OSError as error:
+        raise InputError(
+            f"cannot read {path}: {error.strerror or error}; check the path"
+        ) from error
+
+
+def read_npz(stream: IO[bytes], name: str, max_bytes: int) -> dict[str, np.ndarray]:
+    """Every array of an .npz archive that unpacks to at most `max_bytes`."""
+    with _damage_reported(name, ".npz"), zipfile.ZipFile(stream) as archive:
+        members = archive.infolist()
+        size = sum(member.file_size for member in members)
+        if size > max_bytes:
+            raise InputError(
+                f"{name} unpacks to {size:,} bytes, over the limit of {max_bytes:,}; "
+                "use a coarser mesh"
+            )
+        arrays = {}
+        for member in members:
+            key = member.filename.removesuffix(".npy")
+            with archive.open(member) as entry:
+                arrays[key] = read_npy(entry, f"{name}, entry {key!r},", member.file_size)
+        return arrays
+
+
+def read_npy(stream: IO[bytes], name: str, size: int) -> np.ndarray:
+    """The array in an .npy stream of `size` bytes. Its header is checked before memory is taken."""
+    npy = np.lib.format
+    with _damage_reported(name, ".npy"):
+        oldest = npy.read_magic(stream) == (1, 0)
+        header = npy.read_array_header_1_0 if oldest else npy.read_array_header_2_0
+        shape, _, dtype = header(stream)
+        if dtype.hasobject:
+            raise InputError(
+                f"{name} holds pickled objects, which are unsafe to load; save plain numbers"
+            )
+        promised, present = math.prod(shape) * dtype.itemsize, size - stream.tell()
+        if promised != present:
+            raise InputError(
+                f"{name} has {present:,} bytes of data where its header promises {promised:,}; "
+                "write it again, as one array"
+            )
+        stream.seek(0)
+        return npy.read_array(stream, allow_pickle=False)
+
+
+@contextlib.contextmanager
+def _damage_reported(name: str, suffix: str) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # zipfile, zlib and NumPy's header parser raise a dozen kinds
+        raise InputError(
+            f"{name} is truncated, damaged or not an {suffix} file; write or copy it again"
+        ) from error
