@@ -1,1 +1,5 @@
-"""Numerical tools that know nothing of optics."""
+"""Numerical tools that know no optics."""
+
+from jaxeik.numerics.kernel import KernelSmoother, default_mu, kernel
+
+__all__ = ["KernelSmoother", "default_mu", "kernel"]

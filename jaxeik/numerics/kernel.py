@@ -1,0 +1,167 @@
+"""The kernel smoother of the paper's Appendix C: values and derivatives from noisy samples."""
+
+import functools
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_solve
+from jax.typing import ArrayLike
+
+from jaxeik.errors import InputError, check_count, check_positive, is_concrete
+from jaxeik.numerics.samples import as_floats, as_interval, as_number, as_samples
+
+MAX_POINTS = 10_000  # one dense matrix of this order takes 0.8 GB
+_MAX_ORDER = 64
+_ROOT_ANGLES = (math.pi / 8, 3 * math.pi / 8)  # r^8 = -1 in the first quadrant
+_REACH = 2000.0  # K underflows beyond this; the cap keeps cos(inf) out
+
+
+def kernel(x: ArrayLike, order: int = 0) -> jax.Array:
+    """K(x) = (1/pi) * integral of cos(x t) / (1 + t^8) over t > 0, or its derivative of `order`.
+
+    K is the decaying solution of K^(8) + K = delta. It has six continuous derivatives. The
+    seventh jumps by 1 at x = 0, where the mean of its two limits, 0, is returned.
+    """
+    check_count("order", order, 0, _MAX_ORDER)
+    return _kernel(as_floats("x", x), order)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _kernel(x: jax.Array, order: int) -> jax.Array:
+    # By residues, K(x) = Re sum(r exp(-r |x|)) / 4.
+    distance = jnp.minimum(jnp.abs(x), _REACH)
+    slow, fast = (
+        jnp.exp(-distance * math.cos(angle))
+        * jnp.cos(distance * math.sin(angle) - (order + 1) * angle)
+        for angle in _ROOT_ANGLES
+    )
+    return (slow + fast) / 4 * (-jnp.sign(x) if order % 2 else 1)
+
+
+@_kernel.defjvp
+def _kernel_jvp(
+    order: int, primals: tuple[jax.Array], tangents: tuple[jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    # Differentiating through abs and sign would be wrong at x = 0.
+    return _kernel(*primals, order), _kernel(*primals, order + 1) * tangents[0]
+
+
+def default_mu(num_points: int) -> float:
+    """The paper's formula for the kernel's width mu, as a fraction of the interval's length."""
+    check_count("num_points", num_points, 3, MAX_POINTS)
+    return 0.0415 + 0.5416 * num_points**-0.5 - 0.6426 / num_points + 1.3706 * num_points**-1.5
+
+
+def kernel_matrix(num_points: int, mu: ArrayLike, order: int = 0) -> jax.Array:
+    """The Toeplitz matrix of K^(order)((x_i - x_j) / mu) for even nodes on [0, 1]."""
+    index = jnp.arange(num_points)
+    lags = index[:, None] - index[None, :]
+    column = kernel(index / ((num_points - 1) * jnp.asarray(mu)), order)
+    return column[jnp.abs(lags)] * (jnp.sign(lags) if order % 2 else 1)
+
+
+class KernelSmoother(eqx.Module):
+    """Smooths and differentiates samples g_k taken at evenly spaced nodes x_k.
+
+    With m = mu * (length of the interval), the fit is the function f on the real line that
+    minimises sum (f(x_k) - g_k)^2 + lam * integral (m^7 f''''^2 + f^2 / m). The penalty pulls f
+    towards zero, so constants are not reproduced exactly: subtract a large mean or trend first.
+
+    Args:
+        num_points: the number of nodes, ends included. Static under `jit`.
+        lam: the weight of the penalty. Near zero the fit interpolates.
+        mu: the kernel's width as a fraction of the interval's length; None is `default_mu`.
+        interval: the first and the last node.
+    """
+
+    num_points: int = eqx.field(static=True)
+    lam: jax.Array
+    mu: jax.Array
+    interval: jax.Array
+
+    def __init__(
+        self,
+        num_points: int,
+        lam: ArrayLike = 0.005,
+        mu: ArrayLike | None = None,
+        interval: tuple[ArrayLike, ArrayLike] | ArrayLike = (0.0, 1.0),
+    ) -> None:
+        check_count("num_points", num_points, 3, MAX_POINTS)
+        mu = default_mu(num_points) if mu is None else mu
+        check_positive("lam", lam)
+        check_positive("mu", mu)
+        self.num_points = int(num_points)
+        self.lam = as_number("lam", lam)
+        self.mu = as_number("mu", mu)
+        self.interval = as_interval(interval)
+        if is_concrete(self.lam, self.mu):
+            self._check_conditioning()
+
+    @property
+    def nodes(self) -> jax.Array:
+        """The nodes x_k, shape (N,)."""
+        return jnp.linspace(self.interval[0], self.interval[1], self.num_points)
+
+    @jax.jit
+    def smoothing_matrix(self) -> jax.Array:
+        """The paper's C, shape (N, N): `C @ samples` is the fit at the nodes."""
+        return self._solve(kernel_matrix(self.num_points, self.mu))
+
+    @jax.jit
+    def differentiation_matrix(self) -> jax.Array:
+        """The paper's D, shape (N, N): `D @ samples` is the fit's derivative at the nodes."""
+        return self._solve(kernel_matrix(self.num_points, self.mu, 1).T).T / self._width
+
+    def basis(self, x: ArrayLike, order: int = 0) -> jax.Array:
+        """The paper's B or its derivative, shape x.shape + (N,): the weight of each sample at x."""
+        check_count("order", order, 0, _MAX_ORDER)
+        return self._basis(as_floats("x", x), order)
+
+    def evaluate(self, samples: ArrayLike, x: ArrayLike, order: int = 0) -> jax.Array:
+        """The fit to samples (N,) or (N, d), or its derivative; shape x.shape or x.shape + (d,)."""
+        check_count("order", order, 0, _MAX_ORDER)
+        return self._evaluate(as_samples(samples, self.num_points), as_floats("x", x), order)
+
+    @property
+    def _width(self) -> jax.Array:
+        return self.mu * (self.interval[1] - self.interval[0])
+
+    @eqx.filter_jit
+    def _basis(self, x: jax.Array, order: int) -> jax.Array:
+        translates = self._translates(x.ravel(), order)
+        return self._solve(translates.T).T.reshape(*x.shape, self.num_points)
+
+    @eqx.filter_jit
+    def _evaluate(self, samples: jax.Array, x: jax.Array, order: int) -> jax.Array:
+        translates = self._translates(x.ravel(), order)
+        values = jnp.matmul(translates, self._solve(samples), precision="highest")
+        return values.reshape(x.shape + samples.shape[1:])
+
+    def _translates(self, x: jax.Array, order: int) -> jax.Array:
+        return kernel((x[:, None] - self.nodes[None, :]) / self._width, order) / self._width**order
+
+    def _solve(self, right: jax.Array) -> jax.Array:
+        """Apply the resolvent (lam + A)^-1."""
+        matrix = kernel_matrix(self.num_points, self.mu)
+        matrix += self.lam * jnp.eye(self.num_points, dtype=matrix.dtype)
+        return cho_solve((jnp.linalg.cholesky(matrix, symmetrize_input=False), True), right)
+
+    def _check_conditioning(self) -> None:
+        """Refuse a lam that drowns in the rounding errors of A."""
+        least = least_lam(self.num_points, float(self.mu), self.lam.dtype)
+        # The spectrum of A lies above the least value of its symbol.
+        density = (self.num_points - 1) * float(self.mu)
+        if float(self.lam) + 2 * density / (1 + min(np.pi * density, 1e30) ** 8) < least:
+            raise InputError(
+                f"lam = {float(self.lam):.3g} is lost in {self.lam.dtype} rounding for this mu and "
+                f"{self.num_points} points: use lam >= {1.1 * least:.2g}, a smaller mu or float64"
+            )
+
+
+def least_lam(num_points: int, mu: ArrayLike, dtype: np.dtype) -> ArrayLike:
+    """Ten times the rounding error of A, whose norm is near min((N - 1) mu, N / 3) + 1/3."""
+    norm = jnp.minimum((num_points - 1) * mu, num_points / 3) + 1 / 3
+    return 10 * jnp.finfo(dtype).eps * norm

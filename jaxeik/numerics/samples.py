@@ -1,0 +1,58 @@
+"""Checks and conversions of the arguments that the smoother and the continuation share."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeik.errors import InputError, is_concrete
+
+
+def as_floats(name: str, value: Any, allow_complex: bool = False) -> jax.Array:
+    """A floating-point array; integers are converted, floats keep their precision."""
+    try:
+        array = jnp.asarray(value)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(
+            f"{name} must be a number or a rectangular array of numbers, "
+            f"not this {type(value).__name__}"
+        ) from None
+    if jnp.iscomplexobj(array) and not allow_complex:
+        raise InputError(f"{name} must be real, not complex")
+    return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
+
+
+def as_number(name: str, value: Any) -> jax.Array:
+    """One real number."""
+    array = as_floats(name, value)
+    if array.ndim:
+        raise InputError(f"{name} must be one number, not of shape {array.shape}: use jax.vmap")
+    return array
+
+
+def as_interval(interval: Any) -> jax.Array:
+    """A finite, increasing pair."""
+    ends = as_floats("interval", interval)
+    if ends.shape != (2,):
+        raise InputError(f"interval must be a pair (start, end), not of shape {ends.shape}")
+    if is_concrete(ends):
+        start, end = np.asarray(ends)
+        if not -np.inf < start < end < np.inf:
+            raise InputError(f"interval must be finite with start < end, not ({start}, {end})")
+    return ends
+
+
+def as_samples(samples: Any, count: int | None = None, allow_complex: bool = False) -> jax.Array:
+    """Finite samples of shape (N,) or (N, d), with N = `count` if that is given."""
+    array = as_floats("samples", samples, allow_complex)
+    if array.ndim not in (1, 2) or array.size == 0 or count not in (None, len(array)):
+        rows = "N" if count is None else count
+        raise InputError(
+            f"samples must have shape ({rows},) or ({rows}, d), a row a node, not {array.shape}"
+        )
+    if is_concrete(array):
+        bad = np.argwhere(~np.isfinite(np.asarray(array)))
+        if len(bad):
+            raise InputError(f"samples[{bad[0, 0]}] is not finite: give a number at every node")
+    return array
