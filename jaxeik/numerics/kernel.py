@@ -2,6 +2,8 @@
 
 import functools
 import math
+from types import ModuleType
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,7 +13,7 @@ from jax.scipy.linalg import cho_solve
 from jax.typing import ArrayLike
 
 from jaxeik.errors import InputError, check_count, check_positive, is_concrete
-from jaxeik.numerics.samples import as_floats, as_interval, as_number, as_samples
+from jaxeik.numerics.samples import as_floats, as_interval, as_number, as_samples, sum_at_points
 
 MAX_POINTS = 10_000  # one dense matrix of this order takes 0.8 GB
 _MAX_ORDER = 64
@@ -29,16 +31,20 @@ def kernel(x: ArrayLike, order: int = 0) -> jax.Array:
     return _kernel(as_floats("x", x), order)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _kernel(x: jax.Array, order: int) -> jax.Array:
-    # By residues, K(x) = Re sum(r exp(-r |x|)) / 4.
-    distance = jnp.minimum(jnp.abs(x), _REACH)
+def kernel_formula(x: Any, order: int, xp: ModuleType = jnp) -> Any:
+    """K^(order)(x) from K(x) = Re sum(r exp(-r |x|)) / 4, in JAX or, with xp=np, on the host."""
+    distance = xp.minimum(xp.abs(x), _REACH)
     slow, fast = (
-        jnp.exp(-distance * math.cos(angle))
-        * jnp.cos(distance * math.sin(angle) - (order + 1) * angle)
+        xp.exp(-distance * math.cos(angle))
+        * xp.cos(distance * math.sin(angle) - (order + 1) * angle)
         for angle in _ROOT_ANGLES
     )
-    return (slow + fast) / 4 * (-jnp.sign(x) if order % 2 else 1)
+    return (slow + fast) / 4 * (-xp.sign(x) if order % 2 else 1)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _kernel(x: jax.Array, order: int) -> jax.Array:
+    return kernel_formula(x, order)
 
 
 @_kernel.defjvp
@@ -55,11 +61,11 @@ def default_mu(num_points: int) -> float:
     return 0.0415 + 0.5416 * num_points**-0.5 - 0.6426 / num_points + 1.3706 * num_points**-1.5
 
 
-def kernel_matrix(num_points: int, mu: ArrayLike, order: int = 0) -> jax.Array:
+def _kernel_matrix(num_points: int, mu: jax.Array, order: int = 0) -> jax.Array:
     """The Toeplitz matrix of K^(order)((x_i - x_j) / mu) for even nodes on [0, 1]."""
     index = jnp.arange(num_points)
     lags = index[:, None] - index[None, :]
-    column = kernel(index / ((num_points - 1) * jnp.asarray(mu)), order)
+    column = kernel(index / ((num_points - 1) * mu), order)
     return column[jnp.abs(lags)] * (jnp.sign(lags) if order % 2 else 1)
 
 
@@ -108,12 +114,12 @@ class KernelSmoother(eqx.Module):
     @jax.jit
     def smoothing_matrix(self) -> jax.Array:
         """The paper's C, shape (N, N): `C @ samples` is the fit at the nodes."""
-        return self._solve(kernel_matrix(self.num_points, self.mu))
+        return self._solve(_kernel_matrix(self.num_points, self.mu))
 
     @jax.jit
     def differentiation_matrix(self) -> jax.Array:
         """The paper's D, shape (N, N): `D @ samples` is the fit's derivative at the nodes."""
-        return self._solve(kernel_matrix(self.num_points, self.mu, 1).T).T / self._width
+        return self._solve(_kernel_matrix(self.num_points, self.mu, 1).T).T / self._width
 
     def basis(self, x: ArrayLike, order: int = 0) -> jax.Array:
         """The paper's B or its derivative, shape x.shape + (N,): the weight of each sample at x."""
@@ -131,37 +137,37 @@ class KernelSmoother(eqx.Module):
 
     @eqx.filter_jit
     def _basis(self, x: jax.Array, order: int) -> jax.Array:
-        translates = self._translates(x.ravel(), order)
+        translates = jax.vmap(lambda point: self._translates(point, order))(x.ravel())
         return self._solve(translates.T).T.reshape(*x.shape, self.num_points)
 
     @eqx.filter_jit
     def _evaluate(self, samples: jax.Array, x: jax.Array, order: int) -> jax.Array:
-        translates = self._translates(x.ravel(), order)
-        values = jnp.matmul(translates, self._solve(samples), precision="highest")
-        return values.reshape(x.shape + samples.shape[1:])
+        weights = self._solve(samples)
+        return sum_at_points(lambda point: self._translates(point, order), weights, x)
 
-    def _translates(self, x: jax.Array, order: int) -> jax.Array:
-        return kernel((x[:, None] - self.nodes[None, :]) / self._width, order) / self._width**order
+    def _translates(self, point: jax.Array, order: int) -> jax.Array:
+        return kernel((point - self.nodes) / self._width, order) / self._width**order
 
     def _solve(self, right: jax.Array) -> jax.Array:
         """Apply the resolvent (lam + A)^-1."""
-        matrix = kernel_matrix(self.num_points, self.mu)
+        matrix = _kernel_matrix(self.num_points, self.mu)
         matrix += self.lam * jnp.eye(self.num_points, dtype=matrix.dtype)
         return cho_solve((jnp.linalg.cholesky(matrix, symmetrize_input=False), True), right)
 
     def _check_conditioning(self) -> None:
         """Refuse a lam that drowns in the rounding errors of A."""
         least = least_lam(self.num_points, float(self.mu), self.lam.dtype)
-        # The spectrum of A lies above the least value of its symbol.
-        density = (self.num_points - 1) * float(self.mu)
-        if float(self.lam) + 2 * density / (1 + min(np.pi * density, 1e30) ** 8) < least:
+        if float(self.lam) < least:
             raise InputError(
                 f"lam = {float(self.lam):.3g} is lost in {self.lam.dtype} rounding for this mu and "
-                f"{self.num_points} points: use lam >= {1.1 * least:.2g}, a smaller mu or float64"
+                f"{self.num_points} points: use lam >= {1.1 * least:.2g} or a smaller mu"
             )
 
 
-def least_lam(num_points: int, mu: ArrayLike, dtype: np.dtype) -> ArrayLike:
-    """Ten times the rounding error of A, whose norm is near min((N - 1) mu, N / 3) + 1/3."""
-    norm = jnp.minimum((num_points - 1) * mu, num_points / 3) + 1 / 3
-    return 10 * jnp.finfo(dtype).eps * norm
+def least_lam(num_points: int, mu: float, dtype: Any) -> float:
+    """The lam that lifts the spectrum of A to ten times its rounding error; negative if none."""
+    density = (num_points - 1) * mu
+    # A is Toeplitz, so the extremes of its symbol enclose its spectrum.
+    largest = min(density, num_points / 3) + 1 / 3
+    smallest = 2 * density / (1 + min(math.pi * density, 1e30) ** 8)
+    return 10 * float(np.finfo(dtype).eps) * largest - smallest

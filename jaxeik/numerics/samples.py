@@ -1,5 +1,6 @@
-"""Checks and conversions of the arguments that the smoother and the continuation share."""
+"""What the fits to evenly spaced samples share: checked arguments, and summing their series."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeik.errors import InputError, is_concrete
+
+_BATCH = 2048
 
 
 def as_floats(name: str, value: Any, allow_complex: bool = False) -> jax.Array:
@@ -56,3 +59,17 @@ def as_samples(samples: Any, count: int | None = None, allow_complex: bool = Fal
         if len(bad):
             raise InputError(f"samples[{bad[0, 0]}] is not finite: give a number at every node")
     return array
+
+
+def sum_at_points(
+    terms: Callable[[jax.Array], jax.Array], weights: jax.Array, points: jax.Array
+) -> jax.Array:
+    """`terms(point) @ weights` at every point, in batches so that memory stays bounded."""
+
+    def total(point: jax.Array) -> jax.Array:
+        return jnp.matmul(terms(point), weights, precision="highest")
+
+    flat = points.ravel()
+    few = len(flat) <= _BATCH
+    values = jax.vmap(total)(flat) if few else jax.lax.map(total, flat, batch_size=_BATCH)
+    return values.reshape(points.shape + weights.shape[1:])
