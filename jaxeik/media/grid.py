@@ -1,5 +1,6 @@
 """A refractive index given on a rectangular grid."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -10,12 +11,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxeik.errors import InputError, is_concrete
-from jaxeik.media.spline import across_cell, locate, node_jets
+from jaxeik.media.spline import cell_weights, clamp, node_jets
 
 MAX_AXIS_NODES = 5_000
 MAX_GRID_NODES = 10_000_000
 
 _OUTSIDE_FACTOR = 10.0  # outside the grid, n stays within this factor of the nearest cell's
+_VALUE_SLOTS = np.outer(*[np.arange(6) % 3 == 0] * 2)  # the four values among a cell's 6 x 6 jets
 
 
 class GridIndex(eqx.Module):
@@ -38,7 +40,10 @@ class GridIndex(eqx.Module):
         _check_axis("x", x)
         _check_axis("y", y)
         _check_values(x, y, values)
-        self.x, self.y, self.jets = _build(x, y, values)
+        built = (
+            _build(x, y, values, np) if is_concrete(x, y, values) else _build_traced(x, y, values)
+        )
+        self.x, self.y, self.jets = jax.device_put(built)
 
     @property
     def values(self) -> Array:
@@ -55,25 +60,29 @@ class GridIndex(eqx.Module):
         return (self.x[0] <= x) & (x <= self.x[-1]) & (self.y[0] <= y) & (y <= self.y[-1])
 
 
-@jax.jit
-def _build(x: Array, y: Array, values: Array) -> tuple[Array, Array, Array]:
-    values = jnp.where(x[0] > x[-1], values[:, ::-1], values)
-    values = jnp.where(y[0] > y[-1], values[::-1], values)
-    x, y = (jnp.where(axis[0] > axis[-1], axis[::-1], axis) for axis in (x, y))
-    return x, y, node_jets(y, jnp.moveaxis(node_jets(x, values.T), 2, 0))
+def _build(x: Any, y: Any, values: Any, xp: Any) -> tuple[Any, Any, Any]:
+    values = xp.where(x[0] > x[-1], values[:, ::-1], values)
+    values = xp.where(y[0] > y[-1], values[::-1], values)
+    x, y = (xp.where(axis[0] > axis[-1], axis[::-1], axis) for axis in (x, y))
+    return x, y, node_jets(y, xp.moveaxis(node_jets(x, values.T, xp), 2, 0), xp)
+
+
+_build_traced = jax.jit(functools.partial(_build, xp=jnp))
 
 
 @jax.jit
 def _evaluate(grid: GridIndex, x: Array, y: Array) -> Array:
     def at_point(x: Array, y: Array) -> Array:
-        (i, *along_x), (j, *along_y) = locate(grid.x, x), locate(grid.y, y)
+        (i, along_x), (j, along_y) = cell_weights(grid.x, x), cell_weights(grid.y, y)
         zero = jnp.zeros_like(i)
         jets = jax.lax.dynamic_slice(
             grid.jets, (j, zero, i, zero), (2, 3, 2, 3), allow_negative_indices=False
-        )
-        index = across_cell(across_cell(jets, *along_y), *along_x)
-        corner = jets[0, 0, 0, 0]
-        bounded = jnp.clip(index, corner / _OUTSIDE_FACTOR, corner * _OUTSIDE_FACTOR)
+        ).reshape(6, 6)
+        # Only the change across the cell goes through the weights, whose slopes nearly cancel.
+        corner = jets[0, 0]
+        change = jets - corner * _VALUE_SLOTS
+        index = corner + jnp.sum(along_y[:, None] * change * along_x[None, :])
+        bounded = clamp(index, corner / _OUTSIDE_FACTOR, corner * _OUTSIDE_FACTOR)
         return jnp.where(grid.contains(x, y), index, bounded)
 
     return jnp.vectorize(at_point)(*jnp.broadcast_arrays(x, y))

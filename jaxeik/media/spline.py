@@ -4,6 +4,9 @@ A quintic is fixed by its value, slope and second derivative (its "jet") at both
 Keeping the jets makes evaluation a look-up and six fixed polynomials, and keeps the data exactly.
 """
 
+import functools
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,73 +15,89 @@ from jax import Array
 _POLYNOMIAL_CELLS = 16  # further out, an end polynomial mostly magnifies rounding
 _MARGIN = 0.5  # of the axis's length; beyond it the spline is constant
 
+# Each column has the coefficients, lowest power first, of a quintic whose jets have a single 1.
+_HERMITE = np.array(
+    [
+        [1, 0, 0.0, 0, 0, 0.0],
+        [0, 1, 0.0, 0, 0, 0.0],
+        [0, 0, 0.5, 0, 0, 0.0],
+        [-10, -6, -1.5, 10, -4, 0.5],
+        [15, 8, 1.5, -15, 7, -1.0],
+        [-6, -3, -0.5, 6, -3, 0.5],
+    ]
+)
 
-def node_jets(axis: Array, values: Array) -> Array:
-    """The jets (N, 3, ...) at the nodes of the spline through `values` (N, ...)."""
+
+def node_jets(axis: Any, values: Any, xp: Any) -> Any:
+    """The jets (N, 3, ...) at the nodes of the spline through `values` (N, ...).
+
+    `xp` is numpy or jax.numpy: concrete data is done long before JAX has compiled this.
+    """
     count = len(axis)
     degree = min(5, count - 1)
     knots = axis[np.r_[[0] * (degree + 1), 3 : count - 3, [count - 1] * (degree + 1)]]
     # The B-splines that reach each node, and the knots that shape them, depend on sizes alone.
     first = np.clip(np.arange(count) - 2, 0, count - degree - 1)[:, None]
-    windows = knots[first + np.arange(1, 2 * degree + 1)]
-    columns = first + np.arange(degree + 1)
-
-    def splines(at: Array) -> Array:
-        return _b_splines(windows, at[:, None], degree)
-
-    def slopes(at: Array) -> Array:
-        return jax.jvp(splines, (at,), (jnp.ones_like(at),))[1]
-
-    def matrix(bands: Array) -> Array:
-        return (
-            jnp.zeros((count, count), axis.dtype).at[np.arange(count)[:, None], columns].set(bands)
-        )
-
+    windows = knots[first + np.arange(1, 2 * degree + 1)] - axis[:, None]
+    bands = _b_splines(windows, degree, xp)
+    offsets = np.arange(count) - first
+    matrix = xp.take_along_axis(bands[0], np.clip(offsets, 0, degree), axis=1)
+    matrix = xp.where((offsets >= 0) & (offsets <= degree), matrix, 0)
     data = values.reshape(count, -1)
-    # Without the offset, data constant along the axis would get slopes of rounding size.
-    coefficients = jnp.linalg.solve(matrix(splines(axis)), data - data[:1])
+    # Without the shift, data constant along the axis would get slopes of rounding size.
+    coefficients = xp.linalg.solve(matrix, data - data[:1])
     derivatives = [
-        jnp.matmul(matrix(bands), coefficients, precision="highest")
-        for bands in jax.jvp(slopes, (axis,), (jnp.ones_like(axis),))
+        sum(band[:, k, None] * coefficients[first[:, 0] + k] for k in range(degree + 1))
+        for band in bands[1:]
     ]
-    return jnp.stack([data, *derivatives], axis=1).reshape(count, 3, *values.shape[1:])
+    return xp.stack([data, *derivatives], axis=1).reshape(count, 3, *values.shape[1:])
 
 
-def _b_splines(windows: Array, at: Array, degree: int) -> Array:
-    """The degree + 1 B-splines that reach each point, by the Cox-de Boor recurrence."""
-    basis = jnp.ones_like(at)
-    for order in range(1, degree + 1):
-        left, right = windows[:, degree - order : degree], windows[:, degree : degree + order]
-        rising = basis * (at - left) / (right - left)
-        basis = jnp.pad(basis - rising, ((0, 0), (0, 1))) + jnp.pad(rising, ((0, 0), (1, 0)))
+def _b_splines(windows: Any, degree: int, xp: Any) -> Any:
+    """Jets (3, N, degree + 1) at 0 of the B-splines on each row of knots, by Cox and de Boor."""
+    orders = np.arange(3, dtype=windows.dtype)[:, None, None]
+    basis = (orders == 0) * xp.ones_like(windows[None, :, :1])
+    for k in range(1, degree + 1):
+        left, right = windows[None, :, degree - k : degree], windows[None, :, degree : degree + k]
+        # Leibniz's rule for the derivatives of (t - left) * basis.
+        rising = (orders * xp.roll(basis, 1, axis=0) - left * basis) / (right - left)
+        zero = xp.zeros_like(basis[..., :1])
+        basis = xp.concatenate([basis - rising, zero], -1) + xp.concatenate([zero, rising], -1)
     return basis
 
 
-def locate(axis: Array, at: Array) -> tuple[Array, Array, Array]:
-    """The cell of an ascending axis that serves the scalar `at`, the fraction across it, its width."""
+def cell_weights(axis: Array, at: Array) -> tuple[Array, Array]:
+    """The cell of an ascending axis that serves the scalar `at`, and the weights of its 2 jets."""
     margin = _MARGIN * (axis[-1] - axis[0])
-    at = jnp.clip(at, axis[0] - margin, axis[-1] + margin)
-    cell = jnp.clip(jnp.searchsorted(axis, at, side="right") - 1, 0, len(axis) - 2)
+    at = clamp(at, axis[0] - margin, axis[-1] + margin)
+    cell = jnp.searchsorted(axis, at, side="right").clip(1, len(axis) - 1) - 1
     start, end = jax.lax.dynamic_slice(axis, (cell,), (2,), allow_negative_indices=False)
-    return cell, (at - start) / (end - start), end - start
+    width = end - start
+    order = np.arange(6) % 3
+    scales = jnp.where(order == 0, 1, jnp.where(order == 1, width, width**2))
+    return cell, _hermite(0, (at - start) / width) * scales
 
 
-def across_cell(jets: Array, fraction: Array, width: Array) -> Array:
-    """The quintic with the jets (2, 3, ...) at a cell's ends; far outside, its tangent."""
-    slope, end_slope = width * jets[0, 1], width * jets[1, 1]
-    bend, end_bend = width * (width * jets[0, 2]) / 2, width * (width * jets[1, 2]) / 2
-    # What the parabola from the near end misses at the far end.
-    value_gap = jets[1, 0] - jets[0, 0] - slope - bend
-    slope_gap = end_slope - slope - 2 * bend
-    bend_gap = end_bend - bend
+def clamp(value: Array, low: Array, high: Array) -> Array:
+    """Like clip, with a derivative that compiles faster."""
+    return jnp.where(value < low, low, jnp.where(value > high, high, value))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _hermite(order: int, fraction: Array) -> Array:
+    """A derivative of the six quintics, each continued far outside by its tangent."""
     near = jnp.clip(fraction, -_POLYNOMIAL_CELLS, 1 + _POLYNOMIAL_CELLS)
-    value, tangent = 6 * value_gap - 3 * slope_gap + bend_gap, jnp.zeros_like(slope)
-    for coefficient in (
-        -15 * value_gap + 7 * slope_gap - 2 * bend_gap,
-        10 * value_gap - 4 * slope_gap + bend_gap,
-        bend,
-        slope,
-        jets[0, 0],
-    ):
-        value, tangent = value * near + coefficient, tangent * near + value
-    return value + tangent * (fraction - near)
+
+    def derivative(order: int) -> Array:
+        rows = np.polynomial.polynomial.polyder(_HERMITE, order).astype(near.dtype)
+        return functools.reduce(lambda total, row: total * near + row, rows[::-1], 0 * near)
+
+    if order == 0:
+        return derivative(0) + (fraction - near) * derivative(1)
+    return derivative(1) if order == 1 else jnp.where(fraction == near, derivative(order), 0)
+
+
+@_hermite.defjvp
+def _hermite_jvp(order: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # Differentiating Horner's rule step by step nearly doubles the time to compile and to run.
+    return _hermite(order, *primals), _hermite(order + 1, *primals) * tangents[0]
