@@ -1,5 +1,24 @@
-"""Numerical tools that know no optics."""
+"""Numerical tools that know no optics: the kernel smoother, analytic continuation and Airy."""
 
+from jaxeik.numerics.airy import airy, airy_scaled
+from jaxeik.numerics.continuation import analytic_continuation
 from jaxeik.numerics.kernel import KernelSmoother, default_mu, kernel
+from jaxeik.numerics.parameter_rules import (
+    a_priori_lam,
+    choose_lam,
+    choose_mu,
+    smallest_rayleigh_quotient,
+)
 
-__all__ = ["KernelSmoother", "default_mu", "kernel"]
+__all__ = [
+    "KernelSmoother",
+    "a_priori_lam",
+    "airy",
+    "airy_scaled",
+    "analytic_continuation",
+    "choose_lam",
+    "choose_mu",
+    "default_mu",
+    "kernel",
+    "smallest_rayleigh_quotient",
+]
