@@ -1,0 +1,115 @@
+"""A table of numbers with named columns, whatever file it came from."""
+
+import abc
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxeik.errors import InputError
+
+_UNIT = re.compile(r"\s*(\(.*\)|\[.*\])$")
+_WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|[^\W\d_]+")
+
+
+class Table(abc.ABC):
+    source: str
+    num_rows: int
+    names: list[list[str]]  # for each column, one name from each header row
+    numeric: list[int]  # the columns that hold numbers
+
+    @abc.abstractmethod
+    def place(self, row: int) -> str:
+        """The file and the line or row, to begin a message with."""
+
+    @abc.abstractmethod
+    def cell(self, row: int, column: int) -> str:
+        """A cell as it is written."""
+
+    @abc.abstractmethod
+    def _convert(self, columns: Sequence[int], skip_corner: bool) -> np.ndarray: ...
+
+    def numbers(self, columns: Sequence[int], skip_corner: bool = False) -> np.ndarray:
+        """These columns as finite float64. A skipped first cell reads as 0."""
+        values = self._convert(columns, skip_corner)
+        if (wrong := ~np.isfinite(values)).any():
+            row, k = divmod(int(np.argmax(wrong)), len(columns))
+            raise self.bad_cell(row, columns[k], "is not finite; correct it or remove the row")
+        return values
+
+    def bad_cell(self, row: int, column: int, complaint: str) -> InputError:
+        shown = self.cell(row, column)[:40]
+        return InputError(f"{self.place(row)}: {shown!r} in {self.label(column)} {complaint}")
+
+    def label(self, column: int) -> str:
+        names = " ".join(self.names[column]).strip()
+        return f"column {column}" + (f" ({names[:30]!r})" if names else "")
+
+    def listing(self) -> str:
+        labels = [self.label(column).removeprefix("column ") for column in range(len(self.names))]
+        return ", ".join(labels if len(labels) <= 8 else [*labels[:7], "...", labels[-1]])
+
+    def named(self, name: str, loosely: bool = False) -> list[int]:
+        """The columns of that name, by the strictest reading that finds any.
+
+        Case and a unit in brackets may differ; loosely, "x" also finds "x_mm" and "PosX".
+        """
+        folded = name.strip().casefold()
+        readings = [
+            lambda found: found == name,
+            lambda found: found.casefold() == folded,
+            lambda found: _UNIT.sub("", found).casefold() == folded,
+            lambda found: (
+                loosely and folded in map(str.casefold, _WORD.findall(_UNIT.sub("", found)))
+            ),
+        ]
+        for matches in readings:
+            if columns := [k for k, names in enumerate(self.names) if any(map(matches, names))]:
+                return columns
+        return []
+
+    def axes(self) -> list[int] | None:
+        """The columns named x and y, if there is just one of each."""
+        x, y = self.named("x", loosely=True), self.named("y", loosely=True)
+        return x + y if len(x) == len(y) == 1 and x != y else None
+
+
+class ArrayTable(Table):
+    """A two-dimensional array, or a one-dimensional one of complex numbers or records."""
+
+    def __init__(self, source: str, array: np.ndarray) -> None:
+        fields: Sequence[str] = ()
+        self._columns: Sequence[np.ndarray] | np.ndarray
+        if array.ndim == 1 and array.dtype.names:
+            fields = array.dtype.names
+            self._columns = [array[name] for name in fields]
+        elif array.ndim == 1 and array.dtype.kind == "c":
+            self._columns = [array.real, array.imag]
+        elif array.ndim == 2 and array.dtype.kind in "iuf" and 0 < array.shape[1] <= 10**5:
+            self._columns = array.T
+        else:
+            raise InputError(
+                f"{source} holds {array.dtype} of shape {array.shape}; "
+                "save a table of real numbers with one row for each point"
+            )
+        self.source, self.num_rows = source, len(array)
+        if not self.num_rows:
+            raise InputError(f"{source} holds no rows; save the data again")
+        self.names = [[name] for name in fields] or [[] for _ in self._columns]
+        self.numeric = [
+            k for k, data in enumerate(self._columns) if data.ndim == 1 and data.dtype.kind in "iuf"
+        ]
+
+    def place(self, row: int) -> str:
+        return f"{self.source}, row {row}"
+
+    def cell(self, row: int, column: int) -> str:
+        return str(self._columns[column][row])
+
+    def _convert(self, columns: Sequence[int], skip_corner: bool) -> np.ndarray:
+        for column in set(columns) - set(self.numeric):
+            raise self.bad_cell(0, column, "is not a real number; choose another column")
+        values = np.stack([self._columns[column] for column in columns], axis=1, dtype=np.float64)
+        if skip_corner:
+            values[0, 0] = 0
+        return values

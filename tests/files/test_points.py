@@ -1,0 +1,181 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from jaxeik.errors import InputError
+from jaxeik.files import points as points_module
+from jaxeik.files import read_points, source
+
+POINTS = np.array([[1.5, -0.0006], [-2.25, 0.001], [3.0, 1234.5]])
+CLEAN = "1.5,-0.0006\n-2.25,0.001\n3,1234.5\n"
+BLANK = CLEAN.replace(",", "  ")
+SWAPPED = "-0.0006,1.5\n0.001,-2.25\n1234.5,3\n"
+INDEXED = "".join(f"{k},{line}\n" for k, line in enumerate(CLEAN.split()))
+AIRFOIL = "0.0 0.0\n0.1 0.05\n0.5 0.06\n1.0 0.0\n\n0.0 0.0\n0.5 -0.04\n1.0 0.0\n"
+seeded = settings(derandomize=True, deadline=None, database=None, max_examples=150)
+
+
+@pytest.fixture(scope="module")
+def read(tmp_path_factory):
+    path = tmp_path_factory.mktemp("points") / "points.txt"
+
+    def write_and_read(content, columns=None):
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_points(path, columns)
+
+    return write_and_read
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN,
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace("\n", ",\r\n\r\n") + ",,\r\n\x1a",
+        CLEAN.replace("\n", ",\n", 1),
+        CLEAN.replace(",", "\t"),
+        "sep=;\nx;y\n" + CLEAN.replace(",", ";").replace(".", ","),
+        BLANK.replace(".", ","),
+        '"1,5","-0,0006"\n"-2,25","0,001"\n"3","1234,5"',
+        "+1.5 -.0006 # nose\n\t−2.25 1.0D-3\n% aside\n３. 1.2345E+03",
+        "NACA 0012\n" + BLANK,
+        "NACA 23012 AIRFOIL\n3\n" + BLANK,
+        "Caustic for n = 1.5, run 2\n2024-05-01 12:30\n" + BLANK,
+        "Rows,3\nGain,0.5\n\nx,y\nmm,1/m\n" + CLEAN,
+        "Y (m),X (m)\n" + SWAPPED,
+        "# PosY [m]  PosX [m]\n" + SWAPPED.replace(",", " "),
+        ",position,\n,x,y\n" + INDEXED,
+        'name,a,b\n"nose, top",1.5,-0.0006\nmid,-2.25,0.001\n,3,1234.5',
+        "x,y,x_err\n1.5,-0.0006,\n-2.25,0.001,n/a\n3,1234.5,0.1",
+        *[
+            ("Größe in µm\n" + CLEAN).encode(encoding)
+            for encoding in ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "cp437"]
+        ],
+        ("焦線\n" + CLEAN).encode("shift_jis"),
+    ],
+)
+def test_same_as_the_clean_file(read, content):
+    np.testing.assert_array_equal(read(content), POINTS, strict=True)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "no rows"),
+        ("x,y\n", "no rows"),
+        ("x\n1.5\n2.5\n", "no rows"),
+        (b"\x1f\x8b\x08\0" + bytes(range(200)), "binary"),
+        *[
+            (f"x,y\n{row}\n{CLEAN}", "line 2")
+            for row in ["oops,0", "1.5,", "1.5", "n/a,n/a", "#N/A,#N/A", "nan,1", "1.5m,2m", "1 2"]
+        ],
+        *[(f"{row}\n{BLANK}", "line 1") for row in ["abc 2.5", "about 1.5 2", "1.5-2.5", "O.5 1"]],
+        (CLEAN + "total,3\n", "line 4: 'total' in column 0 is not a number"),
+        (CLEAN + "1,234.5,6\n", "line 4.*3 cell"),
+        (CLEAN + '"1,234.5",6\n', "line 4.*thousands"),
+        (CLEAN + "1_0,2\n", "line 4"),
+        (CLEAN + "10²,2\n", "line 4"),
+        (CLEAN + "1e999,2\n", "line 4.*not finite"),
+        ("1,234\t12\n2,500\t999\n", "line 1.*thousands"),
+        ("12;1.234\n999;2.500\n", "line 1.*thousands"),
+        ("1,5;2\n3;1.234\n", "line 2.*mixes"),
+        (INDEXED, "choose x and y"),
+        ("x,y\n1,5,2,5\n3,5,4,5\n", "choose x and y"),
+        ("x,y,x,y\n1,2,3,4\n", "choose x and y"),
+        ("y,x,z\n" + CLEAN, "names 3 columns"),
+        ("r,theta\n" + CLEAN, "Cartesian"),
+        ("7 2\n" + AIRFOIL, "line 1.*may count"),
+        ("0,1\n5.1,5\n5.2,5.1\n5.3,5.3\n5.4,5.6\n", "line 1.*number columns"),
+    ],
+)
+def test_refusals(read, content, message):
+    with pytest.raises(InputError, match=message):
+        read(content)
+
+
+def test_an_airfoil_count_line_is_no_point(read):
+    np.testing.assert_array_equal(read("WING\n4. 3.\n\n" + AIRFOIL), read(AIRFOIL))
+
+
+def test_choosing_columns(read):
+    for columns in [(1, 2), "1,2", ("a", "B"), ["A (m)", np.int64(2)]]:
+        np.testing.assert_array_equal(read("i,A (m),b\n" + INDEXED, columns), POINTS)
+    np.testing.assert_array_equal(read(",0,1\n" + INDEXED, (1, 2)), POINTS)
+    for columns in [(1, 3), (1, 1), "a", 1, ("a", "z"), (-1, 0), (0.0, 1.0)]:
+        with pytest.raises(InputError, match="column"):
+            read("i,a,b\n" + INDEXED, columns)
+
+
+def test_array_files(tmp_path):
+    x, y = POINTS.T
+    for array in [POINTS, POINTS.T, x + 1j * y, np.rec.fromarrays([y, x], names="y,x")]:
+        np.save(tmp_path / "a.npy", array)
+        np.testing.assert_array_equal(read_points(tmp_path / "a.npy"), POINTS, strict=True)
+    for arrays in [{"points": POINTS, "k": x[:2]}, {"y": y, "t": x * y, "x": x}]:
+        np.savez(tmp_path / "a.npz", **arrays)
+        np.testing.assert_array_equal(read_points(tmp_path / "a.npz"), POINTS, strict=True)
+    for array in [x, POINTS[:0], POINTS * np.nan, POINTS * 1j, POINTS.astype(object)]:
+        np.save(tmp_path / "a.npy", array)
+        with pytest.raises(InputError, match="a.npy"):
+            read_points(tmp_path / "a.npy")
+
+
+def test_limits(read, monkeypatch):
+    monkeypatch.setattr(points_module, "MAX_POINTS", 3)
+    assert len(read("x,y\n" + CLEAN)) == 3
+    with pytest.raises(InputError, match="limit of 3 rows"):
+        read(CLEAN + "1,2")
+    monkeypatch.setattr(source, "MAX_FILE_BYTES", 10)
+    with pytest.raises(InputError, match="limit of 10 bytes"):
+        read(CLEAN)
+
+
+@st.composite
+def tables(draw):
+    """The numbers, the lines above them, their cells and the separator."""
+    number = st.floats(-1e300, 1e300) | st.integers(-3000, 3000) | st.floats(-9, 9)
+    spelling = draw(st.sampled_from(["{!r}", "{:.3f}", "{:g}", "{:+.8E}"]))
+    rows = draw(st.lists(st.tuples(number, number), min_size=3, max_size=8))
+    cells = [[spelling.format(value) for value in row] for row in rows]
+    written = np.array(cells, float)
+    separator = draw(st.sampled_from([",", ", ", ";", "\t", " ", " \t "]))
+    if "," not in separator and draw(st.booleans()):
+        cells = [[cell.replace(".", ",") for cell in row] for row in cells]
+    above = draw(st.sampled_from([[], ["A caustic"], ["# note", f"x{separator}y"]]))
+    return written, above, cells, separator
+
+
+@seeded
+@given(
+    tables(), st.sampled_from(["\n", "\r\n", "\r", "\n\n"]), st.sampled_from(["utf-8", "utf-16"])
+)
+def test_any_table_is_read_exactly_or_is_ambiguous(read, table, ending, encoding):
+    written, above, cells, separator = table
+    try:
+        found = read(ending.join(above + list(map(separator.join, cells))).encode(encoding))
+    except InputError as error:
+        assert " may " in str(error)
+    else:
+        np.testing.assert_array_equal(found, written)
+
+
+@seeded
+@given(tables(), st.sampled_from([0, 0, 1, -1]), st.integers(0, 1), st.data())
+def test_a_damaged_cell_is_never_passed_over(read, table, row, column, data):
+    _, above, cells, separator = table
+    damage = data.draw(st.sampled_from(["n/a", "#REF!", "{}x", "~{}", "({})", "{}-", "?", "1.2.3"]))
+    cells[row][column] = damage.format(cells[row][column])
+    with pytest.raises(InputError):
+        read("\n".join(above + list(map(separator.join, cells))))
+
+
+@seeded
+@given(st.binary(max_size=40) | st.text('01.,;-e"#x \t\n\r', max_size=40))
+def test_any_bytes_give_points_or_one_line(read, content):
+    try:
+        found = read(content)
+    except InputError as error:
+        assert "\n" not in str(error)
+    else:
+        assert found.shape[1:] == (2,) and np.isfinite(found).all()
