@@ -1,0 +1,135 @@
+"""What the bare points show, before any fit: their noise, their turning and whether they close."""
+
+import heapq
+from dataclasses import dataclass
+
+import numpy as np
+
+OUTLIER_SHARE = 0.12  # no more of the points than this are ever set aside
+
+
+def local_noise(z: np.ndarray) -> float:
+    """A rough, robust noise level, from how the curvature of successive triples differs."""
+    before, after = z[1:-1] - z[:-2], z[2:] - z[1:-1]
+    offset = (before.conj() * after).imag / np.maximum(np.abs(before + after), 1e-300)
+    lever = np.abs(before * after)
+    change = (offset[1:] * lever[:-1] - offset[:-1] * lever[1:]) / (lever[1:] + lever[:-1] + 1e-300)
+    return float(1.4 * np.median(np.abs(change)))
+
+
+def turns(z: np.ndarray) -> np.ndarray:
+    """The signed angle through which a polygon turns at each inner vertex."""
+    edges = np.diff(z)
+    return np.angle(edges[1:] * edges[:-1].conj())
+
+
+def _along(z: np.ndarray, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
+    """The fraction of the segment at which each point is nearest."""
+    edge = stop - start
+    return np.clip(((z - start) * np.conj(edge)).real / (np.abs(edge) ** 2 + 1e-300), 0, 1)
+
+
+def corners(z: np.ndarray, noise: float) -> np.ndarray:
+    """The rows of the points that stand out from the noise (Douglas and Peucker's method)."""
+    tolerance = max(5 * noise, 2e-4)
+    rows, queue = [0, len(z) - 1], list[tuple[float, int, int, int]]()
+
+    def push(first: int, last: int) -> None:
+        if last > first + 1:
+            inner, edge = z[first + 1 : last], z[last] - z[first]
+            distance = np.abs(inner - z[first] - _along(inner, z[first], z[last]) * edge)
+            far = int(np.argmax(distance))
+            heapq.heappush(queue, (-distance[far], first, first + 1 + far, last))
+
+    push(*rows)
+    while queue and (-queue[0][0] > tolerance or len(rows) < 3):
+        _, first, row, last = heapq.heappop(queue)
+        rows.append(row)
+        push(first, row)
+        push(row, last)
+    return np.sort(rows)
+
+
+def without_spikes(z: np.ndarray, noise: float) -> np.ndarray:
+    """A mask that leaves out the points which make the polygon zigzag. The fit judges them anew."""
+    keep = np.ones(len(z), bool)
+    for _ in range(int(OUTLIER_SHARE * len(z))):
+        kept = np.flatnonzero(keep)
+        rows = kept[corners(z[kept], noise)]
+        if len(rows) < 5:
+            break
+        angle = np.pad(turns(z[rows]), 1)
+        # Without a vertex, its two neighbours share its turn.
+        before = np.angle((z[rows[2:]] - z[rows[:-2]]) * np.conj(np.diff(z[rows])[:-1]))
+        saving = np.abs(angle[:-2]) + np.abs(angle[1:-1]) + np.abs(angle[2:])
+        for side, share in ((angle[:-2], before), (angle[2:], angle[1:-1] - before)):
+            saving -= np.where(side == 0, 0, np.abs(np.angle(np.exp(1j * (side + share)))))
+        # Near an end, the end point may be the stray one.
+        saving[[0, -1]] = np.where(
+            np.abs(angle[[2, -3]]) > np.abs(angle[[1, -2]]) / 3,
+            saving[[0, -1]] - np.abs(angle[[1, -2]]) / 2,
+            0,
+        )
+        hook = np.abs(angle[[1, -2]]) - 3 * np.abs(angle[[2, -3]])
+        lone = np.diff(rows)[[0, -1]] <= np.diff(kept)[[0, -1]]
+        hook = np.where(lone, hook, 0)
+        saving = np.concatenate([hook[:1], saving, hook[1:]])
+        if saving.max() < 0.8:
+            break
+        keep[rows[np.argmax(saving)]] = False
+    return keep
+
+
+def looks_closed(z: np.ndarray, noise: float) -> bool:
+    """Whether the curve runs on from the last point to the first, with no gap or corner."""
+    steps = np.sort(np.abs(np.diff(z)))
+    gap = z[0] - z[-1]
+    vertices = z[corners(z, noise)]
+    if len(vertices) < 5 or abs(gap) > max(1.8 * steps[-3], 5 * noise):
+        return False
+    edges, angles = np.diff(vertices), np.abs(turns(vertices))
+    lengths = np.abs(edges)
+    curvature = angles / (lengths[1:] + lengths[:-1]) * 2
+    nearby = max(curvature[:2].max(), curvature[-2:].max())
+    expected = nearby * ((lengths[0] + lengths[-1]) / 2 + abs(gap))
+    doubt = 0.05 + 4 * noise / min(lengths[0], lengths[-1])
+    junction = np.angle(edges[0] * edges[-1].conj())
+    across = gap * np.conj(edges[-1] / lengths[-1] * np.exp(0.5j * junction))
+    return bool(
+        abs(junction) <= min(2 * expected + doubt, 2.5)
+        and abs(across.imag) <= 5 * noise + abs(gap) * (expected + doubt)
+    )
+
+
+@dataclass(frozen=True)
+class Outline:
+    """A rough tangent angle as a function of arc length: the start of every nonlinear fit."""
+
+    length: np.ndarray  # at the knots
+    angle: np.ndarray  # at the knots
+    places: np.ndarray  # the arc length at each point
+
+    @property
+    def turning(self) -> float:
+        return float(self.angle[-1] - self.angle[0])
+
+
+def outline(z: np.ndarray, keep: np.ndarray, noise: float, closed: bool) -> Outline:
+    """The outline of the kept points. The others get places between their neighbours."""
+    kept = np.flatnonzero(keep)
+    chain = np.append(z[kept], z[kept[0]]) if closed else z[kept]
+    rows = corners(chain, noise)
+    edges = np.diff(chain[rows])
+    length = np.append(0, np.cumsum(np.abs(edges)))
+    edge = np.minimum(np.searchsorted(rows, np.arange(len(kept)), "right") - 1, len(edges) - 1)
+    fraction = _along(z[kept], chain[rows[edge]], chain[rows[edge + 1]])
+    places = np.interp(np.arange(len(z)), kept, length[edge] + fraction * np.abs(edges[edge]))
+
+    middle, angle = (length[1:] + length[:-1]) / 2, np.unwrap(np.angle(edges))
+    ends = np.array([middle[0], length[-1] - middle[-1]])
+    if closed:
+        rates = np.full(2, np.angle(edges[0] * edges[-1].conj()) / ends.sum())
+    else:
+        rates = (np.diff(angle) / np.diff(middle))[[0, -1]]
+    first, last = angle[0] - rates[0] * ends[0], angle[-1] + rates[1] * ends[1]
+    return Outline(np.r_[0, middle, length[-1]], np.r_[first, angle, last], places)

@@ -1,0 +1,113 @@
+"""Whether a fitted curve is a caustic: one sign of geodesic curvature, and no cusp."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxeik.caustic.fit import series
+
+# grad log n at points of the plane, both as complex numbers.
+Medium = Callable[[np.ndarray], np.ndarray]
+
+NUM_PROBES = 257
+_EXTREME = 1e3  # an end is cut back until its curvature is within this factor of the mean
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The usable part of a curve, and the fault that spoils the rest, if any does."""
+
+    start: float
+    stop: float
+    sign: float
+    lost: float  # the length cut from the ends
+    fault: str | None = None
+    place: float = 0.0  # the t of the fault
+
+
+def ray_turning(medium: Medium | None, z: np.ndarray, velocity: np.ndarray) -> np.ndarray:
+    """The rate in t at which the medium turns a ray that touches the curve."""
+    return np.zeros(len(z)) if medium is None else (velocity.conj() * medium(z)).imag
+
+
+def probe(
+    curve: np.ndarray, t: np.ndarray, closed: bool, medium: Medium | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The velocity and the geodesic curvature at t."""
+    z, velocity, acceleration = series.jet(curve, t, closed)
+    speed = np.maximum(np.abs(velocity), 1e-30)
+    turning = (velocity.conj() * acceleration).imag / speed**2
+    return velocity, (turning - ray_turning(medium, z, velocity)) / speed
+
+
+def probes(closed: bool, start: float = -1.0, stop: float = 1.0) -> np.ndarray:
+    """Where a curve is looked at: most closely near its ends."""
+    even = np.linspace(0, 1, NUM_PROBES)
+    return start + (stop - start) * (even if closed else np.sin(np.pi / 2 * even) ** 2)
+
+
+def examine(
+    curve: np.ndarray,
+    span: tuple[float, float],
+    feet: np.ndarray,
+    noise: float,
+    closed: bool,
+    medium: Medium | None,
+) -> Verdict:
+    """Look for faults. One between the last two points of an arc only shortens it.
+
+    That is the usual lot of an arc cut from a longer curve at the sample nearest a cusp.
+    """
+    t = probes(closed, *span)
+    velocity, curvature = probe(curve, t, closed, medium)
+    speed = np.abs(velocity)
+    length = np.append(0, np.cumsum((speed[1:] + speed[:-1]) / 2 * np.diff(t)))
+    sign = float(np.sign(np.sum(np.sign(curvature) * np.gradient(length))))
+    swing = np.append(0, np.angle(velocity[1:] * velocity[:-1].conj()))
+    mean = max(np.sum(np.minimum(np.abs(curvature) * np.gradient(length), 0.3)) / length[-1], 1e-30)
+
+    # A cusp in noisy points is fitted by a hairpin or a loop that the points do not resolve.
+    heading = np.cumsum(swing)
+    after = np.clip(np.searchsorted(np.sort(feet), t), 1, len(feet) - 1)
+    between = np.abs(np.diff(np.interp(np.sort(feet), t, heading)))[after - 1]
+    within_noise = np.interp(length + 2 * noise, length, heading)
+    within_noise -= np.interp(length - 2 * noise, length, heading)
+    cusp = (np.abs(swing) > 1.5) | (np.abs(within_noise) > 2.5)
+    cusp |= (between > 1.4) & (np.abs(curvature) > 100 * mean)
+    bad = cusp | ~(sign * curvature > 0)
+
+    head = tail = np.zeros(len(t), bool)
+    if not closed:
+        second, penultimate = np.interp(np.sort(feet)[[1, -2]], t, length)
+        head = length <= min(max(second, 3 * noise), length[-1] / 4)
+        tail = length >= max(min(penultimate, length[-1] - 3 * noise), length[-1] * 3 / 4)
+    inner = bad & ~head & ~tail
+    if inner.any():
+        changes = np.flatnonzero(np.diff(np.sign(curvature)) != 0)
+        if (cusp & inner).any():
+            return Verdict(*span, sign, 0, "has a cusp or a corner", t[np.argmax(cusp & inner)])
+        place = t[changes[np.argmin(np.abs(t[changes]))]] if len(changes) else 0.0
+        return Verdict(*span, sign, 0, "has an inflection", place)
+
+    extreme = ~((mean / _EXTREME < sign * curvature) & (sign * curvature < mean * _EXTREME))
+    first = _cut(bad & head, extreme & head)
+    last = len(t) - 1 - _cut((bad & tail)[::-1], (extreme & tail)[::-1])
+    return Verdict(t[first], t[last], sign, length[-1] - length[last] + length[first])
+
+
+def _cut(bad: np.ndarray, extreme: np.ndarray) -> int:
+    """The first probe past all the bad ones and the extreme ones that follow."""
+    past = int(np.flatnonzero(bad)[-1]) + 1 if bad.any() else 0
+    return past + int(np.argmin(extreme[past:]))
+
+
+def is_ray(curves: list[np.ndarray], closed: bool, medium: Medium | None) -> bool:
+    """Whether the first curve bends too little, against the others' scatter, to cast a shadow."""
+    t = probes(closed)
+    window = np.gradient(t) * (1 if closed else (1 - t**2) ** 2)
+    bends = np.array([probe(curve, t, closed, medium)[1] * window for curve in curves])
+    doubt = np.sqrt(np.mean((bends[1:].sum(axis=1) - bends[0].sum()) ** 2))
+    return bool(
+        abs(bends[0].sum()) < 3.5 * doubt + 1e-9 and np.abs(bends[0]).sum() < 8 * doubt + 1e-9
+    )
