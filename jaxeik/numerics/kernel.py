@@ -43,6 +43,7 @@ def kernel_formula(x: Any, order: int, xp: ModuleType = jnp) -> Any:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+@functools.partial(jax.jit, static_argnums=1)
 def _kernel(x: jax.Array, order: int) -> jax.Array:
     return kernel_formula(x, order)
 
@@ -61,12 +62,17 @@ def default_mu(num_points: int) -> float:
     return 0.0415 + 0.5416 * num_points**-0.5 - 0.6426 / num_points + 1.3706 * num_points**-1.5
 
 
+def node_lags(num_points: int, mu: Any) -> Any:
+    """The distance of each node from the first, in kernel widths."""
+    return np.linspace(0, 1, num_points) / mu
+
+
 def _kernel_matrix(num_points: int, mu: jax.Array, order: int = 0) -> jax.Array:
     """The Toeplitz matrix of K^(order)((x_i - x_j) / mu) for even nodes on [0, 1]."""
     index = jnp.arange(num_points)
-    lags = index[:, None] - index[None, :]
-    column = kernel(index / ((num_points - 1) * mu), order)
-    return column[jnp.abs(lags)] * (jnp.sign(lags) if order % 2 else 1)
+    offsets = index[:, None] - index[None, :]
+    column = kernel(node_lags(num_points, mu), order)
+    return column[jnp.abs(offsets)] * (jnp.sign(offsets) if order % 2 else 1)
 
 
 class KernelSmoother(eqx.Module):
@@ -114,7 +120,8 @@ class KernelSmoother(eqx.Module):
     @jax.jit
     def smoothing_matrix(self) -> jax.Array:
         """The paper's C, shape (N, N): `C @ samples` is the fit at the nodes."""
-        return self._solve(_kernel_matrix(self.num_points, self.mu))
+        # C is symmetric, but solved row by row its rounding errors cancel on smooth samples.
+        return self._solve(_kernel_matrix(self.num_points, self.mu)).T
 
     @jax.jit
     def differentiation_matrix(self) -> jax.Array:
@@ -146,7 +153,8 @@ class KernelSmoother(eqx.Module):
         return sum_at_points(lambda point: self._translates(point, order), weights, x)
 
     def _translates(self, point: jax.Array, order: int) -> jax.Array:
-        return kernel((point - self.nodes) / self._width, order) / self._width**order
+        lags = (point - self.interval[0]) / self._width - node_lags(self.num_points, self.mu)
+        return kernel(lags, order) / self._width**order
 
     def _solve(self, right: jax.Array) -> jax.Array:
         """Apply the resolvent (lam + A)^-1."""

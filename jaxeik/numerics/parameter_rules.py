@@ -3,21 +3,24 @@
 They are set-up steps: they take concrete numbers and work on the host, always in float64.
 """
 
+import warnings
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, get_args
 
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
 from jaxeik.errors import InputError, check_count, check_positive, is_concrete
-from jaxeik.numerics.kernel import default_mu, kernel_formula, least_lam
+from jaxeik.numerics.kernel import default_mu, kernel_formula, least_lam, node_lags
 from jaxeik.numerics.samples import as_number, as_samples
 
 Rule = Literal["cross-validation", "discrepancy", "l-curve"]
 
 _MAX_POINTS = 4_000  # the rules solve dense eigenvalue problems
 _LAMS_PER_DECADE = 20
-_LOST_DIGITS = 1e12  # the largest condition number at which the S.R.Q. is still reported
+_SUSPECT_CORNER = 3.0
+_MAX_WIDTH = 1e4  # of the kernel in node spacings; G + H loses its square in accuracy
 
 
 def choose_lam(
@@ -40,14 +43,14 @@ def choose_lam(
     if (rule == "discrepancy") != (noise is not None):
         raise InputError('give noise with rule="discrepancy", and with no other rule')
     _require_concrete(samples)
-    values = np.asarray(samples)
-    check_count("the number of samples", len(np.atleast_1d(values)), 3, _MAX_POINTS)
-    dtype = as_samples(samples).dtype
+    dtype = jnp.result_type(float)  # the smoother's precision, which limits lam from below
+    check_count("the number of samples", len(as_samples(samples)), 3, _MAX_POINTS)
+    values = np.asarray(samples, float)
     mu = _width(len(values), mu)
     size = float(np.max(np.abs(values)))
     if size == 0:
         raise InputError("all samples are zero, so every lam gives the same fit: pick any")
-    spectrum = _Spectrum.of(values.astype(float) / size, mu)
+    spectrum = _Spectrum.of(values / size, mu)
     # At the low end rounding takes over; at the high end the fit has shrunk to nothing.
     low = max(10 * least_lam(len(values), mu, dtype), 1e-4 * spectrum.eigenvalues[0])
     bounds = np.log([low, 1e4 * spectrum.eigenvalues[-1]])
@@ -79,11 +82,11 @@ def smallest_rayleigh_quotient(num_points: int, mu: float | None = None) -> floa
 
     check_count("num_points", num_points, 3, _MAX_POINTS)
     mu = _width(num_points, mu)
-    if (np.pi * (num_points - 1) * mu) > _LOST_DIGITS**0.5:
+    if (num_points - 1) * mu > _MAX_WIDTH:
         raise InputError(
             f"mu = {mu:.3g} is too wide for float64 to tell the kernels apart: lower it"
         )
-    lags = _lags(num_points, mu)
+    lags = node_lags(num_points, mu)
     gram, rough = (
         toeplitz(
             7 * kernel_formula(lags, order, np) + sign * lags * kernel_formula(lags, order + 1, np)
@@ -121,7 +124,7 @@ class _Spectrum(NamedTuple):
         from scipy.linalg import toeplitz
 
         count = len(samples)
-        eigenvalues, vectors = np.linalg.eigh(toeplitz(kernel_formula(_lags(count, mu), 0, np)))
+        eigenvalues, vectors = np.linalg.eigh(toeplitz(kernel_formula(node_lags(count, mu), 0, np)))
         power = np.sum((vectors.T @ samples.reshape(count, -1)) ** 2, axis=1)
         return cls(np.maximum(eigenvalues, 0), power / samples.size)
 
@@ -148,7 +151,7 @@ def _least(score: Callable[[float], float], bounds: np.ndarray) -> float:
     """The lam of least score: a scan of log(lam), as there are local minima, then a refinement."""
     from scipy.optimize import minimize_scalar
 
-    grid = np.linspace(*bounds, int(np.ptp(bounds) / np.log(10) * _LAMS_PER_DECADE))
+    grid = np.linspace(bounds[0], bounds[1], int(np.ptp(bounds) / np.log(10) * _LAMS_PER_DECADE))
     best = int(np.argmin([score(lam) for lam in np.exp(grid)]))
     around = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
     found = minimize_scalar(lambda log: score(np.exp(log)), bounds=around, method="bounded")
@@ -159,6 +162,15 @@ def _corner(spectrum: _Spectrum, bounds: np.ndarray) -> float:
     lam = _least(lambda lam: -spectrum.l_curve_curvature(lam), bounds)
     if spectrum.l_curve_curvature(lam) <= 0:
         raise InputError('the L-curve of these samples has no corner: use rule="cross-validation"')
+    score = spectrum.cross_validation_score
+    worse = np.sqrt(score(lam) / score(_least(score, bounds)))
+    # Only a warning: with correlated noise it is cross-validation that errs.
+    if worse > _SUSPECT_CORNER:
+        warnings.warn(
+            f"the L-curve's corner predicts the samples {worse:.2g} times worse than "
+            'rule="cross-validation" does: it may be taking fine detail for noise',
+            stacklevel=3,
+        )
     return lam
 
 
@@ -175,10 +187,6 @@ def _match_noise(spectrum: _Spectrum, noise: float, size: float, bounds: np.ndar
             f'runs from {least:.3g} to {most:.3g}; correct noise or use rule="cross-validation"'
         )
     return float(np.exp(brentq(lambda log_lam: residual(log_lam) - noise, *bounds)))
-
-
-def _lags(num_points: int, mu: float) -> np.ndarray:
-    return np.linspace(0, 1 / mu, num_points)
 
 
 def _width(num_points: int, mu: float | None) -> float:

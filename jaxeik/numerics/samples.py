@@ -27,16 +27,16 @@ def as_floats(name: str, value: Any, allow_complex: bool = False) -> jax.Array:
 
 
 def as_number(name: str, value: Any) -> jax.Array:
-    """One real number."""
+    """One real number, in the default precision."""
     array = as_floats(name, value)
     if array.ndim:
         raise InputError(f"{name} must be one number, not of shape {array.shape}: use jax.vmap")
-    return array
+    return array.astype(float)
 
 
 def as_interval(interval: Any) -> jax.Array:
     """A finite, increasing pair."""
-    ends = as_floats("interval", interval)
+    ends = as_floats("interval", interval).astype(float)
     if ends.shape != (2,):
         raise InputError(f"interval must be a pair (start, end), not of shape {ends.shape}")
     if is_concrete(ends):
