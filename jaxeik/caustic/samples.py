@@ -1,7 +1,6 @@
 """From points to an analytic curve, with the plausible curves that the points also allow."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -13,7 +12,7 @@ from jaxeik.caustic.fit import choice, condense, polygon, series
 from jaxeik.caustic.fit.contest import Contest, hold_contest
 from jaxeik.caustic.fit.curve import SeriesCurve, pack
 from jaxeik.caustic.fit.models import Data
-from jaxeik.caustic.fit.regularity import NUM_PROBES, Medium, examine
+from jaxeik.caustic.fit.regularity import INFLECTION, NUM_PROBES, Medium, examine
 from jaxeik.errors import InputError, check_positive, is_concrete
 from jaxeik.numerics.kernel import KernelSmoother
 
@@ -103,14 +102,9 @@ def fit_points(
     _check_options(len(z), closed, noise, smoother)
     rows = np.flatnonzero(np.append(True, np.diff(z) != 0))
     _check_enough(len(rows))
-    centre = z[rows].mean()
-    size = np.abs(z[rows] - centre).max()
-    size *= np.sqrt(np.mean(np.abs((z[rows] - centre) / size) ** 2))
+    centre, size = _frame(z[rows])
     unit = (z - centre) / size
     medium = _medium(index, centre, size)
-    if medium is None and abs(np.mean(unit[rows] ** 2)) > 1 - 1e-15:
-        raise choice.straight(medium)
-
     stated = float(noise) / size if noise else None
     data = _prepare(unit[rows], rows, False if smoother is not None else closed, stated)
     contest, candidates, num_outliers = _fit(data, medium)
@@ -162,6 +156,15 @@ def _as_complex(points: Any) -> np.ndarray:
         x, y = array[row]
         raise InputError(f"row {row} of the points is ({x:g}, {y:g}): mend or remove that row")
     return np.ascontiguousarray(array, float).view(complex)[:, 0]
+
+
+def _frame(z: np.ndarray) -> tuple[complex, float]:
+    """The centre and the RMS radius of the points, but for any that are wildly far off."""
+    centre = complex(np.median(z.real), np.median(z.imag))
+    distance = np.abs(z - centre)
+    reach = 10 * np.quantile(distance, 0.87, method="higher")
+    near = (z[distance <= reach] - centre) / reach
+    return centre + reach * near.mean(), reach * near.std()
 
 
 def _check_enough(count: int) -> None:
@@ -231,8 +234,7 @@ def _prepare(z: np.ndarray, rows: np.ndarray, closed: bool | None, stated: float
 def _fit(data: Data, medium: Medium | None) -> tuple[Contest, list[choice.Candidate], int]:
     """The contest, the caustics in it, and the number of outliers."""
     sample = condense.select(data, condense.spread_rows(data.z))
-    suspect = replace(sample, keep=polygon.without_spikes(sample.z, polygon.local_noise(sample.z)))
-    contest = hold_contest(suspect, medium)
+    contest = hold_contest(sample, medium)
     candidates = choice.admit(contest, medium)
     if len(sample.z) == len(data.z):
         return contest, candidates, int(np.sum(~contest.data.keep))
@@ -259,7 +261,7 @@ def _smooth(
     if verdict.fault or verdict.lost:
         place = verdict.place if verdict.fault else verdict.start if verdict.start > -1 else 1
         raise InputError(
-            f"the smoothed curve {verdict.fault or 'has an inflection'} near row "
+            f"the smoothed curve {verdict.fault or INFLECTION} near row "
             f"{np.argmin(np.abs(feet - place))}: change lam or mu, or leave out the smoother"
         )
     offset = series.evaluate(curve, feet, False) - (z - centre) / size

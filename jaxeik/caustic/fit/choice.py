@@ -6,13 +6,12 @@ import numpy as np
 
 from jaxeik.caustic.fit import polygon, series
 from jaxeik.caustic.fit.contest import Contest
-from jaxeik.caustic.fit.models import Curvature, Fit, Shape
-from jaxeik.caustic.fit.regularity import Medium, Verdict, examine, is_ray
+from jaxeik.caustic.fit.models import Fit, Shape
+from jaxeik.caustic.fit.regularity import INFLECTION, NO_INDEX, Medium, Verdict, bulge, examine
 from jaxeik.errors import InputError
 
 NUM_ALTERNATIVES = 12
 _REMEDY = "jaxeik.split_arcs puts points in order and splits them into convex arcs"
-_SHORTENED = 8.0  # the log odds against a fit that cannot reach an end point
 _UNGUARDED = 1.0  # the log odds against a family whose curvature may touch zero or infinity
 _TEMPER = 2.0  # flattens the families' odds, since none of them holds the truth
 
@@ -30,50 +29,64 @@ def admit(contest: Contest, medium: Medium | None) -> list[Candidate]:
     """The fits that are caustics, best first. Raises if the points speak against them all."""
     data, leader = contest.data, contest.fits[0]
     _check_followed(contest)
+    verdicts = [_examine(contest, fit, fit.curve, medium) for fit in contest.fits]
+    row = data.rows[np.argmin(np.abs(leader.feet - verdicts[0].place))]
+    if verdicts[0].fault == NO_INDEX:
+        raise InputError(f"the curve {NO_INDEX} near row {row} of the points: mend the index there")
     _check_bent(contest, medium)
-    # Scatter that is not independent, as of pixels, earns wiggles a little for each point.
-    least = leader.evidence - 10 - 0.15 * data.keep.sum()
-    verdicts, candidates = [], []
-    for fit in (fit for fit in contest.fits if fit.evidence > least):
-        verdict = _examine(contest, fit, fit.curve, medium)
-        verdicts.append(verdict)
-        if not verdict.fault:
-            score = fit.evidence - _UNGUARDED * (not fit.model.keeps_sign)
-            score -= _SHORTENED * (verdict.lost > fit.posterior.noise + 1e-4)
-            candidates.append(Candidate(fit, verdict, score))
+    sound = [
+        Candidate(fit, verdict, fit.evidence - _UNGUARDED * (not fit.model.keeps_sign))
+        for fit, verdict in zip(contest.fits, verdicts, strict=True)
+        if not verdict.fault
+    ]
+    candidates = [candidate for candidate in sound if _is_tenable(candidate.fit, contest)]
+    if not candidates and verdicts[0].fault == INFLECTION and medium is None:
+        # A series overshoots where the curvature jumps, as from an arc to a straight stretch.
+        angles = polygon.turns(data.z[data.keep])
+        if np.all(angles * np.sign(angles.sum()) > -1e-9) and np.abs(angles).max() < 0.7:
+            candidates = sound
     if not candidates:
-        row = data.rows[np.argmin(np.abs(leader.feet - verdicts[0].place))]
         raise InputError(f"the curve {verdicts[0].fault} near row {row} of the points: {_REMEDY}")
     _check_order(contest)
-    return sorted(candidates, key=lambda candidate: -candidate.score)
+    whole = [each for each in candidates if each.verdict.lost < each.fit.posterior.noise + 1e-3]
+    return sorted(whole or candidates, key=lambda candidate: -candidate.score)
+
+
+def _is_tenable(fit: Fit, contest: Contest) -> bool:
+    """Whether the points allow this fit, should the better ones be no caustics."""
+    # Scatter that is not independent, as of pixels, earns wiggles a little for each point.
+    least = fit.evidence + 10 + 0.15 * contest.data.keep.sum()
+    leader = contest.fits[0]
+    if leader.evidence < least:
+        return True
+    # The indexed fit may owe its lead to the spacing alone, which says nothing of the curvature.
+    shapes = [rival.evidence for rival in contest.fits if isinstance(rival.model, Shape)]
+    return max(shapes) < least and fit.posterior.noise < 1.5 * leader.posterior.noise
 
 
 def _check_followed(contest: Contest) -> None:
-    """Refuse points that even the best curve misses, all over or along a stretch."""
+    """Refuse points that even the best curve misses by more than their scatter."""
     data, posterior = contest.data, contest.fits[0].posterior
     kept = np.flatnonzero(data.keep)
-    miss = np.linalg.norm(posterior.residual()[: len(kept)], axis=1) / data.weight[kept]
-    scatter = np.sqrt(np.mean(miss**2))
-    expected = 5 * polygon.local_noise(data.z[kept]) + 2 * (data.stated_noise or 0) + 3e-3
-    if scatter > min(expected, 0.2):
-        row = data.rows[kept[np.argmax(miss)]]
-    elif not data.closed and (kept[0] > 2 or kept[-1] < len(data.z) - 3):
-        row = data.rows[kept[0 if kept[0] > 2 else -1]]
-    else:
-        return
-    raise InputError(f"the points follow no smooth curve in this order near row {row}: {_REMEDY}")
+    miss = posterior.residual()[: len(kept)] / data.weight[kept, None]
+    noise = polygon.local_noise(data.z[kept])
+    if np.sqrt(np.mean(miss**2)) > min(5 * noise + 2 * (data.stated_noise or 0) + 3e-3, 0.2):
+        vertices = kept[polygon.corners(data.z[kept], noise)]
+        row = data.rows[vertices[1 + np.argmax(np.abs(polygon.turns(data.z[vertices])))]]
+        raise InputError(
+            f"the points have a cusp or a corner, or are out of order, near row {row}: {_REMEDY}"
+        )
 
 
 def _check_bent(contest: Contest, medium: Medium | None) -> None:
-    """Refuse a ray, as judged by a family that is free to be one."""
-    free = (fit for fit in contest.fits if isinstance(fit.model, Curvature))
-    fit = next(free, contest.fits[0])
-    if fit.evidence < contest.fits[0].evidence - 10:
-        fit = contest.fits[0]
-    random, posterior = np.random.default_rng(0), fit.posterior
-    steps = [posterior.deviation(posterior.choose(0.5), random) for _ in range(8)]
-    curves = [fit.model.curve(fit.parameters + step) for step in [0 * steps[0], *steps]]
-    if is_ray(curves, contest.data.closed, medium):
+    """Refuse points that a ray fits as well."""
+    data, fit = contest.data, contest.fits[0]
+    offset = data.weight[data.keep] * bulge(fit.curve, fit.feet[data.keep], data.closed, medium)
+    noise = fit.posterior.noise
+    # A noise that is stated, and larger than the scatter, still leaves the sign in no doubt.
+    if noise == data.stated_noise and len(offset) > 12:
+        noise = min(noise, 2 * np.sqrt(np.mean(fit.posterior.residual() ** 2)))
+    if np.linalg.norm(offset) < 4.5 * noise or np.abs(offset).max() < 1e-10:
         raise straight(medium)
 
 
@@ -90,15 +103,23 @@ def _check_order(contest: Contest) -> None:
     data, spacing = contest.data, contest.spacing
     if spacing is None or not isinstance(contest.fits[0].model, Shape):
         return
-    slack = 8 * contest.fits[0].posterior.noise + 1e-4
-    places, rows = spacing.places[data.keep], data.rows[data.keep]
-    astray = np.append(False, np.diff(places) < -slack)
-    if astray.sum() <= polygon.OUTLIER_SHARE * len(places):
-        astray = (np.abs(places - spacing.length / 2) > spacing.length / 2 + slack) & (
-            not data.closed
-        )
+    slack = 8 * contest.fits[0].posterior.noise + 1e-3
+    places, kept = spacing.places, np.flatnonzero(data.keep)
+    astray = np.zeros(len(places), bool)
+    astray[kept[1:]] = np.diff(places[kept]) < -slack
+    if astray.sum() <= polygon.OUTLIER_SHARE * len(kept):
+        beyond = np.abs(places - spacing.length / 2) - spacing.length / 2
+        astray = data.keep & (beyond > slack)
+        # An end point that was set aside, though it lies on the curve, is in the wrong row.
+        for end in (end for end in (0, -1) if not data.keep[end]):
+            on = series.evaluate(contest.fits[0].curve, np.linspace(-1, 1, 8001), data.closed)
+            distance = np.abs(on - data.z[end])
+            astray[end] = distance.min() < slack < distance[end] / 2
+        astray &= not data.closed
     if astray.any():
-        raise InputError(f"the points are out of order at row {rows[np.argmax(astray)]}: {_REMEDY}")
+        raise InputError(
+            f"the points are out of order at row {data.rows[np.argmax(astray)]}: {_REMEDY}"
+        )
 
 
 def _examine(
@@ -111,13 +132,13 @@ def _examine(
     """Examine a curve between its ends, which `shake` moves by so many standard deviations."""
     data, spacing = contest.data, contest.spacing
     span = np.array([-1.0, 1.0])
-    if spacing is not None and len(spacing.ends) and isinstance(fit.model, Shape):
+    if spacing is not None and isinstance(fit.model, Shape):
         count = len(spacing.ends)
         point, velocity, _ = series.jet(curve, span[:count], data.closed)
         speed = np.abs(velocity) + 1e-30
         shift = ((spacing.ends - point) * velocity.conj()).real / speed
         shift += 0 if shake is None else shake[:count] * spacing.doubt
-        span += np.clip(shift / speed, -0.05, 0.05)
+        span += np.clip(shift / speed, -0.1, 0.1) * (speed > 0.05 * spacing.length)  # not at a cusp
     feet = fit.feet[data.keep]
     noise = fit.posterior.noise / np.median(data.weight)
     return examine(curve, (span[0], span[1]), feet, noise, data.closed, medium)

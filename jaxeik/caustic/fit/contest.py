@@ -12,6 +12,7 @@ from jaxeik.caustic.fit.regularity import Medium, examine, ray_turning
 
 _POWERS = (0.35, 0.6, 0.85)
 _OUTLIER_DENSITY = 0.002  # the prior odds of an outlier, for each e-fold of its distance
+_LEAST_OUTLIER = 1e-4  # a smaller miss is the family's fault, or noise
 _EXACT = 1e-10  # a fit this close needs no rival
 
 
@@ -22,7 +23,7 @@ class Spacing:
     places: np.ndarray  # the arc length of each point from the curve's start
     length: float
     evidence: float
-    ends: np.ndarray  # the likeliest end points; empty where the spacing tells nothing
+    ends: np.ndarray  # the likeliest end points
     doubt: np.ndarray  # their standard deviations along the curve
 
 
@@ -36,13 +37,44 @@ class Contest:
 
 
 def hold_contest(data: Data, medium: Medium | None) -> Contest:
-    """Fit the points, starting without those that `data.keep` suspects."""
-    for _ in range(4):
-        contest = _fit_all(data, medium)
-        keep = _inliers(contest.fits[0], data)
-        if np.array_equal(keep, data.keep):
+    """Fit the points. A curve can bend to a stray end point, so it is also tried without."""
+    best = _contest_between(data, 0, 0, medium)
+    leader, noise = best.fits[0], polygon.local_noise(data.z)
+    if data.closed or best.spacing is None or len(data.z) * polygon.OUTLIER_SHARE < 1:
+        return best
+    kept, surprise = data.z[best.data.keep], _surprise(leader.posterior, best.data.keep.sum())
+    limit = 6 * np.median(surprise) + 100 * _EXACT
+    head = polygon.starts_astray(data.z, noise) or surprise[:2].max() > limit
+    tail = polygon.starts_astray(data.z[::-1], noise) or surprise[-2:].max() > limit
+    head = head or polygon.starts_astray(kept, noise)
+    tail = tail or polygon.starts_astray(kept[::-1], noise)
+    trials = {(int(head), 0), (0, int(tail)), (int(head), int(tail))} - {(0, 0)}
+    rivals = [_contest_between(data, *trial, medium) for trial in sorted(trials)]
+    return max([best, *rivals], key=_total_evidence)
+
+
+def _total_evidence(contest: Contest) -> float:
+    """The evidence for all the points: an outlier falls about as far as its nearest neighbour."""
+    z, keep = contest.data.z, contest.data.keep
+    distance = np.abs(z[~keep, None] - z[None, keep]).min(axis=1)
+    return contest.fits[0].evidence + _outlier_evidence(distance, 2)
+
+
+def _outlier_evidence(distance: np.ndarray, dimensions: int) -> float:
+    distance = np.maximum(distance, 10 * _LEAST_OUTLIER)
+    extent = 2 * distance if dimensions == 1 else 2 * np.pi * distance**2
+    return float(np.sum(np.log(_OUTLIER_DENSITY / extent)))
+
+
+def _contest_between(data: Data, head: int, tail: int, medium: Medium | None) -> Contest:
+    """Fit all but so many points at each end, and settle which of the inner ones are outliers."""
+    keep, inner = np.zeros(len(data.z), bool), slice(head, len(data.z) - tail)
+    keep[inner] = polygon.without_spikes(data.z[inner], polygon.local_noise(data.z))
+    for _ in range(3):
+        contest = _fit_all(replace(data, keep=keep), medium)
+        keep = _inliers(contest.fits[0], contest.data)
+        if np.array_equal(keep, contest.data.keep):
             break
-        data = replace(data, keep=keep)
     return contest
 
 
@@ -75,7 +107,7 @@ def _fit_shapes(data: Data, medium: Medium | None) -> list[Fit]:
         fits.append(first_fit(models.Radius(on, rough.turning)))
     if medium is not None:
         z, velocity, _ = series.jet(fits[0].curve, on.nodes, data.closed)
-        bending = (on.to_series @ ray_turning(medium, z, velocity))[: COUNTS[0] + 1]
+        bending = (on.to_series @ np.nan_to_num(ray_turning(medium, z, velocity)))[: COUNTS[0] + 1]
         fits.append(first_fit(models.LogGeodesic(on, rough.turning, bending)))
 
     for count, places in zip(COUNTS[1:], (4, 2, 1), strict=True):
@@ -113,33 +145,50 @@ def _spacing(fit: Fit, data: Data) -> Spacing:
     places = arc[:-2] - arc[-2] + ((data.z - point) * tangent.conj()).real
 
     target = (places - drift * data.order)[:, None]
-    _, posterior = fit_series(replace(data, stated_noise=None), target, 0.3)
-    which = [0, -1][: len(data.ends)]
-    noise = fit.posterior.noise
+    rows, posterior = fit_series(replace(data, stated_noise=None), target, 0.3)
+    noise, which = fit.posterior.noise, [0, -1][: len(data.ends)]
     trust = min(noise / posterior.noise, 1.0) ** 2
     shift = -trust * posterior.residual()[which, 0] / data.weight[data.ends]
     doubt = noise * np.sqrt(1 - trust * (1 - posterior.leverage()[which])) / data.weight[data.ends]
-    ends = (data.z[data.ends] + shift * tangent[data.ends])[: 2 if trust > 0.1 else 0]
+    shift *= trust > 0.1
+    if not data.closed:
+        # An end point that is an outlier belongs about a step farther on.
+        kept = places[data.keep]
+        steps = np.abs(kept[[3, -4]] - kept[[0, -1]]) / 3
+        expected = (rows.matrix @ posterior.coefficients)[:, 0]
+        shift += (trust > 0.1) * (expected[[0, -1]] - expected[data.ends])
+        doubt += ~data.keep[[0, -1]] * (noise if trust > 0.1 else steps)
+    ends = data.z[data.ends] + shift * tangent[data.ends]
     return Spacing(places, arc[-1] - arc[-2], posterior.evidence, ends, doubt)
 
 
+def _surprise(posterior: Posterior, count: int) -> np.ndarray:
+    """The residuals of the first rows, over the share of the noise that the fit leaves in them."""
+    distance = np.linalg.norm(posterior.residual()[:count], axis=1)
+    return distance / np.sqrt(np.maximum(1 - posterior.leverage()[:count], 1e-12))
+
+
 def _inliers(fit: Fit, data: Data) -> np.ndarray:
-    """Drop the least expected point again and again, and keep the stage of highest evidence."""
-    keep = np.ones(len(data.z), bool)
-    best, best_score, near = keep, -np.inf, fit.posterior.reach
+    """Drop the least expected inner point again and again; keep the stage of highest evidence."""
+    rank = np.arange(len(data.z))
+    within = data.closed | ((rank >= data.ends[0]) & (rank <= data.ends[-1]))
+    keep = best = within
+    best_score, near = -np.inf, fit.posterior.reach
     for _ in range(int(polygon.OUTLIER_SHARE * len(keep)) + 1):
         posterior = Posterior(replace(data, keep=keep).problem(fit.rows), near, span=2)
         near = posterior.reach
-        miss = fit.rows.target - fit.rows.matrix @ posterior.coefficients
-        distance = np.linalg.norm(miss[: len(keep)], axis=1) * data.weight
-        spread = 2 * distance[~keep] if miss.shape[1] == 1 else 2 * np.pi * distance[~keep] ** 2
-        score = posterior.evidence + np.sum(np.log(_OUTLIER_DENSITY / (spread + 1e-30)))
-        if score > best_score:
+        miss = (fit.rows.target - fit.rows.matrix @ posterior.coefficients)[: len(keep)]
+        distance = np.linalg.norm(miss[within & ~keep], axis=1)
+        score = posterior.evidence + _outlier_evidence(distance, miss.shape[1])
+        if score > best_score and np.all(distance > _LEAST_OUTLIER):
             best, best_score = keep, score
-        freedom = np.maximum(1 - posterior.leverage()[: keep.sum()], 1e-12)
-        surprise = distance[keep] / np.sqrt(freedom)
+        surprise = _surprise(posterior, keep.sum())
+        if not data.closed:
+            surprise[[0, -1]] = 0
         # Outliers hide one another, so the search runs on a while past the best stage.
-        if surprise.max() < 4 * np.median(surprise) + _EXACT or score < best_score - 20:
+        if surprise.max() < 4 * np.median(surprise) + _EXACT or score < best_score - 10:
+            break
+        if np.any(distance < _LEAST_OUTLIER / 10) and posterior.noise < _LEAST_OUTLIER / 10:
             break
         keep = keep.copy()
         keep[np.flatnonzero(keep)[np.argmax(surprise)]] = False

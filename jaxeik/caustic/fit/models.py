@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxeik.caustic.fit import series
-from jaxeik.caustic.fit.evidence import Posterior, Problem
+from jaxeik.caustic.fit.evidence import ROUNDING, Posterior, Problem
 from jaxeik.caustic.fit.polygon import Outline
+
+_WILD = 100.0  # keeps the exponentials of a hopeless trial finite
 
 
 @dataclass(frozen=True)
@@ -61,8 +63,10 @@ class Model(ABC):
         """The series of z."""
 
     @abstractmethod
-    def settle(self, fit: Fit, data: Data, draw: np.ndarray, choice: tuple[int, int]) -> np.ndarray:
-        """Correct a draw from the linearised posterior for the model's nonlinearity."""
+    def settle(
+        self, fit: Fit, data: Data, draw: np.ndarray, choice: tuple[int, int]
+    ) -> np.ndarray | None:
+        """Correct a draw from the linearised posterior for the model's nonlinearity, if possible."""
 
 
 @dataclass(frozen=True)
@@ -72,9 +76,12 @@ class Indexed(Model):
     closed: bool
 
     def curve(self, parameters: np.ndarray) -> np.ndarray:
-        return parameters[:, 0] + 1j * parameters[:, 1]
+        z = parameters[:, 0] + 1j * parameters[:, 1]
+        return z[: max(np.flatnonzero(np.abs(z) > ROUNDING / 10)[-1] + 1, 3) | 1]
 
-    def settle(self, fit: Fit, data: Data, draw: np.ndarray, choice: tuple[int, int]) -> np.ndarray:
+    def settle(
+        self, fit: Fit, data: Data, draw: np.ndarray, choice: tuple[int, int]
+    ) -> np.ndarray | None:
         return draw
 
 
@@ -122,7 +129,7 @@ class Shape(Model):
         """The series of z and its velocity at the nodes; further columns are their Jacobians."""
         on = self.grid
         shapes = on.to_values[:, self.terms(len(parameters))]
-        g = shapes @ parameters[self.num_fixed :]
+        g = np.clip(shapes @ parameters[self.num_fixed :], -_WILD, _WILD)
         speed, turn, speed_slope, turn_slope = self.rates(g)
         extra, extra_slope = self.extra_turning(g)
         mean_rate = (
@@ -196,7 +203,7 @@ class Shape(Model):
         parameters = np.zeros(count)
         parameters[self.num_fixed :] = (fading * (on.to_series @ rough_g))[terms]
         if not on.closed:
-            g = on.to_values[:, terms] @ parameters[self.num_fixed :]
+            g = np.clip(on.to_values[:, terms] @ parameters[self.num_fixed :], -_WILD, _WILD)
             extra = np.broadcast_to(self.extra_turning(g)[0], g.shape)
             turned = on.running @ np.column_stack([self.rates(g)[1], extra])
             own, added = turned[-1] - turned[0]
@@ -208,14 +215,20 @@ class Shape(Model):
         parameters[:4] = shift.real, shift.imag, np.angle(factor), np.log(abs(factor))
         return parameters[:, None], feet
 
-    def settle(self, fit: Fit, data: Data, draw: np.ndarray, choice: tuple[int, int]) -> np.ndarray:
+    def settle(
+        self, fit: Fit, data: Data, draw: np.ndarray, choice: tuple[int, int]
+    ) -> np.ndarray | None:
         wanted = fit.rows.target - fit.rows.matrix @ draw
         feet = fit.feet
-        for _ in range(2):
+        for _ in range(4):
+            if np.abs(draw - fit.parameters).sum() > 20:
+                break
             actual, feet = self.residual(draw, feet, data)
             excess = data.problem(replace(fit.rows, target=actual - wanted)).target
+            if np.sum(excess**2) < 10 * fit.posterior.noise**2:
+                return draw
             draw = draw + fit.posterior.solve(excess, choice)
-        return draw
+        return None
 
 
 def _one_signed(curvature: np.ndarray, length: np.ndarray) -> np.ndarray:

@@ -14,7 +14,10 @@ def local_noise(z: np.ndarray) -> float:
     offset = (before.conj() * after).imag / np.maximum(np.abs(before + after), 1e-300)
     lever = np.abs(before * after)
     change = (offset[1:] * lever[:-1] - offset[:-1] * lever[1:]) / (lever[1:] + lever[:-1] + 1e-300)
-    return float(1.4 * np.median(np.abs(change)))
+    noise = 1.4 * np.median(np.abs(change))
+    # Where the noise outweighs the spacing, the triples are random and the steps show it better.
+    backward = np.mean((before.conj() * after).real < 0)
+    return float(max(noise, np.median(np.abs(before)) / 1.7 if backward > 0.4 else 0))
 
 
 def turns(z: np.ndarray) -> np.ndarray:
@@ -51,33 +54,34 @@ def corners(z: np.ndarray, noise: float) -> np.ndarray:
 
 
 def without_spikes(z: np.ndarray, noise: float) -> np.ndarray:
-    """A mask that leaves out the points which make the polygon zigzag. The fit judges them anew."""
+    """A mask that leaves out inner points at which the polygon zigzags. The fit judges them anew."""
     keep = np.ones(len(z), bool)
     for _ in range(int(OUTLIER_SHARE * len(z))):
         kept = np.flatnonzero(keep)
         rows = kept[corners(z[kept], noise)]
-        if len(rows) < 5:
-            break
-        angle = np.pad(turns(z[rows]), 1)
+        vertices, angle = z[rows], np.pad(turns(z[rows]), 1)
         # Without a vertex, its two neighbours share its turn.
-        before = np.angle((z[rows[2:]] - z[rows[:-2]]) * np.conj(np.diff(z[rows])[:-1]))
-        saving = np.abs(angle[:-2]) + np.abs(angle[1:-1]) + np.abs(angle[2:])
-        for side, share in ((angle[:-2], before), (angle[2:], angle[1:-1] - before)):
-            saving -= np.where(side == 0, 0, np.abs(np.angle(np.exp(1j * (side + share)))))
-        # Near an end, the end point may be the stray one.
-        saving[[0, -1]] = np.where(
-            np.abs(angle[[2, -3]]) > np.abs(angle[[1, -2]]) / 3,
-            saving[[0, -1]] - np.abs(angle[[1, -2]]) / 2,
-            0,
-        )
-        hook = np.abs(angle[[1, -2]]) - 3 * np.abs(angle[[2, -3]])
-        lone = np.diff(rows)[[0, -1]] <= np.diff(kept)[[0, -1]]
-        hook = np.where(lone, hook, 0)
-        saving = np.concatenate([hook[:1], saving, hook[1:]])
-        if saving.max() < 0.8:
+        first = np.angle((vertices[2:] - vertices[:-2]) * np.diff(vertices)[:-1].conj())
+        saving = np.abs(angle[1:-1])
+        for side, share in ((angle[:-2], first), (angle[2:], angle[1:-1] - first)):
+            saving += np.abs(side) - (side != 0) * np.abs(np.angle(np.exp(1j * (side + share))))
+        if len(rows) < 5 or saving.max() < 0.8:
             break
-        keep[rows[np.argmax(saving)]] = False
+        keep[rows[1 + np.argmax(saving)]] = False
     return keep
+
+
+def starts_astray(z: np.ndarray, noise: float) -> bool:
+    """Whether the first point breaks the trend of those after it."""
+    rows = corners(z, noise)
+    if len(rows) < 5 or rows[1] > 2:
+        return False
+    lengths, angles = np.abs(np.diff(z[rows[:5]])), turns(z[rows[:5]])
+    spans = lengths[1:] + lengths[:-1]
+    curvature = angles / spans
+    surprise = abs(angles[0] - curvature[1] * min(spans[0], 2 * spans[1]))
+    usual = 3 * abs(curvature[1] - curvature[2]) * min(spans[0], 2 * spans[1])
+    return bool(surprise > 1 or (surprise - usual - 0.03) * lengths[0] > 4 * noise)
 
 
 def looks_closed(z: np.ndarray, noise: float) -> bool:

@@ -11,7 +11,10 @@ from jaxeik.caustic.fit import series
 Medium = Callable[[np.ndarray], np.ndarray]
 
 NUM_PROBES = 257
-_EXTREME = 1e3  # an end is cut back until its curvature is within this factor of the mean
+CUSP = "has a cusp or a corner"
+INFLECTION = "has an inflection"
+NO_INDEX = "meets an index that is not finite and positive"
+_FLATTEST, _SHARPEST = 1e-4, 1e3  # an end is cut back to this range of curvature over the mean
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,8 @@ def examine(
     """
     t = probes(closed, *span)
     velocity, curvature = probe(curve, t, closed, medium)
+    if np.isnan(curvature).any():
+        return Verdict(*span, 0, 0, NO_INDEX, t[np.argmax(np.isnan(curvature))])
     speed = np.abs(velocity)
     length = np.append(0, np.cumsum((speed[1:] + speed[:-1]) / 2 * np.diff(t)))
     sign = float(np.sign(np.sum(np.sign(curvature) * np.gradient(length))))
@@ -86,11 +91,11 @@ def examine(
     if inner.any():
         changes = np.flatnonzero(np.diff(np.sign(curvature)) != 0)
         if (cusp & inner).any():
-            return Verdict(*span, sign, 0, "has a cusp or a corner", t[np.argmax(cusp & inner)])
+            return Verdict(*span, sign, 0, CUSP, t[np.argmax(cusp & inner)])
         place = t[changes[np.argmin(np.abs(t[changes]))]] if len(changes) else 0.0
-        return Verdict(*span, sign, 0, "has an inflection", place)
+        return Verdict(*span, sign, 0, INFLECTION, place)
 
-    extreme = ~((mean / _EXTREME < sign * curvature) & (sign * curvature < mean * _EXTREME))
+    extreme = ~((mean * _FLATTEST < sign * curvature) & (sign * curvature < mean * _SHARPEST))
     first = _cut(bad & head, extreme & head)
     last = len(t) - 1 - _cut((bad & tail)[::-1], (extreme & tail)[::-1])
     return Verdict(t[first], t[last], sign, length[-1] - length[last] + length[first])
@@ -102,12 +107,12 @@ def _cut(bad: np.ndarray, extreme: np.ndarray) -> int:
     return past + int(np.argmin(extreme[past:]))
 
 
-def is_ray(curves: list[np.ndarray], closed: bool, medium: Medium | None) -> bool:
-    """Whether the first curve bends too little, against the others' scatter, to cast a shadow."""
+def bulge(curve: np.ndarray, feet: np.ndarray, closed: bool, medium: Medium | None) -> np.ndarray:
+    """About how far the curve is from the nearest ray at each foot."""
     t = probes(closed)
-    window = np.gradient(t) * (1 if closed else (1 - t**2) ** 2)
-    bends = np.array([probe(curve, t, closed, medium)[1] * window for curve in curves])
-    doubt = np.sqrt(np.mean((bends[1:].sum(axis=1) - bends[0].sum()) ** 2))
-    return bool(
-        abs(bends[0].sum()) < 3.5 * doubt + 1e-9 and np.abs(bends[0]).sum() < 8 * doubt + 1e-9
-    )
+    velocity, curvature = probe(curve, t, closed, medium)
+    steps = np.abs(velocity) * np.gradient(t)
+    offset = np.cumsum(np.cumsum(np.nan_to_num(curvature) * steps) * steps)
+    offset, length = np.interp(feet, t, offset), np.interp(feet, t, np.cumsum(steps))
+    line = np.column_stack([np.ones_like(length), length])
+    return offset - line @ np.linalg.lstsq(line, offset)[0]
