@@ -1,0 +1,1 @@
+"""Refractive indices: numbers, functions, formulas and grids."""

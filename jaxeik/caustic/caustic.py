@@ -1,0 +1,159 @@
+"""The `Caustic`: a curve in a medium."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxeik.caustic.samples import FitReport, fit_points
+from jaxeik.caustic.track import Frame, Track, survey
+from jaxeik.errors import InputError, is_concrete
+from jaxeik.media.medium import Index, Medium, as_medium
+from jaxeik.numerics.kernel import KernelSmoother
+from jaxeik.numerics.lifting import Lifted, lift
+from jaxeik.numerics.transforms import compiled, real, scalar
+from jaxeik.status import Status
+
+
+class Caustic(eqx.Module):
+    """A curve whose geodesic curvature never vanishes. The shadow is on the side it bends to.
+
+    Make one with `from_function` or `from_samples`, and differentiate through that call.
+
+    Attributes:
+        curve: t -> the array (x, y), for t in `interval`.
+        interval: the first and the last t.
+        index: the refractive index, as a function of arrays x and y.
+        fit: what `from_samples` chose; None for a formula.
+    """
+
+    curve: Lifted
+    interval: tuple[jax.Array, jax.Array]
+    index: Medium
+    fit: FitReport | None
+    _track: Track = eqx.field(repr=False)
+    _plausible: Track | None = eqx.field(repr=False)  # other fits, on a leading axis
+
+    @classmethod
+    def from_function(
+        cls,
+        curve: Callable[[Any], Any],
+        t0: ArrayLike,
+        t1: ArrayLike,
+        index: Index = 1.0,
+        closed: bool = False,
+    ) -> "Caustic":
+        """The caustic that `curve(t) -> (x, y)` traces from t0 to t1, in any parametrisation.
+
+        Args:
+            curve: a JAX function of a scalar, twice differentiable.
+            t0: where the travel time u is 0.
+            t1: the other end, on either side of t0.
+            index: a positive number, a JAX function n(x, y) of scalars, or a `GridIndex`.
+            closed: whether t0 to t1 is one period of a closed curve. Static under jit.
+        """
+        if not callable(curve):
+            raise InputError("curve must be a function t -> (x, y); for points use from_samples")
+        if not isinstance(closed, bool | np.bool_):
+            raise InputError(f"closed must be True or False (static under jit), not {closed!r}")
+        interval = scalar("t0", t0), scalar("t1", t1)
+        if is_concrete(interval) and not 0 < abs(float(interval[1]) - float(interval[0])) < np.inf:
+            raise InputError(f"t0 and t1 must be finite and differ, not {t0} and {t1}")
+        lifted, medium = lift(curve, "curve(t)", 1, (2,)), as_medium(index)
+        track = survey(lifted, *interval, medium, closed=bool(closed))
+        return cls(lifted, interval, medium, None, track, None)._checked()
+
+    @classmethod
+    def from_samples(
+        cls,
+        points: ArrayLike,
+        index: Index = 1.0,
+        closed: bool | None = None,
+        noise: float | None = None,
+        *,
+        smoother: KernelSmoother | None = None,
+    ) -> "Caustic":
+        """The caustic fitted to points in order along one arc. The fit runs on the host.
+
+        For points out of order, or with cusps or inflections, call `split_arcs` first.
+
+        Args:
+            points: shape (K, 2). Uneven spacing, gaps, repeats and a few outliers are fine.
+            index: as in `from_function`.
+            closed: whether the curve runs on from the last point to the first; None detects it.
+            noise: the standard deviation of each coordinate; None estimates it.
+            smoother: denoise as the paper does instead, with `KernelSmoother(K, lam, mu)`.
+        """
+        medium = as_medium(index)
+        fitted = fit_points(points, None if medium.uniform else medium, closed, noise, smoother)
+        track, plausible = _survey_fits(fitted.curve, fitted.alternatives, medium)
+        curve = lift(fitted.curve, "the fit", 1, (2,))
+        interval = scalar("t0", 0), scalar("t1", 1)
+        return cls(curve, interval, medium, fitted.report, track, plausible)._checked()
+
+    @property
+    def closed(self) -> bool:
+        return self._track.closed
+
+    @property
+    def length(self) -> jax.Array:
+        """The travel time from end to end: the integral of n ds."""
+        return self._track.length
+
+    @property
+    def side(self) -> jax.Array:
+        """+1 if the shadow is to the left of the direction of travel, -1 if to the right."""
+        return self._track.side
+
+    @property
+    def status(self) -> jax.Array:
+        """A `Status` code. Only a caustic made under a trace can hold a failure."""
+        return self._track.status
+
+    def point(self, u: ArrayLike) -> tuple[jax.Array, jax.Array]:
+        """x and y at travel times u; NaN off the ends of an open caustic."""
+        frame = _frame_at(self._track, real(u))
+        return frame.x, frame.y
+
+    def curvature(self, u: ArrayLike) -> jax.Array:
+        """The signed geodesic curvature, per unit of travel time, at travel times u."""
+        return self.side * _frame_at(self._track, real(u)).curvature
+
+    def _checked(self) -> "Caustic":
+        """Raise the failure in `status`, if it is known."""
+        if not is_concrete(self.status) or not np.any(self.status):
+            return self
+        status, t = Status(int(np.ravel(self.status)[0])), self._track.fault
+        if status == Status.STRAIGHT or not is_concrete(self.curve):
+            raise InputError(status.message)
+        x, y = self.curve(t)
+        parameter = "" if self.fit else f"t = {t:.4g}, "
+        raise InputError(f"near {parameter}(x, y) = ({x:.4g}, {y:.4g}), {status.message}")
+
+
+@compiled
+def _frame_at(track: Track, u: jax.Array) -> Frame:
+    fractions = u.ravel() / track.length
+    if track.closed:
+        fractions %= 1
+    inside = jnp.abs(fractions - 0.5) <= 0.5 + 4 * jnp.finfo(u.dtype).eps
+    frame = track.at_time(jnp.where(inside, fractions, 0))
+    return Frame(*(jnp.where(inside, field, jnp.nan).reshape(u.shape) for field in frame))
+
+
+@compiled
+def _survey_fits(best: Any, others: Any, medium: Medium) -> tuple[Track, Track]:
+    def one(curve: Any) -> Track:
+        vectorised = jax.tree_util.Partial(_on_arrays, curve)
+        return survey(vectorised, real(0), real(1), medium, closed=best.closed)
+
+    tracks = jax.vmap(one)(jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), best, others))
+    return jax.tree.map(lambda a: a[0], tracks), jax.tree.map(lambda a: a[1:], tracks)
+
+
+def _on_arrays(curve: Any, t: jax.Array) -> jax.Array:
+    return jax.vmap(lambda t: jnp.asarray(curve(t)))(t.ravel()).reshape(*t.shape, 2)

@@ -1,0 +1,110 @@
+"""The exact shadow of a curve with known formulas, in n = 1, from the paper's Appendix B.
+
+The tangent at a complex parameter t, followed for the complex length w - arc(t), ends at
+
+    z = point(t) + tangent(t) * (w - arc(t)).
+
+The point where the eikonal is w has the t that makes z real. This shares no code with the
+methods that it judges, and runs in NumPy's float64 unless it is traced.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxeik.errors import InputError, is_concrete
+
+_NUM_LEVELS = 32
+_GAUSS = np.polynomial.legendre.leggauss(48)
+
+
+@dataclasses.dataclass(frozen=True)
+class Formulas:
+    """An analytic curve. Each function takes t and the array module, NumPy or jax.numpy."""
+
+    point: Callable[[Any, Any], tuple[Any, Any]]
+    velocity: Callable[[Any, Any], tuple[Any, Any]]
+    t0: float
+    t1: float
+    # Closed forms of the speed and its integral. Without them, a square root and quadrature.
+    speed: Callable[[Any, Any], Any] | None = None
+    arc: Callable[[Any, Any], Any] | None = None
+
+    def shadow(self, u: ArrayLike, v: ArrayLike) -> tuple[Any, Any]:
+        """x and y, of shape (len(v), len(u)), where w = u + iv. NaN past a focus."""
+        xp: Any = np if is_concrete(u, v) else jnp
+        u, v = (xp.atleast_1d(xp.asarray(value, float)) for value in (u, v))
+        if u.ndim != 1 or v.ndim != 1:
+            raise InputError("exact(u, v) takes the two vectors of a mesh, such as sol.u and sol.v")
+        with np.errstate(all="ignore"):
+            return self._shadow(u[None], v[:, None], xp)
+
+    def _shadow(self, u: Any, v: Any, xp: Any) -> tuple[Any, Any]:
+        foot = self._foot(u, xp)
+        on_caustic = v == 0
+        v = xp.where(on_caustic, xp.where(v.max() > 0, v.max(), 0.1), v)
+        # Each column is followed down from the caustic, so that it stays on its own sheet.
+        sigma, step = xp.cbrt(v), xp.cbrt(v.max()) / _NUM_LEVELS
+        speed, bend = self._speed(foot, xp), xp.hypot(*self._turning(foot, xp))
+        slopes = [1j * xp.cbrt(3 / (speed * bend**2))]
+        for level in range(1, _NUM_LEVELS + 1):
+            guess = slopes[-1] if level == 1 else 2 * slopes[-1] - slopes[-2]
+            t = foot + level * step * guess
+            t = self._newton(t, foot, (level * step) ** 3, 2, xp)[0]
+            slopes.append((t - foot) / (level * step))
+        table = xp.concatenate(slopes)
+        below = xp.clip(xp.floor(sigma / step), 0, _NUM_LEVELS - 1).astype(int)
+        share, below = sigma / step - below, below[:, 0]
+        t = foot + sigma * ((1 - share) * table[below] + share * table[below + 1])
+        x, y = self._newton(t, foot, v, 5, xp)[1:]
+        converged = abs(x.imag) + abs(y.imag) < 1e4 * xp.finfo(u.dtype).eps * (1 + abs(x) + abs(y))
+        x, y = (
+            xp.where(on_caustic, start, xp.where(converged & (v > 0), end.real, xp.nan))
+            for start, end in zip(self.point(foot, xp), (x, y), strict=True)
+        )
+        return x, y
+
+    def _newton(self, t: Any, foot: Any, v: Any, count: int, xp: Any) -> tuple[Any, ...]:
+        for _ in range(count):
+            reach = 1j * v - self._length(foot, t, xp)
+            x, y = (
+                p + e * reach for p, e in zip(self.point(t, xp), self._tangent(t, xp), strict=True)
+            )
+            dx, dy = (rate * reach for rate in self._turning(t, xp))
+            t = t - (x.imag * dy.conj() - y.imag * dx.conj()) / (dx * dy.conj()).imag
+        return t, x, y
+
+    def _foot(self, u: Any, xp: Any) -> Any:
+        grid = np.linspace(self.t0, self.t1, 65)
+        t = xp.interp(u, self._length(grid[:1], grid, np), grid)
+        for _ in range(6):
+            t = t - (self._length(self.t0 + 0 * t, t, xp) - u) / self._speed(t, xp)
+        return t
+
+    def _speed(self, t: Any, xp: Any) -> Any:
+        if self.speed is not None:
+            return self.speed(t, xp)
+        dx, dy = self.velocity(t, xp)
+        return xp.sqrt(dx**2 + dy**2)
+
+    def _length(self, start: Any, stop: Any, xp: Any) -> Any:
+        if self.arc is not None:
+            return self.arc(stop, xp) - self.arc(start, xp)
+        half = (stop - start) / 2
+        nodes, weights = (a.reshape((1,) * half.ndim + (-1,)) for a in _GAUSS)
+        speed = self._speed((start + half)[..., None] + half[..., None] * nodes, xp)
+        return half * (speed * weights).sum(axis=-1)
+
+    def _tangent(self, t: Any, xp: Any) -> list[Any]:
+        speed = self._speed(t, xp)
+        return [part / speed for part in self.velocity(t, xp)]
+
+    def _turning(self, t: Any, xp: Any) -> list[Any]:
+        """The tangent's derivative. Its error slows Newton's method, and no more."""
+        h = float(xp.finfo(t.dtype).eps) ** (1 / 3)
+        ahead, behind = self._tangent(t + h, xp), self._tangent(t - h, xp)
+        return [(a - b) / (2 * h) for a, b in zip(ahead, behind, strict=True)]

@@ -1,0 +1,93 @@
+"""One interface to every kind of refractive index."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+
+from jaxeik.errors import InputError, check_positive
+from jaxeik.media.grid import GridIndex
+from jaxeik.numerics.lifting import Lifted, lift
+from jaxeik.numerics.transforms import scalar
+
+Index = ArrayLike | Callable[[Any, Any], Any]
+
+
+class Local(NamedTuple):
+    """The index at some points, and the gradient of its logarithm."""
+
+    index: jax.Array
+    slope_x: jax.Array
+    slope_y: jax.Array
+
+
+class Medium(eqx.Module):
+    """A refractive index n(x, y), callable on arrays."""
+
+    source: jax.Array | np.ndarray | Lifted | GridIndex
+
+    @property
+    def uniform(self) -> bool:
+        return not callable(self.source)
+
+    def __call__(self, x: ArrayLike, y: ArrayLike) -> jax.Array:
+        if callable(self.source):
+            return self.source(x, y)
+        return jnp.broadcast_to(self.source, jnp.broadcast_shapes(jnp.shape(x), jnp.shape(y)))
+
+    def contains(self, x: jax.Array, y: jax.Array) -> jax.Array:
+        """Where the index is known, finite and positive."""
+        if isinstance(self.source, GridIndex):
+            return self.source.contains(x, y)
+        return _positive(self(x, y))
+
+    def local(self, x: jax.Array, y: jax.Array) -> Local:
+        """The index and the gradient of its logarithm, at arrays of one shape."""
+        one, zero = jnp.ones_like(x), jnp.zeros_like(x)
+        if self.uniform:
+            return Local(self(x, y), zero, zero)
+        index, gradient = jax.linearize(self.__call__, x, y)
+        return Local(index, gradient(one, zero) / index, gradient(zero, one) / index)
+
+    def local_or(
+        self, x: jax.Array, y: jax.Array, refuge: tuple[jax.Array, jax.Array]
+    ) -> tuple[Local, jax.Array]:
+        """`local`, taken at `refuge` wherever it would fail, and where it did not.
+
+        Moving the point, not masking the result, keeps NaN out of the derivatives. A grid
+        continues smoothly past its edge, which disturbs a march less than a refuge would.
+        """
+        sound = jnp.isfinite(x + y)
+        if isinstance(self.source, Lifted):
+            sound &= _positive(lax.stop_gradient(self(x, y)))
+        x, y = (
+            jnp.where(sound, a, jnp.broadcast_to(b, a.shape))
+            for a, b in zip((x, y), refuge, strict=True)
+        )
+        return self.local(x, y), sound
+
+
+def as_medium(index: Index | Medium) -> Medium:
+    """The medium of a positive number, a JAX function n(x, y) of scalars or a GridIndex."""
+    if isinstance(index, Medium):
+        return index
+    if isinstance(index, GridIndex):
+        return Medium(index)
+    if callable(index):
+        return Medium(lift(index, "index(x, y)", num_arguments=2, shape=()))
+    if np.ndim(index):
+        raise InputError(
+            f"index is an array of shape {np.shape(index)}; give a number, a function n(x, y) "
+            "or a GridIndex(x, y, values)"
+        )
+    check_positive("index", index)
+    return Medium(scalar("index", index))
+
+
+def _positive(index: jax.Array) -> jax.Array:
+    return (index > 0) & jnp.isfinite(index)

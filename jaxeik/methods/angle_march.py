@@ -1,0 +1,148 @@
+"""`AngleMarch`, the default method."""
+
+import functools
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+
+from jaxeik.errors import check_count
+from jaxeik.methods import angle_equations, chart
+from jaxeik.methods.base import Mesh, Method, Problem
+from jaxeik.methods.ladder import Ladder, choose, resampling_error
+from jaxeik.numerics.spectral import Basis, low_pass
+from jaxeik.numerics.transforms import epsilon, matmul, real, select, where_needed
+from jaxeik.status import Status
+
+TOLERANCE = 0.01  # the largest trusted error, as a fraction of the distance from the caustic
+
+_USUAL = 49, (7, 14, 22, 30, 38, 46), 10  # nodes, degrees, steps
+_ROUGH = 21, (5, 10, 15, 20), 3
+_FINE_STEPS = 20
+_MAX_NODES = 1025
+_TYPICAL_DEGREE = 12.0
+
+
+class AngleMarch(Method):
+    """March the complex angle of grad w, which is regular at the caustic and cannot overflow.
+
+    The problem is regularised by dropping the modes above some degree: Chebyshev on an arc,
+    Fourier on a closed curve. A ladder of degrees is marched at once, and each depth takes the
+    rung that agrees best with its neighbours. If that leaves much error, as on a long arc or
+    near a focus, a longer ladder on `max_nodes` nodes is marched too.
+
+    Args:
+        degree: None chooses it. A number up to 48 fixes the cut-off, which is smooth, so that
+            `calibrate` can tune it. The ladder then only measures the error.
+        max_nodes: raise it for an arc of more than about five turns. Static under jit.
+    """
+
+    degree: jax.Array | None
+    max_nodes: int = eqx.field(static=True)
+
+    bounds: ClassVar[dict[str, float]] = {"degree": _USUAL[0] - 1.0}
+
+    def __init__(self, degree: ArrayLike | None = None, *, max_nodes: int = chart.NUM_COLUMNS):
+        check_count("max_nodes", max_nodes, _USUAL[0], _MAX_NODES)
+        self.degree = self._parameter("degree", degree)
+        self.max_nodes = int(max_nodes)
+
+    def explicit(self, num_u: int) -> "AngleMarch":
+        degree = _TYPICAL_DEGREE if self.degree is None else self.degree
+        return AngleMarch(degree, max_nodes=self.max_nodes)
+
+    def march(self, problem: Problem) -> Mesh:
+        closed = problem.track.closed
+        fine = _fine_ladder(self.max_nodes | 1, closed)
+        answer = _climb(problem, _ladder(*_USUAL, closed), fine.basis, self.degree)
+        if self.degree is None and self.max_nodes > _USUAL[0]:
+            needed = (answer.shortfall > _good_enough()) & (problem.track.status == Status.SUCCESS)
+            retry = functools.partial(_climb, ladder=fine, columns=fine.basis, recompute=True)
+            second = where_needed(needed, retry, problem, answer)
+            answer = select(second.shortfall < answer.shortfall, second, answer)
+        return _mesh(problem, answer)
+
+
+def rough_march(problem: Problem) -> Mesh:
+    """Two or three digits at a small part of the cost, with an error estimate to match."""
+    ladder = _ladder(*_ROUGH, problem.track.closed)
+    return _mesh(problem, _climb(problem, ladder, ladder.basis))
+
+
+class _Answer(NamedTuple):
+    """On the chart's rows. `local` and `error` are at the mesh's columns."""
+
+    local: jax.Array
+    error: jax.Array
+    chart: jax.Array
+    degree: jax.Array
+    shortfall: jax.Array  # one number that ranks answers: the RMS error, capped node by node
+
+
+def _good_enough() -> float:
+    return max(3e-5, 20 * epsilon() ** 0.5)
+
+
+@functools.lru_cache(maxsize=16)
+def _ladder(size: int, degrees: tuple[float, ...], num_steps: int, closed: bool) -> Ladder:
+    return Ladder(Basis(size, closed), degrees, num_steps)
+
+
+def _fine_ladder(size: int, closed: bool) -> Ladder:
+    degrees = [3.0]
+    while degrees[-1] < size:
+        degrees.append(max(degrees[-1] + 3, degrees[-1] * 1.24))
+    rounded = np.round(np.array(degrees) * (0.95 * size / degrees[-1]))
+    return _ladder(size, tuple(rounded.tolist()), _FINE_STEPS, closed)
+
+
+def _climb(
+    problem: Problem, ladder: Ladder, columns: Basis, degree: Any = None, recompute: bool = False
+) -> _Answer:
+    """March a ladder and keep its best rung, or the given degree. The chart is on `columns`."""
+    matrices = real(ladder.differentiation)
+    if degree is None:
+        charts, broken = angle_equations.march(problem, ladder, matrices, recompute)
+        rung, values, error = choose(charts, broken)
+        degrees = real(ladder.degrees)[rung]
+    else:
+        analysis, synthesis, order = map(real, ladder.basis.modes(ladder.basis.size))
+        fixed = matmul(synthesis * low_pass(order, degree)[None], analysis)
+        matrices = jnp.concatenate([matrices, fixed[None]])
+        charts, broken = angle_equations.march(problem, ladder.with_spare_rung(), matrices)
+        _, best, error = choose(charts[:-1], broken[:-1])
+        values, degrees = charts[-1], jnp.full(chart.NUM_ROWS, degree)
+        error += jnp.linalg.norm(lax.stop_gradient(values - best), axis=0)
+    error += resampling_error(values)
+
+    weights = ladder.basis.interpolation(problem.start.progress).T
+    spread = jnp.sqrt(matmul(error**2, lax.stop_gradient(weights) ** 2))
+    depth = real(chart.SIGMA[:, None] ** 2)
+    return _Answer(
+        local=matmul(values, weights),
+        error=spread,
+        chart=matmul(values, real(ladder.basis.interpolation(columns.nodes).T)),
+        degree=degrees,
+        shortfall=jnp.sqrt(jnp.mean(depth * jnp.minimum(error, 3 * TOLERANCE) ** 2)),
+    )
+
+
+def _mesh(problem: Problem, answer: _Answer) -> Mesh:
+    start, v_max, num_v = problem.start, problem.v_max, problem.num_v
+    dx, dy = chart.to_plane(answer.local, start, problem.track.side, v_max)
+    rows = chart.next_rows(num_v)
+    error = answer.error * chart.unit(start, v_max)[None]
+    trusted = answer.error <= TOLERANCE * jnp.linalg.norm(lax.stop_gradient(answer.local), axis=0)
+    return Mesh(
+        x=start.x[None] + chart.to_mesh_rows(dx, num_v),
+        y=start.y[None] + chart.to_mesh_rows(dy, num_v),
+        error=error[rows] * real(chart.mesh_sigma(num_v)[:, None] ** 2),
+        trusted=trusted[rows],
+        chart=answer.chart,
+        regularisation={"degree": answer.degree[rows]},
+        status=jnp.int32(Status.SUCCESS),
+    )

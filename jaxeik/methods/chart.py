@@ -1,0 +1,77 @@
+"""The chart: the shadow in variables that are smooth right up to the caustic.
+
+With sigma = (v / v_max)^(1/3), a point of the shadow is
+
+    caustic(u) + sigma^2 * unit(u) * (along * tangent + across * normal),
+
+where the normal points into the shadow and unit = v_max / (n * (curvature * v_max)^(1/3)).
+A chart holds `along` and `across`, shape (2, NUM_ROWS, columns). Its rows are even in sigma,
+and its columns are the nodes of a `Basis` in the progress. Both are even functions of sigma,
+and start from 0 and `ACROSS_ON_CAUSTIC`.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeik.caustic.track import Frame
+from jaxeik.numerics.interpolation import STENCIL, lagrange_weights
+from jaxeik.numerics.transforms import matmul, real
+
+NUM_ROWS = 33
+NUM_COLUMNS = 193
+SIGMA = np.linspace(0, 1, NUM_ROWS)
+ACROSS_ON_CAUSTIC = 1.5 / 3 ** (1 / 3)
+
+
+def unit(frame: Frame, v_max: jax.Array) -> jax.Array:
+    """The length that `along` and `across` are measured in, at each column."""
+    return v_max / frame.index * jnp.exp(-jnp.log(frame.curvature * v_max) / 3)
+
+
+def to_plane(
+    local: jax.Array, frame: Frame, side: jax.Array, v_max: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Turn (along, across), shape (2, rows, columns), into displacements over sigma^2."""
+    length = unit(frame, v_max)
+    cos, sin = (length * frame.tangent_x)[None], (length * frame.tangent_y)[None]
+    along, across = local[0], side * local[1]
+    return along * cos - across * sin, along * sin + across * cos
+
+
+def from_plane(
+    dx: jax.Array, dy: jax.Array, frame: Frame, side: jax.Array, v_max: jax.Array
+) -> jax.Array:
+    """The inverse of `to_plane`."""
+    length = unit(frame, v_max)
+    cos, sin = (frame.tangent_x / length)[None], (frame.tangent_y / length)[None]
+    return jnp.stack([dx * cos + dy * sin, side * (dy * cos - dx * sin)])
+
+
+def mesh_sigma(num_v: int) -> np.ndarray:
+    """sigma on the rows of a mesh."""
+    return np.cbrt(np.linspace(0, 1, num_v))
+
+
+def to_mesh_rows(values: jax.Array, num_v: int) -> jax.Array:
+    """sigma^2 times the values on the chart's rows, at the rows of a mesh."""
+    return matmul(real(_row_weights(num_v)), values)
+
+
+def next_rows(num_v: int) -> np.ndarray:
+    """For each row of a mesh, the first row of the chart that is at least as deep."""
+    return np.ceil(mesh_sigma(num_v) * (NUM_ROWS - 1) - 1e-9).astype(int)
+
+
+@functools.lru_cache(maxsize=16)
+def _row_weights(num_v: int) -> np.ndarray:
+    # The stencil ends at the next row, so that a breakdown cannot spoil shallower rows.
+    sigma = mesh_sigma(num_v)
+    first = next_rows(num_v) - (STENCIL - 1)
+    weights = np.zeros((num_v, NUM_ROWS))
+    rows = np.abs(first[:, None] + np.arange(STENCIL))
+    local = lagrange_weights(sigma * (NUM_ROWS - 1) - first) * sigma[:, None] ** 2
+    np.add.at(weights, (np.arange(num_v)[:, None], rows), local)
+    return weights

@@ -1,0 +1,97 @@
+"""Piecewise Chebyshev series: tables of smooth functions that are exact to rounding.
+
+A table has a row of ORDER coefficients a panel. A place is a panel and a coordinate in [-1, 1].
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from numpy.polynomial import chebyshev
+
+from jaxeik.numerics.transforms import einsum, epsilon, matmul, real
+
+ORDER = 16
+NODES = -np.cos(np.pi * (np.arange(ORDER) + 0.5) / ORDER)
+
+Place = tuple[jax.Array, jax.Array]
+
+
+@functools.cache
+def _matrices() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    analysis = np.linalg.inv(chebyshev.chebvander(NODES, ORDER - 1))
+    integral = chebyshev.chebint(np.eye(ORDER))[:ORDER]
+    integral[0] -= chebyshev.chebval(-1.0, integral)
+    derivative = np.vstack([chebyshev.chebder(np.eye(ORDER)), np.zeros(ORDER)])
+    return analysis, integral, derivative
+
+
+def tabulate(values: jax.Array) -> jax.Array:
+    """The table of a function with these (..., panels, ORDER) values at `NODES`."""
+    # Without its offset, the transform's rounding scales with the variation in a panel.
+    offset = values[..., :1]
+    table = matmul(values - offset, real(_matrices()[0].T))
+    return table + offset * real(
+        np.broadcast_to(np.eye(ORDER)[0], (1,) * (table.ndim - 1) + (ORDER,))
+    )
+
+
+def integrate(table: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The table of the running integral, and its values at the panels' edges."""
+    within = matmul(table, real(_matrices()[1].T))
+    edges = matmul(real(np.tri(len(table) + 1, len(table), -1)), within.sum(axis=1))
+    return within + edges[:-1, None] * real(np.eye(1, ORDER)), edges
+
+
+def truncation(table: jax.Array) -> jax.Array:
+    """An estimate of each panel's error."""
+    return jnp.abs(table[..., -2:]).sum(axis=-1)
+
+
+def jumps(table: jax.Array, periodic: bool) -> jax.Array:
+    """The step at the start of each panel."""
+    starts = table[..., ::2].sum(axis=-1) - table[..., 1::2].sum(axis=-1)
+    steps = jnp.abs(starts - jnp.roll(table.sum(axis=-1), 1, axis=-1))
+    return steps if periodic else steps.at[..., 0].set(0)
+
+
+def evaluate(table: jax.Array, place: Place) -> jax.Array:
+    """Values at a vector of places, with shape (places, ...)."""
+    panel, coordinate = place
+    return einsum("pk,pk...->p...", _polynomials(coordinate), table[panel])
+
+
+def invert(table: jax.Array, edges: jax.Array, fractions: jax.Array) -> Place:
+    """The places where an increasing table reaches these fractions of its last value."""
+    target = fractions * edges[-1]
+    panel = jnp.sum(target[:, None] >= edges[None, 1:-1], axis=1)
+    series = table[panel] - target[:, None] * real(np.eye(1, ORDER))
+    rise = edges[panel + 1] - edges[panel]
+
+    def newton(series: jax.Array, coordinate: jax.Array) -> jax.Array:
+        basis = _polynomials(coordinate)
+        slope = (basis * matmul(series, real(_matrices()[2].T))).sum(axis=1)
+        least = lax.stop_gradient(rise) * epsilon() ** 0.5
+        return coordinate - (basis * series).sum(axis=1) / jnp.maximum(slope, least)
+
+    frozen = lax.stop_gradient(series)
+    guess = lax.stop_gradient(2 * (target - edges[panel]) / rise - 1)
+    close = lax.fori_loop(0, 4, lambda _, x: jnp.clip(newton(frozen, x), -1, 1), guess)
+    # The last step carries the derivative. The ends are known, even where the slope is zero.
+    coordinate = newton(series, lax.stop_gradient(close))
+    return panel, jnp.where(fractions <= 0, -1, jnp.where(fractions >= 1, 1, coordinate))
+
+
+def _polynomials(coordinate: jax.Array) -> jax.Array:
+    """T_k(x) from the binary digits of k, so that it is one short fused loop."""
+    x = coordinate[:, None]
+    degree = np.arange(ORDER)[None]
+    lower, upper = jnp.ones_like(x), x
+    for bit in reversed(range((ORDER - 1).bit_length())):
+        odd = (degree >> bit) & 1 == 1
+        between = 2 * lower * upper - x
+        doubled = 2 * jnp.where(odd, upper, lower) ** 2 - 1
+        lower, upper = jnp.where(odd, between, doubled), jnp.where(odd, doubled, between)
+    return lower

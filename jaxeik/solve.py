@@ -1,0 +1,150 @@
+"""`solve`, the one entry point."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+
+from jaxeik import trust
+from jaxeik.caustic.caustic import Caustic
+from jaxeik.caustic.track import Frame, Track
+from jaxeik.depth import choose_depth
+from jaxeik.errors import InputError, check_count, check_positive
+from jaxeik.media.medium import Medium
+from jaxeik.methods.angle_march import AngleMarch
+from jaxeik.methods.base import Mesh, Method, Problem
+from jaxeik.numerics.lifting import Lifted
+from jaxeik.numerics.transforms import compiled, gate, real, scalar
+from jaxeik.solution import Solution
+from jaxeik.status import Status, first_failure
+
+MAX_SIDE = 100_000
+MAX_NODES = 20_000_000
+
+_DEFAULT_METHOD = AngleMarch()
+
+
+def solve(
+    caustic: Caustic,
+    v_max: ArrayLike | None = None,
+    num_u: int = 101,
+    num_v: int = 91,
+    method: Method = _DEFAULT_METHOD,
+) -> Solution:
+    """Continue the eikonal w = u + iv from a caustic into its shadow.
+
+    Args:
+        caustic: the curve and its medium.
+        v_max: the depth, in travel time: a wave of wave number k has decayed there by
+            exp(-k v_max). None finds a depth that can be trusted, and passes no derivative.
+        num_u: the mesh's columns, even in u from end to end. Static under jit.
+        num_v: the mesh's rows, even in v from 0 to v_max. Static under jit.
+        method: `AngleMarch()`, `QuasiReversibility()` or `ComplexRays()`.
+
+    Returns:
+        The points where w = u + iv, each with its error. Under a trace bad input does not
+        raise: read `status`.
+    """
+    _check(caustic, num_u, num_v, method)
+
+    def solve_to(v_max: Any, method: Method) -> Solution:
+        return _solve(
+            caustic._track,
+            caustic._plausible,
+            caustic.index,
+            # Without the formula, one compiled program serves every curve.
+            caustic.curve if method.needs_curve else None,
+            v_max,
+            method,
+            num_u=int(num_u),
+            num_v=int(num_v),
+        )
+
+    if v_max is None:
+        v_max = choose_depth(caustic, lambda depth: solve_to(depth, _DEFAULT_METHOD).valid)
+    else:
+        check_positive("v_max", v_max)
+    return dataclasses.replace(
+        solve_to(scalar("v_max", v_max), method), _track=caustic._track, _medium=caustic.index
+    )
+
+
+def _check(caustic: Any, num_u: Any, num_v: Any, method: Any) -> None:
+    if not isinstance(caustic, Caustic):
+        raise InputError(
+            f"solve takes a Caustic, not this {type(caustic).__name__}; make one with "
+            "Caustic.from_function or Caustic.from_samples"
+        )
+    if np.ndim(caustic.status):
+        raise InputError("this Caustic is a batch; solve it with jax.vmap or sweep")
+    if not isinstance(method, Method):
+        raise InputError(f"method must be an object such as AngleMarch(), not {method!r}")
+    check_count("num_u", num_u, 2, MAX_SIDE)
+    check_count("num_v", num_v, 2, MAX_SIDE)
+    if int(num_u) * int(num_v) > MAX_NODES:
+        raise InputError(
+            f"a mesh of {num_u:,} by {num_v:,} is over the limit of {MAX_NODES:,} nodes; "
+            "use a coarser one, and Solution.eikonal between its nodes"
+        )
+
+
+@compiled
+def _solve(
+    track: Track,
+    plausible: Track | None,
+    medium: Medium,
+    curve: Lifted | None,
+    v_max: jax.Array,
+    method: Method,
+    *,
+    num_u: int,
+    num_v: int,
+) -> Solution:
+    refusal = first_failure(
+        (track.status != Status.SUCCESS, track.status),
+        (~((v_max > 0) & jnp.isfinite(v_max) & method.in_range()), Status.BAD_PARAMETER),
+    )
+    sound = refusal == Status.SUCCESS
+    track, medium, curve, v_max, method = gate(sound, (track, medium, curve, v_max, method))
+    fractions = np.linspace(0, 1, num_u)
+
+    def pose(track: Track) -> Problem:
+        start = track.at_time(fractions)
+        if track.closed:  # the last column is the first again, to the last bit
+            shape = (field.at[-1].set(field[0]) for field in start[:6])
+            start = Frame(*shape, *start[6:])
+        return Problem(track, medium, curve, start, v_max, num_v)
+
+    problem = pose(track)
+    mesh = method.march(problem)
+    fit = None
+    if plausible is not None:
+        fit = _scatter(mesh, method, jax.vmap(pose)(plausible))
+    error, valid, status = trust.judge(problem, mesh, fit)
+    return Solution(
+        u=jnp.where(sound, track.length, jnp.nan) * real(fractions),
+        v=v_max * real(np.linspace(0, 1, num_v)),
+        x=jnp.where(sound, mesh.x, jnp.nan),
+        y=jnp.where(sound, mesh.y, jnp.nan),
+        error=jnp.where(sound, error, jnp.inf),
+        valid=valid & sound,
+        status=jnp.where(sound, status, refusal),
+        regularisation=mesh.regularisation,
+        method=type(method).__name__,
+        _chart=mesh.chart,
+        _track=None,
+        _medium=None,
+    )
+
+
+def _scatter(mesh: Mesh, method: Method, problems: Problem) -> trust.Scatter:
+    """March the other plausible fits. They have no formula, and need no derivative."""
+    problems, method = lax.stop_gradient(
+        (problems, _DEFAULT_METHOD if method.needs_curve else method)
+    )
+    others = jax.vmap(method.march)(problems)
+    return trust.scatter(mesh, others, problems.track.status == Status.SUCCESS)

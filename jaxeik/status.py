@@ -1,0 +1,62 @@
+"""The codes in `Solution.status` and `Caustic.status`."""
+
+import enum
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+
+class Status(enum.IntEnum):
+    """Success, or the cause of failure. The numbers are saved in files and never change."""
+
+    SUCCESS = 0
+    # The march fell short of v_max. The nodes marked valid can still be used.
+    ACCURACY_LOST = 1
+    LEFT_MEDIUM = 2
+    OVERFLOW = 3
+    # The input was bad. No node is valid, and x and y are NaN.
+    BAD_PARAMETER = 4
+    BAD_CURVE = 5
+    BAD_INDEX = 6
+    STRAIGHT = 7
+    INFLECTED = 8
+    NOT_SMOOTH = 9
+    NOT_CLOSED = 10
+    NOT_ANALYTIC = 11
+
+    @property
+    def message(self) -> str:
+        """The cause in words, with its remedy."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.SUCCESS: "success",
+    Status.ACCURACY_LOST: "accuracy is lost before v_max, at a focus, at a fold or to noise; "
+    "use the valid nodes or lower v_max",
+    Status.LEFT_MEDIUM: "the shadow runs off the grid or to where the index is not positive; "
+    "use the valid nodes or lower v_max",
+    Status.OVERFLOW: "the march overflowed; regularise more or lower v_max",
+    Status.BAD_PARAMETER: "v_max or a parameter of the method is out of range; correct it",
+    Status.BAD_CURVE: "the curve is not finite or has no length; check its formula and range",
+    Status.BAD_INDEX: "the index is not a finite positive number on the curve, or the curve "
+    "is off its grid; check the index",
+    Status.STRAIGHT: "the curve is straight (a ray of this medium), so it casts no shadow; "
+    "a caustic must bend",
+    Status.INFLECTED: "the curve is inflected: its geodesic curvature vanishes or changes "
+    "sign; solve the arc on each side by itself",
+    Status.NOT_SMOOTH: "the curve has a cusp, a corner or detail too fine to follow; solve "
+    "the arc on each side by itself",
+    Status.NOT_CLOSED: "closed=True, but the ends do not join smoothly; give one whole period "
+    "or use closed=False",
+    Status.NOT_ANALYTIC: "the curve or the index is not analytic; use AngleMarch",
+}
+
+
+def first_failure(*checks: tuple[ArrayLike, ArrayLike | Status]) -> jax.Array:
+    """The code of the first (failed, code) pair that failed, or SUCCESS."""
+    status = jnp.int32(Status.SUCCESS)
+    for failed, code in reversed(checks):
+        status = jnp.where(failed, jnp.int32(code), status)
+    return status
