@@ -15,8 +15,8 @@ from jaxeik.caustic.track import Frame, Track
 from jaxeik.depth import choose_depth
 from jaxeik.errors import InputError, check_count, check_positive
 from jaxeik.media.medium import Medium
-from jaxeik.methods.angle_march import AngleMarch
-from jaxeik.methods.base import Mesh, Method, Problem
+from jaxeik.methods.angle_march import AngleMarch, rough_march
+from jaxeik.methods.base import Method, Problem
 from jaxeik.numerics.lifting import Lifted
 from jaxeik.numerics.transforms import compiled, gate, real, scalar
 from jaxeik.solution import Solution
@@ -123,7 +123,7 @@ def _solve(
     mesh = method.march(problem)
     fit = None
     if plausible is not None:
-        fit = _scatter(mesh, method, jax.vmap(pose)(plausible))
+        fit = _scatter(jax.vmap(pose)(plausible))
     error, valid, status = trust.judge(problem, mesh, fit)
     return Solution(
         u=jnp.where(sound, track.length, jnp.nan) * real(fractions),
@@ -141,10 +141,7 @@ def _solve(
     )
 
 
-def _scatter(mesh: Mesh, method: Method, problems: Problem) -> trust.Scatter:
-    """March the other plausible fits. They have no formula, and need no derivative."""
-    problems, method = lax.stop_gradient(
-        (problems, _DEFAULT_METHOD if method.needs_curve else method)
-    )
-    others = jax.vmap(method.march)(problems)
-    return trust.scatter(mesh, others, problems.track.status == Status.SUCCESS)
+def _scatter(problems: Problem) -> trust.Scatter:
+    """March the best fit and its plausible rivals alike, so that the march's own error cancels."""
+    problems = lax.stop_gradient(problems)
+    return trust.scatter(jax.vmap(rough_march)(problems), problems.track.status == Status.SUCCESS)

@@ -29,12 +29,12 @@ class Verdict(NamedTuple):
     status: jax.Array
 
 
-def scatter(mesh: Mesh, others: Mesh, sound: jax.Array) -> Scatter:
-    """RMS distances from `mesh` to the `sound` ones among `others`, stacked on a first axis."""
-    dx, dy = others.x - mesh.x[None], others.y - mesh.y[None]
+def scatter(meshes: Mesh, sound: jax.Array) -> Scatter:
+    """RMS distances from the first of these stacked meshes to the `sound` ones among the rest."""
+    dx, dy = meshes.x[1:] - meshes.x[:1], meshes.y[1:] - meshes.y[:1]
 
     def rms(dx: jax.Array, dy: jax.Array) -> jax.Array:
-        return jnp.sqrt(jnp.mean(dx**2 + dy**2, axis=0, where=sound[:, None, None]))
+        return jnp.sqrt(jnp.mean(dx**2 + dy**2, axis=0, where=sound[1:, None, None]))
 
     return Scatter(rms(dx, dy), rms(dx - dx[:, :1], dy - dy[:, :1]))
 

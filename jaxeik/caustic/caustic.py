@@ -36,7 +36,7 @@ class Caustic(eqx.Module):
     index: Medium
     fit: FitReport | None
     _track: Track = eqx.field(repr=False)
-    _plausible: Track | None = eqx.field(repr=False)  # other fits, on a leading axis
+    _plausible: Track | None = eqx.field(repr=False)  # this fit, then others, stacked
 
     @classmethod
     def from_function(
@@ -152,7 +152,7 @@ def _survey_fits(best: Any, others: Any, medium: Medium) -> tuple[Track, Track]:
         return survey(vectorised, real(0), real(1), medium, closed=best.closed)
 
     tracks = jax.vmap(one)(jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), best, others))
-    return jax.tree.map(lambda a: a[0], tracks), jax.tree.map(lambda a: a[1:], tracks)
+    return jax.tree.map(lambda a: a[0], tracks), tracks
 
 
 def _on_arrays(curve: Any, t: jax.Array) -> jax.Array:
