@@ -16,7 +16,7 @@ from jaxeik.depth import choose_depth
 from jaxeik.errors import InputError, check_count, check_positive
 from jaxeik.media.medium import Medium
 from jaxeik.methods.angle_march import AngleMarch, rough_march
-from jaxeik.methods.base import Method, Problem
+from jaxeik.methods.base import Mesh, Method, Problem
 from jaxeik.numerics.lifting import Lifted
 from jaxeik.numerics.transforms import compiled, gate, real, scalar
 from jaxeik.solution import Solution
@@ -123,7 +123,7 @@ def _solve(
     mesh = method.march(problem)
     fit = None
     if plausible is not None:
-        fit = _scatter(jax.vmap(pose)(plausible))
+        fit = _scatter(plausible, problem)
     error, valid, status = trust.judge(problem, mesh, fit)
     return Solution(
         u=jnp.where(sound, track.length, jnp.nan) * real(fractions),
@@ -141,7 +141,15 @@ def _solve(
     )
 
 
-def _scatter(problems: Problem) -> trust.Scatter:
+def _scatter(plausible: Track, problem: Problem) -> trust.Scatter:
     """March the best fit and its plausible rivals alike, so that the march's own error cancels."""
-    problems = lax.stop_gradient(problems)
-    return trust.scatter(jax.vmap(rough_march)(problems), problems.track.status == Status.SUCCESS)
+    plausible, problem = lax.stop_gradient((plausible, problem))
+    num_v, num_u = trust.SCATTER_SHAPE
+
+    def march(track: Track) -> Mesh:
+        start = track.at_time(np.linspace(0, 1, num_u))
+        return rough_march(Problem(track, problem.medium, None, start, problem.v_max, num_v))
+
+    return trust.scatter(
+        jax.vmap(march)(plausible), plausible, (problem.num_v, len(problem.start.u))
+    )

@@ -7,12 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxeik.caustic.track import Track
 from jaxeik.methods.base import Mesh, Problem
+from jaxeik.numerics.transforms import real
 from jaxeik.status import Status, first_failure
 
 # Points pin a curve's shadow down far less well than a formula does, so the fit's uncertainty
 # has a tolerance of its own: this fraction of the distance from the caustic.
-FIT_TOLERANCE = 0.5
+FIT_TOLERANCE = 0.3
+SCATTER_SHAPE = 16, 101  # the mesh on which fits are compared, whatever the size of the result
+_TAME = 0.05  # the relative error past which a rival's march has broken down
+_FAR = 2.5  # times the RMS distance of the tame rivals
 _MAX_TURN_PER_COLUMN = 0.5  # radians; across more, differences cannot show a fold
 
 
@@ -29,14 +34,39 @@ class Verdict(NamedTuple):
     status: jax.Array
 
 
-def scatter(meshes: Mesh, sound: jax.Array) -> Scatter:
-    """RMS distances from the first of these stacked meshes to the `sound` ones among the rest."""
-    dx, dy = meshes.x[1:] - meshes.x[:1], meshes.y[1:] - meshes.y[:1]
+def scatter(meshes: Mesh, tracks: Track, shape: tuple[int, int]) -> Scatter:
+    """RMS distances from the first of these stacked meshes to the rest, on a mesh of `shape`."""
+    z = lax.complex(meshes.x, meshes.y)
+    offset = z - z[:, :1]
+    distance = jnp.abs(offset[:1])
+    sound = (tracks.status[1:] == Status.SUCCESS)[:, None, None]
+    # A ripple too small for the points to show can put a focus in a rival's shadow. Past that
+    # the rival has no mesh to compare, and counts as a far one of the others.
+    tame = sound & (meshes.error[1:] <= _TAME * distance + 2 * meshes.error[:1])
 
-    def rms(dx: jax.Array, dy: jax.Array) -> jax.Array:
-        return jnp.sqrt(jnp.mean(dx**2 + dy**2, axis=0, where=sound[1:, None, None]))
+    def rms(gap: jax.Array) -> jax.Array:
+        square = gap.real**2 + gap.imag**2
+        count = tame.sum(axis=0, keepdims=True, dtype=square.dtype)
+        total = jnp.sum(square, axis=0, where=tame, keepdims=True)
+        ceiling = jnp.where(count > 0, _FAR**2 * total / jnp.maximum(count, 1), distance**2)
+        wild = jnp.where(sound, jnp.fmin(square, ceiling), ceiling)
+        return jnp.sqrt(jnp.mean(jnp.where(tame, square, wild), axis=0))
 
-    return Scatter(rms(dx, dy), rms(dx - dx[:, :1], dy - dy[:, :1]))
+    # The fits differ in length, so equal columns are not at equal u. Either reading counts.
+    gap, columns = z[1:] - z[:1], real(np.arange(z.shape[2]))[None, None]
+    lag = (tracks.length[1:] / tracks.length[0] - 1)[:, None, None] * columns
+    position = jnp.maximum(rms(gap), rms(gap - lag * jnp.gradient(z[:1], axis=2)))
+    coarse = position, rms(offset[1:] - offset[:1])
+    return Scatter(*(_resample(_resample(a, shape[0], 2 / 3).T, shape[1], 1).T for a in coarse))
+
+
+def _resample(values: jax.Array, count: int, power: float) -> jax.Array:
+    """From even rows to `count` even rows, linearly in this power of the coordinate."""
+    old, new = (np.linspace(0, 1, size) ** power for size in (len(values), count))
+    place = np.interp(new, old, np.arange(len(old)))
+    below = np.minimum(place.astype(np.int32), len(old) - 2)
+    share = real(place - below)[:, None]
+    return (1 - share) * values[below] + share * values[below + 1]
 
 
 def judge(problem: Problem, mesh: Mesh, fit: Scatter | None) -> Verdict:
