@@ -44,6 +44,19 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
             temporary.unlink()
 
 
+def make_folder(path: PathLike) -> Path:
+    """The folder at `path`, made with its parents if need be."""
+    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
+        raise InputError(f"expected the path of a folder, not this {type(path).__name__}")
+    try:
+        os.makedirs(path, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"cannot make the folder {path}: {error.strerror or error}; choose another path"
+        ) from error
+    return Path(path)
+
+
 def write_arrays(path: PathLike, kind: str, version: int, arrays: Mapping[str, Any]) -> None:
     """Write an .npz archive at exactly `path`, marked by `format` and `format_version` entries."""
     entries = {"format": kind, "format_version": version}

@@ -25,6 +25,11 @@ class Program:
         self._key = _fingerprint(jaxpr)
         self._hash = hash(self._key)
 
+    @property
+    def fingerprint(self) -> Hashable:
+        """Nested tuples that describe every operation."""
+        return self._key
+
     def __hash__(self) -> int:
         return self._hash
 
