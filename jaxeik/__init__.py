@@ -1,6 +1,7 @@
 """The complex eikonal and the evanescent wave in the shadow of a caustic."""
 
 from jaxeik import examples, numerics
+from jaxeik.calibration.calibrate import calibrate
 from jaxeik.caustic.caustic import Caustic
 from jaxeik.errors import InputError
 from jaxeik.files import read_grid, read_points
@@ -8,9 +9,10 @@ from jaxeik.media.grid import GridIndex
 from jaxeik.methods.angle_march import AngleMarch
 from jaxeik.methods.quasi_reversibility import QuasiReversibility
 from jaxeik.numerics.kernel import KernelSmoother
-from jaxeik.solution import Solution
+from jaxeik.solution import Solution, load
 from jaxeik.solve import solve
 from jaxeik.status import Status
+from jaxeik.sweeps.sweep import sweep
 
 __version__ = "0.1.0"
 
@@ -23,9 +25,12 @@ __all__ = [
     "QuasiReversibility",
     "Solution",
     "Status",
+    "calibrate",
     "examples",
+    "load",
     "numerics",
     "read_grid",
     "read_points",
     "solve",
+    "sweep",
 ]

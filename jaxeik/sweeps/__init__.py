@@ -1,0 +1,1 @@
+"""Solving many caustics, media or parameter sets, in chunks and on many devices."""

@@ -1,0 +1,183 @@
+"""A sweep's members: their parameters as arrays, and their function as a compiled batch."""
+
+import dataclasses
+import functools
+import hashlib
+import numbers
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxeik.errors import InputError
+from jaxeik.numerics.lifting import Program
+from jaxeik.solution import Solution
+
+_PROGRAMS_KEPT = 8
+# Memory addresses and source locations, which differ between runs of the same function.
+_INCIDENTAL = re.compile(r" at (0x[0-9a-fA-F]+|.+:\d+)")
+
+
+@dataclasses.dataclass(frozen=True)
+class Members:
+    """The function traced once. Its program maps `shared` and a row of `columns` to `outputs`."""
+
+    program: Program
+    shared: list[Any]  # what the function closes over
+    columns: list[Any]  # the parameters' leaves, with a row for each member
+    outputs: list[jax.ShapeDtypeStruct]  # the leaves of (values, status) for one member
+    paths: list[str]  # their places in that pair
+    structure: Any
+
+    def __len__(self) -> int:
+        return len(self.columns[0])
+
+    def batch(self, devices: Sequence[Any]) -> Callable[[list[Any], list[Any]], list[jax.Array]]:
+        """The compiled map from `shared` and some rows, split evenly over the devices."""
+        return _compile(self.program, tuple(devices))
+
+    def identity(self) -> dict[str, str]:
+        """What must be equal for two sweeps to give the same results, most telling first."""
+        return {
+            "precision": jnp.result_type(float).name,
+            "parameters": _digest(self.columns),
+            "function": _digest([self.program.fingerprint, self.shared, self.paths]),
+        }
+
+
+def trace(function: Callable, parameters: Any, reduce: Callable | None) -> Members:
+    """Check the parameters, and trace `function` and `reduce` for one member."""
+    if not callable(function) or not (reduce is None or callable(reduce)):
+        raise InputError("sweep takes a function of one member's parameters, and so does reduce")
+    leaves, structure = jax.tree.flatten(_stack_lists(parameters))
+    columns = _columns(leaves)
+    # Random keys travel as their plain data.
+    kinds = [jax.random.key_impl(leaf) if _is_key(leaf) else None for leaf in leaves]
+
+    def member(*row: jax.Array) -> tuple[Any, jax.Array]:
+        restored = [
+            jax.random.wrap_key_data(value, impl=kind) if kind else value
+            for value, kind in zip(row, kinds, strict=True)
+        ]
+        value, status = _with_status(function(jax.tree.unflatten(structure, restored)))
+        return value if reduce is None else reduce(value), status
+
+    row = [jax.ShapeDtypeStruct(column.shape[1:], column.dtype) for column in columns]
+    closed, shapes = jax.make_jaxpr(member, return_shape=True)(*row)
+    places, outputs = zip(*jax.tree.leaves_with_path(shapes), strict=True)
+    return Members(
+        program=Program(closed.jaxpr),
+        shared=list(closed.consts),
+        columns=columns,
+        outputs=list(outputs),
+        paths=[jax.tree_util.keystr(place[1:]) for place in places],
+        structure=jax.tree.structure(shapes),
+    )
+
+
+def _with_status(result: Any) -> tuple[Any, jax.Array]:
+    if isinstance(result, Solution) and not np.ndim(result.status):
+        return result, result.status
+    if isinstance(result, tuple) and len(result) == 2:
+        value, status = result
+        if getattr(status, "shape", None) == () and status.dtype == np.int32:
+            return value, status
+    raise InputError(
+        "the function must return one Solution, or a pair (value, solution.status), "
+        "so that every member has a status"
+    )
+
+
+def _stack_lists(parameters: Any) -> Any:
+    """Lists hold an entry for each member; tuples and dictionaries only group."""
+
+    def stack(entries: Any) -> Any:
+        if not isinstance(entries, list | range):
+            return entries
+        if all(isinstance(entry, numbers.Number | list) for entry in entries):
+            try:
+                return np.array(entries)
+            except ValueError as error:
+                raise InputError("the lists in parameters are ragged; make them even") from error
+        forms = [(jax.tree.structure(e), *map(np.shape, jax.tree.leaves(e))) for e in entries]
+        for number, form in enumerate(forms):
+            if form != forms[0]:
+                raise InputError(
+                    f"members 0 and {number} differ in more than their numbers, as two formulas "
+                    "or an open and a closed curve do; sweep each kind by itself"
+                )
+        return jax.tree.map(lambda *leaves: _array_module(leaves).stack(leaves), *entries)
+
+    return jax.tree.map(stack, parameters, is_leaf=lambda node: isinstance(node, list))
+
+
+def _columns(leaves: list[Any]) -> list[Any]:
+    columns = []
+    for leaf in leaves:
+        data = jax.random.key_data(leaf) if _is_key(leaf) else leaf
+        column = data if isinstance(data, jax.core.Tracer) else np.asarray(data)
+        if column.dtype.kind not in "biufc" or not np.ndim(leaf):
+            raise InputError(
+                "parameters must be arrays of numbers with a row for each member, not this "
+                f"{type(leaf).__name__} of {column.dtype} and shape {np.shape(leaf)}; "
+                "keep what the members share in the function"
+            )
+        columns.append(column.astype(jax.dtypes.canonicalize_dtype(column.dtype), copy=False))
+    lengths = sorted({len(column) for column in columns})
+    if len(lengths) > 1:
+        raise InputError(f"the parameters have lengths {lengths}; give each a row for each member")
+    if not any(lengths):
+        raise InputError("parameters is empty; give at least one member")
+    return columns
+
+
+def _is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _array_module(leaves: Sequence[Any]) -> Any:
+    return jnp if any(_is_key(a) or isinstance(a, jax.core.Tracer) for a in leaves) else np
+
+
+@functools.lru_cache(maxsize=_PROGRAMS_KEPT)
+def _compile(program: Program, devices: tuple[Any, ...]) -> Callable:
+    def sweep_batch(shared: list[Any], rows: list[Any]) -> list[jax.Array]:
+        return jax.vmap(lambda row: jax.core.eval_jaxpr(program.jaxpr, shared, *row))(rows)
+
+    if len(devices) == 1:
+        return jax.jit(sweep_batch)
+    # Each device runs its own copy, so a rare and costly branch stays on the device that needs it.
+    split = PartitionSpec("members")
+    return jax.jit(
+        jax.shard_map(
+            sweep_batch,
+            mesh=Mesh(np.array(devices), ("members",)),
+            in_specs=(PartitionSpec(), split),
+            out_specs=split,
+            check_vma=False,
+        )
+    )
+
+
+def _digest(tree: Any) -> str:
+    """A hash of nested sequences that is the same in every process."""
+    digest = hashlib.sha256()
+
+    def add(value: Any) -> None:
+        if isinstance(value, tuple | list):
+            digest.update(b"(%d" % len(value))
+            for part in value:
+                add(part)
+        elif isinstance(value, np.ndarray | jax.Array):
+            array = np.asarray(jax.random.key_data(value) if _is_key(value) else value)
+            add((array.dtype.str, array.shape, array.tobytes()))
+        else:
+            text = value if isinstance(value, bytes) else _INCIDENTAL.sub("", repr(value)).encode()
+            digest.update(b"%d:%b" % (len(text), text))
+
+    add(tree)
+    return digest.hexdigest()
