@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxeik.caustic.samples import FitReport, fit_points
 from jaxeik.caustic.track import Frame, Track, survey
-from jaxeik.errors import InputError, is_concrete
+from jaxeik.errors import InputError, check_positive, is_concrete
 from jaxeik.media.medium import Index, Medium, as_medium
 from jaxeik.numerics.kernel import KernelSmoother
 from jaxeik.numerics.lifting import Lifted, lift
@@ -122,6 +122,15 @@ class Caustic(eqx.Module):
     def curvature(self, u: ArrayLike) -> jax.Array:
         """The signed geodesic curvature, per unit of travel time, at travel times u."""
         return self.side * _frame_at(self._track, real(u)).curvature
+
+    def resonance(self, order: ArrayLike) -> jax.Array:
+        """The k that fits `order` waves round a closed caustic: its field is single-valued."""
+        if not self.closed:
+            raise InputError("an open caustic has a field at every k; only a closed one resonates")
+        check_positive("order", order)
+        if is_concrete(order) and np.any(np.asarray(order) % 1):
+            raise InputError(f"order must be a whole number of waves, not {order}")
+        return 2 * np.pi * real(order) / self.length
 
     def _checked(self) -> "Caustic":
         """Raise the failure in `status`, if it is known."""

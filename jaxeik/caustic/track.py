@@ -61,17 +61,33 @@ class Track(eqx.Module):
     def length(self) -> jax.Array:
         return self.u_edges[..., -1]
 
+    def place_of_time(self, fractions: jax.Array | np.ndarray) -> panels.Place:
+        return panels.invert(self.table[..., -2], self.u_edges, real(fractions))
+
     def at_time(self, fractions: jax.Array | np.ndarray) -> Frame:
         """The caustic at a vector of fractions of the whole travel time."""
-        return self._frame(panels.invert(self.table[..., -2], self.u_edges, real(fractions)))
+        return self._frame(self.place_of_time(fractions))
 
     def at_progress(self, fractions: jax.Array | np.ndarray) -> Frame:
         """The caustic at a vector of values of the progress."""
         return self._frame(panels.invert(self.table[..., -1], self.progress_edges, real(fractions)))
 
+    def station_of_progress(self, fractions: np.ndarray) -> jax.Array:
+        """The number of panels, whole and in part, before each value of the progress."""
+        panel, coordinate = panels.invert(self.table[..., -1], self.progress_edges, real(fractions))
+        return panel + (coordinate + 1) / 2
+
+    def at_nodes(self) -> Frame:
+        """The caustic at the nodes of every panel."""
+        return _as_frame(panels.at_nodes(self.table))
+
     def _frame(self, place: panels.Place) -> Frame:
-        frame = Frame(*panels.evaluate(self.table, place).T)
-        return frame._replace(curvature=jnp.exp(frame.curvature))
+        return _as_frame(panels.evaluate(self.table, place))
+
+
+def _as_frame(values: jax.Array) -> Frame:
+    frame = Frame(*values.T)
+    return frame._replace(curvature=jnp.exp(frame.curvature))
 
 
 Curve = Callable[[jax.Array], jax.Array]

@@ -6,14 +6,13 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
 from jaxeik.errors import check_count
 from jaxeik.methods import angle_equations, chart
 from jaxeik.methods.base import Mesh, Method, Problem
-from jaxeik.methods.ladder import Ladder, choose, resampling_error
+from jaxeik.methods.ladder import Ladder, choose, resampling_error, rising_degrees
 from jaxeik.numerics.spectral import Basis, low_pass
 from jaxeik.numerics.transforms import epsilon, matmul, real, select, where_needed
 from jaxeik.status import Status
@@ -93,11 +92,7 @@ def _ladder(size: int, degrees: tuple[float, ...], num_steps: int, closed: bool)
 
 
 def _fine_ladder(size: int, closed: bool) -> Ladder:
-    degrees = [3.0]
-    while degrees[-1] < size:
-        degrees.append(max(degrees[-1] + 3, degrees[-1] * 1.24))
-    rounded = np.round(np.array(degrees) * (0.95 * size / degrees[-1]))
-    return _ladder(size, tuple(rounded.tolist()), _FINE_STEPS, closed)
+    return _ladder(size, rising_degrees(size), _FINE_STEPS, closed)
 
 
 def _climb(

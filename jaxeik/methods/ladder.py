@@ -113,6 +113,14 @@ def _hermite(depths: np.ndarray) -> np.ndarray:
     return weights[:, :, 1:].reshape(chart.NUM_ROWS, -1)
 
 
+def rising_degrees(size: int) -> tuple[float, ...]:
+    """Degrees from about 3 to nearly `size`, each a quarter more than the last."""
+    degrees = [3.0]
+    while degrees[-1] < size:
+        degrees.append(max(degrees[-1] + 3, degrees[-1] * 1.24))
+    return tuple(np.round(np.array(degrees) * (0.95 * size / degrees[-1])).tolist())
+
+
 def choose(charts: jax.Array, broken: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """On each row, the best rung, its values and their error.
 

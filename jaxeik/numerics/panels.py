@@ -38,6 +38,12 @@ def tabulate(values: jax.Array) -> jax.Array:
     )
 
 
+def at_nodes(table: jax.Array) -> jax.Array:
+    """The values, shape (panels * ORDER, ...), of a (panels, ORDER, ...) table at `NODES`."""
+    values = einsum("nk,pk...->pn...", real(chebyshev.chebvander(NODES, ORDER - 1)), table)
+    return values.reshape(-1, *table.shape[2:])
+
+
 def integrate(table: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The table of the running integral, and its values at the panels' edges."""
     within = matmul(table, real(_matrices()[1].T))
@@ -60,7 +66,7 @@ def jumps(table: jax.Array, periodic: bool) -> jax.Array:
 def evaluate(table: jax.Array, place: Place) -> jax.Array:
     """Values at a vector of places, with shape (places, ...)."""
     panel, coordinate = place
-    return einsum("pk,pk...->p...", _polynomials(coordinate), table[panel])
+    return einsum("pk,pk...->p...", polynomials(coordinate), table[panel])
 
 
 def invert(table: jax.Array, edges: jax.Array, fractions: jax.Array) -> Place:
@@ -71,7 +77,7 @@ def invert(table: jax.Array, edges: jax.Array, fractions: jax.Array) -> Place:
     rise = edges[panel + 1] - edges[panel]
 
     def newton(series: jax.Array, coordinate: jax.Array) -> jax.Array:
-        basis = _polynomials(coordinate)
+        basis = polynomials(coordinate)
         slope = (basis * matmul(series, real(_matrices()[2].T))).sum(axis=1)
         least = lax.stop_gradient(rise) * epsilon() ** 0.5
         return coordinate - (basis * series).sum(axis=1) / jnp.maximum(slope, least)
@@ -84,7 +90,7 @@ def invert(table: jax.Array, edges: jax.Array, fractions: jax.Array) -> Place:
     return panel, jnp.where(fractions <= 0, -1, jnp.where(fractions >= 1, 1, coordinate))
 
 
-def _polynomials(coordinate: jax.Array) -> jax.Array:
+def polynomials(coordinate: jax.Array) -> jax.Array:
     """T_k(x) from the binary digits of k, so that it is one short fused loop."""
     x = coordinate[:, None]
     degree = np.arange(ORDER)[None]

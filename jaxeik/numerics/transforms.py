@@ -28,6 +28,11 @@ def real(value: Any) -> jax.Array:
     return jnp.asarray(value, jnp.result_type(float))
 
 
+def in_working_precision(tree: Tree) -> Tree:
+    """The pytree with `real` applied to its floating-point leaves."""
+    return jax.tree.map(lambda a: real(a) if jnp.issubdtype(a.dtype, jnp.floating) else a, tree)
+
+
 def scalar(name: str, value: Any) -> Any:
     """A user's number in working precision. Plain ones stay on the host, which is quicker."""
     array = value if isinstance(value, jax.Array) else np.asarray(value)
