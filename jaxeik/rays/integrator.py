@@ -1,0 +1,191 @@
+"""Rays as geodesics of the travel time, by Gauss collocation.
+
+With the momentum p = grad w, a ray obeys dx/dtime = p / n^2 and dp/dtime = grad log n. A first
+pass, never differentiated, chooses the steps. A scan then takes them, so both modes of
+differentiation work, and no rejected step can put a NaN into a derivative.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from numpy.polynomial import chebyshev, legendre
+
+from jaxeik.media.medium import Medium
+from jaxeik.numerics.transforms import einsum, epsilon, real, select
+
+ORDER = 8
+NODES, _WEIGHTS = legendre.leggauss(ORDER)
+ANALYSIS = np.linalg.inv(chebyshev.chebvander(NODES, ORDER - 1))  # values to Chebyshev series
+LOOSEST = 1e-7  # the largest error that one step may make, as a share of the duration
+
+_SWEEPS = 9
+_SHORTEST = 1e-7  # a bundle stops where it needs a shorter step, as a share of the duration
+
+
+class Paths(NamedTuple):
+    """Bundles of rays. The rays of a bundle share their steps; unused steps have no length."""
+
+    edges: jax.Array  # (bundles, steps + 1): unsigned travel times
+    change: jax.Array  # (bundles, steps, 4, NODES, rays): x, y and the momentum, less the start
+    error: jax.Array  # (bundles, steps): in travel time
+
+
+class _Step(NamedTuple):
+    nodes: jax.Array  # (4, NODES, bundles, rays): the change since the start of the step
+    end: jax.Array
+    error: jax.Array  # (bundles,): of the polynomial through the nodes
+    drift: jax.Array  # (bundles,): how far |p| / n is from 1, a measure of all earlier steps
+    inside: jax.Array  # (bundles, rays): whether the last node is in the medium
+
+
+def follow(
+    medium: Medium, start: jax.Array, duration: jax.Array, num_steps: int, tolerance: float
+) -> Paths:
+    """Follow rays until their time is up, the medium ends or the steps run out.
+
+    Args:
+        medium: the refractive index.
+        start: (4, bundles, rays): x, y and the momentum, whose length is the index.
+        duration: (bundles,): the travel time to go, negative to go backward.
+        num_steps: the most steps to take.
+        tolerance: each step's error, as a share of the duration. It eases to LOOSEST over the
+            last half of the steps, so that a rough medium costs digits before it costs reach.
+    """
+    duration = lax.stop_gradient(duration)
+    lengths, error = _plan(*lax.stop_gradient((medium, start)), duration, num_steps, tolerance)
+
+    @jax.checkpoint
+    def advance(change: jax.Array, length: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def move() -> tuple[jax.Array, jax.Array]:
+            # A bundle that has stopped may rest where the index has no derivative.
+            here = start + jnp.where(length[None, :, None] > 0, change, 0)
+            return _collocate(medium, here, length * jnp.sign(duration))[:2]
+
+        idle = jnp.zeros((4, ORDER, *start.shape[1:]), start.dtype), jnp.zeros_like(start)
+        nodes, end = lax.cond(length.max() > 0, move, lambda: idle)
+        return change + end, change[:, None] + nodes
+
+    _, change = lax.scan(advance, jnp.zeros_like(start), lengths.T)
+    edges = jnp.pad(jnp.cumsum(lengths, axis=1), ((0, 0), (1, 0)))
+    return Paths(edges, change.transpose(3, 0, 1, 2, 4), error)
+
+
+def locate(edges: jax.Array, time: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """For rows of edges and an unsigned time each: the step, the place in it, and its length."""
+    before = time[..., None] > edges[..., 1:-1]
+    low = jnp.where(before, edges[..., 1:-1], 0).max(axis=-1)
+    high = jnp.where(before, edges[..., -1:], edges[..., 1:-1]).min(axis=-1)
+    length = jnp.where(high > low, high - low, 1)
+    return before.sum(axis=-1), 2 * (time - low) / length - 1, length
+
+
+def polynomials(place: jax.Array, count: int = ORDER) -> jax.Array:
+    """The Chebyshev polynomials, on a new last axis."""
+    values = [jnp.ones_like(place), place]
+    for _ in range(count - 2):
+        values.append(2 * place * values[-1] - values[-2])
+    return jnp.stack(values, axis=-1)
+
+
+@functools.cache
+def _quadrature() -> np.ndarray:
+    """From rates at the nodes to their integrals up to each node, over a step of length 1."""
+    return chebyshev.chebvander(NODES, ORDER) @ chebyshev.chebint(ANALYSIS, lbnd=-1) / 2
+
+
+def _collocate(medium: Medium, state: jax.Array, length: jax.Array) -> _Step:
+    """One step: of order 16 at its end, and 8 within."""
+    point, momentum = state[:2, None], state[2:, None]
+
+    def combine(matrix: np.ndarray, rate: jax.Array) -> jax.Array:
+        return einsum("ij,fjbr->fibr", real(matrix), rate) * length[None, None, :, None]
+
+    def sweep(_: int, carry: tuple) -> tuple:
+        shift = carry[0]
+        local, sound = medium.local_or(*(point + shift), refuge=(point[0], point[1]))
+        force = jnp.stack([local.slope_x, local.slope_y])
+        kick = combine(_quadrature(), force)
+        velocity = (momentum + kick) / local.index[None] ** 2
+        return combine(_quadrature(), velocity), shift, kick, velocity, force, local.index, sound
+
+    fractions = real((NODES + 1) / 2)[None, :, None, None]
+    straight = fractions * length[None, None, :, None] * momentum / (momentum**2).sum(0)[None]
+    blank = (straight,) * 5 + (straight[0], straight[0] > 0)
+    shift, earlier, kick, velocity, force, index, sound = lax.fori_loop(0, _SWEEPS, sweep, blank)
+    rate = jnp.concatenate([velocity, force])
+    end = combine(_WEIGHTS[None] / 2, rate)[:, 0]
+
+    # Symmetry can cancel the last coefficient, so the one before it has a say.
+    tail = jnp.abs(combine(ANALYSIS[-2:] * np.array([[0.05], [1]]), rate)).sum(axis=1) / 16
+    error = (tail[:2].sum(0) + jnp.abs(shift - earlier)[:, -1].sum(0)) * index[-1]
+    error += tail[2:].sum(0) / index[-1] * jnp.abs(length)[:, None]
+    error = jnp.where(sound.all(axis=0) & jnp.isfinite(error), error, jnp.inf)
+    excess = ((momentum + kick) ** 2).sum(0) / index**2 - 1
+    drift = jnp.abs(einsum("j,jbr->br", real(_WEIGHTS / 4), excess))
+    inside = medium.contains(*(point + shift)[:, -1])
+    return _Step(jnp.concatenate([shift, kick]), end, error.max(1), drift.max(1), inside)
+
+
+class _Progress(NamedTuple):
+    state: jax.Array
+    time: jax.Array
+    trial: jax.Array
+    count: jax.Array
+    drift: jax.Array
+    left: jax.Array  # the rays that have been off the grid
+    going: jax.Array
+    lengths: jax.Array
+    errors: jax.Array
+
+
+def _plan(
+    medium: Medium, start: jax.Array, duration: jax.Array, num_steps: int, tolerance: float
+) -> tuple[jax.Array, jax.Array]:
+    """The lengths of the steps and the errors after them, each of shape (bundles, steps)."""
+    span = jnp.abs(duration)
+    rounding = epsilon() * (span + (jnp.hypot(*start[:2]) * jnp.hypot(*start[2:])).max(axis=1))
+    slots = np.arange(num_steps)[None]
+
+    def attempt(now: _Progress) -> _Progress:
+        # A long step could pass over a small lens unawares. The last ends just past the time.
+        longest = jnp.minimum(4 * span / num_steps, span * (1 + 64 * epsilon()) - now.time)
+        length = jnp.where(now.going, jnp.minimum(now.trial, longest), 0)
+        step = _collocate(medium, now.state, length * jnp.sign(duration))
+        easing = jnp.clip(2 * now.count.astype(span.dtype) / num_steps - 1, 0, 1)
+        allowed = jnp.maximum(span * tolerance * (LOOSEST / tolerance) ** easing, rounding)
+        returned = (now.left & step.inside).any(axis=1)
+        # Only the drift reveals a jump in the index.
+        smooth = step.drift < max(100 * LOOSEST, 1000 * epsilon())
+        taken = now.going & (step.error <= allowed) & smooth & ~returned
+        factor = jnp.clip(0.8 * (allowed / step.error) ** (1 / ORDER), 0.25, 2)
+        trial = length * jnp.where(taken, factor, jnp.minimum(factor, 0.6))
+        time, count = now.time + taken * length, now.count + taken
+        drift = jnp.where(taken, jnp.maximum(now.drift, step.drift), now.drift)
+        left = now.left | (taken[:, None] & ~step.inside)
+        going = now.going & (time < span) & (count < num_steps) & ~left.all(axis=1)
+        slot = taken[:, None] & (slots == now.count[:, None])
+        error = step.error + drift * time + 4 * rounding
+        return _Progress(
+            select(taken[None, :, None], now.state + step.end, now.state),
+            time,
+            trial,
+            count,
+            drift,
+            left,
+            going & (trial > _SHORTEST * span),
+            jnp.where(slot, length[:, None], now.lengths),
+            jnp.where(slot, error[:, None], now.errors),
+        )
+
+    zero = jnp.zeros_like(span)
+    blank = jnp.zeros((len(span), num_steps), span.dtype)
+    going = (span > 0) & jnp.isfinite(rounding) & medium.contains(*start[:2]).any(axis=1)
+    left = jnp.zeros(start.shape[1:], bool)
+    trial, count = span / (16 * num_steps), zero.astype(int)
+    first = _Progress(start, zero, trial, count, zero, left, going, blank, blank + jnp.inf)
+    last = lax.while_loop(lambda now: now.going.any(), attempt, first)
+    return last.lengths, last.errors
