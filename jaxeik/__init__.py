@@ -7,6 +7,7 @@ from jaxeik.errors import InputError
 from jaxeik.files import read_grid, read_points
 from jaxeik.media.grid import GridIndex
 from jaxeik.methods.angle_march import AngleMarch
+from jaxeik.methods.complex_rays import ComplexRays
 from jaxeik.methods.quasi_reversibility import QuasiReversibility
 from jaxeik.numerics.kernel import KernelSmoother
 from jaxeik.solution import Solution, load
@@ -19,6 +20,7 @@ __version__ = "0.1.0"
 __all__ = [
     "AngleMarch",
     "Caustic",
+    "ComplexRays",
     "GridIndex",
     "InputError",
     "KernelSmoother",

@@ -13,10 +13,11 @@ from jaxeik import trust
 from jaxeik.caustic.caustic import Caustic
 from jaxeik.caustic.track import Frame, Track
 from jaxeik.depth import choose_depth
-from jaxeik.errors import InputError, check_count, check_positive
+from jaxeik.errors import InputError, check_count, check_positive, is_concrete
 from jaxeik.media.medium import Medium
 from jaxeik.methods.angle_march import AngleMarch, rough_march
 from jaxeik.methods.base import Mesh, Method, Problem
+from jaxeik.methods.complex_rays import not_analytic
 from jaxeik.numerics.lifting import Lifted
 from jaxeik.numerics.transforms import compiled, gate, real, scalar
 from jaxeik.solution import Solution
@@ -50,6 +51,9 @@ def solve(
         raise: read `status`.
     """
     _check(caustic, num_u, num_v, method)
+    fault = not_analytic(caustic.curve, caustic.index) if method.needs_curve else None
+    if fault and is_concrete(caustic, v_max):
+        raise InputError(fault)
 
     def solve_to(v_max: Any, method: Method) -> Solution:
         return _solve(
@@ -107,6 +111,7 @@ def _solve(
     refusal = first_failure(
         (track.status != Status.SUCCESS, track.status),
         (~((v_max > 0) & jnp.isfinite(v_max) & method.in_range()), Status.BAD_PARAMETER),
+        (curve is not None and not_analytic(curve, medium) is not None, Status.NOT_ANALYTIC),
     )
     sound = refusal == Status.SUCCESS
     track, medium, curve, v_max, method = gate(sound, (track, medium, curve, v_max, method))
