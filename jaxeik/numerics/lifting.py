@@ -5,6 +5,7 @@ numbers, which must not cause a new compilation each time they change. Tracing t
 once separates both from its operations.
 """
 
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -109,10 +110,10 @@ def _trace(
 
 
 def _fingerprint(value: Any) -> Hashable:
-    if isinstance(value, core.ClosedJaxpr) and value.consts:
-        return _fingerprint(value.jaxpr), tuple(map(_contents, value.consts))
-    if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
-        jaxpr = value.jaxpr if isinstance(value, core.ClosedJaxpr) else value
+    if isinstance(value, core.ClosedJaxpr):
+        return _inner_fingerprint(value)
+    if isinstance(value, core.Jaxpr):
+        jaxpr = value
         names: dict[core.Var, int] = {}
 
         def name(atom: Any) -> Hashable:
@@ -132,6 +133,12 @@ def _fingerprint(value: Any) -> Hashable:
         # A custom derivative is wrapped anew at each trace; where it was written is stable.
         return value.debug_info.func_src_info
     return value if isinstance(value, Hashable) else id(value)
+
+
+@functools.lru_cache(maxsize=64)
+def _inner_fingerprint(closed: core.ClosedJaxpr) -> Hashable:
+    """Kept, because a jitted function inside, which may be a whole solve, is traced only once."""
+    return _fingerprint(closed.jaxpr), tuple(map(_contents, closed.consts))
 
 
 def _settings(equation: core.JaxprEqn) -> Hashable:
