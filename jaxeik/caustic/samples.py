@@ -108,12 +108,12 @@ def fit_points(
     stated = float(noise) / size if noise else None
     data = _prepare(unit[rows], rows, False if smoother is not None else closed, stated)
     contest, candidates, num_outliers = _fit(data, medium)
-    curves = choice.plausible_curves(contest, candidates, medium)
+    curves, trimmed = choice.plausible_curves(contest, candidates, medium)
     best, kept = candidates[0], contest.data.keep.sum()
     posterior = best.fit.posterior
     misses = posterior.residual()[:kept]
     residual = np.sqrt(np.mean(misses**2))
-    num_parameters, trimmed = posterior.leverage().sum() * misses.shape[1], best.verdict.lost
+    num_parameters = posterior.leverage().sum() * misses.shape[1]
     if smoother is not None:
         # The automatic fit's draws stay, so that the smoother's bias counts as error too.
         curves[0], residual = _smooth(smoother, z, centre, size, medium)

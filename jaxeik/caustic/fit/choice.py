@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxeik.caustic.fit import polygon, series
+from jaxeik.caustic.fit import polygon, regularity, series
 from jaxeik.caustic.fit.contest import Contest
 from jaxeik.caustic.fit.models import Fit, Shape
 from jaxeik.caustic.fit.regularity import INFLECTION, NO_INDEX, Medium, Verdict, bulge, examine
@@ -12,7 +12,6 @@ from jaxeik.errors import InputError
 
 NUM_ALTERNATIVES = 12
 _REMEDY = "jaxeik.split_arcs puts points in order and splits them into convex arcs"
-_UNGUARDED = 1.0  # the log odds against a family whose curvature may touch zero or infinity
 _TEMPER = 2.0  # flattens the families' odds, since none of them holds the truth
 
 
@@ -35,7 +34,7 @@ def admit(contest: Contest, medium: Medium | None) -> list[Candidate]:
         raise InputError(f"the curve {NO_INDEX} near row {row} of the points: mend the index there")
     _check_bent(contest, medium)
     sound = [
-        Candidate(fit, verdict, fit.evidence - _UNGUARDED * (not fit.model.keeps_sign))
+        Candidate(fit, verdict, fit.evidence - fit.model.handicap)
         for fit, verdict in zip(contest.fits, verdicts, strict=True)
         if not verdict.fault
     ]
@@ -146,8 +145,8 @@ def _examine(
 
 def plausible_curves(
     contest: Contest, candidates: list[Candidate], medium: Medium | None
-) -> list[np.ndarray]:
-    """The series of the best curve, and then of draws from the posterior over all the families."""
+) -> tuple[list[np.ndarray], float]:
+    """The series of the best curve, then of draws from all the families; and the length cut."""
     best, closed = candidates[0], contest.data.closed
     rivals = [rival for rival in candidates if rival.verdict.sign == best.verdict.sign]
     odds = np.cumsum([np.exp((rival.score - best.score) / _TEMPER) for rival in rivals])
@@ -157,7 +156,12 @@ def plausible_curves(
     for family, prior in zip(quantiles, random.permutation(quantiles), strict=True):
         rival = rivals[np.searchsorted(odds, family * odds[-1])]
         pairs.append(_draw(contest, rival, prior, random, medium))
-    return [series.restrict(curve, part.start, part.stop, closed) for curve, part in pairs]
+    margins = np.zeros(2) if closed else regularity.cusp_margins(*pairs[0])
+    curves = [
+        series.restrict(curve, *regularity.shorten(curve, part, margins), closed)
+        for curve, part in pairs
+    ]
+    return curves, best.verdict.lost + margins.sum()
 
 
 def _draw(

@@ -92,8 +92,18 @@ def _fit_all(data: Data, medium: Medium | None) -> Contest:
     return Contest(data, sorted([*fits, indexed], key=lambda fit: -fit.evidence), spacing)
 
 
+def _calm_outline(data: Data) -> polygon.Outline:
+    """The finest outline that turns one way. A zigzag of noise would trap the descent."""
+    noise = polygon.local_noise(data.z[data.keep])
+    for factor in (1, 1.6, 2.5):
+        rough = polygon.outline(data.z, data.keep, factor * noise, data.closed)
+        if np.all(np.diff(rough.angle) * rough.turning > 0):
+            break
+    return rough
+
+
 def _fit_shapes(data: Data, medium: Medium | None) -> list[Fit]:
-    rough = polygon.outline(data.z, data.keep, polygon.local_noise(data.z[data.keep]), data.closed)
+    rough = _calm_outline(data)
     on = series.grid(129 if abs(rough.turning) < 50 else 257, data.closed)
 
     def first_fit(model: Shape) -> Fit:

@@ -12,6 +12,7 @@ import numpy as np
 REACHES = 0.3 * 1.4 ** np.arange(13)
 ROUNDING = 1e-14  # the least noise, in units of the curve's size
 _RATIOS = np.exp(np.arange(-2.0, 38.0, 0.5))  # amplitude / noise
+_THRIFT = 0.8  # the log odds against each longer reach: ripples put false foci in the shadow
 _DISTRUST = 8.0  # the log odds by which the data must contradict a stated noise
 
 
@@ -78,7 +79,7 @@ class Posterior:
 
         def score(noise: np.ndarray) -> np.ndarray:
             surprise = np.log(_RATIOS * noise / problem.amplitude)
-            prior = -2 * np.log1p(surprise**2 / 4)
+            prior = -2 * np.log1p(surprise**2 / 4) - _THRIFT * self._places[:, None]
             return (
                 prior - volume - count * np.log(np.sqrt(2 * np.pi) * noise) - misfit / noise**2 / 2
             )

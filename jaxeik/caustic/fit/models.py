@@ -58,6 +58,11 @@ class Model(ABC):
 
     keeps_sign = False
 
+    @property
+    def handicap(self) -> float:
+        """The log odds against it. A curvature free to vanish nearby puts foci in the shadow."""
+        return 0.0 if self.keeps_sign else 2.5
+
     @abstractmethod
     def curve(self, parameters: np.ndarray) -> np.ndarray:
         """The series of z."""
@@ -74,6 +79,10 @@ class Indexed(Model):
     """x and y as series in the points' rank: what a ray tracer or a formula gives."""
 
     closed: bool
+
+    @property
+    def handicap(self) -> float:
+        return 1.0
 
     def curve(self, parameters: np.ndarray) -> np.ndarray:
         z = parameters[:, 0] + 1j * parameters[:, 1]
@@ -248,6 +257,10 @@ class LogRadius(Shape):
 
     power: float
     keeps_sign = True
+
+    @property
+    def handicap(self) -> float:
+        return 2 * (1 - self.power)  # a shadow is smoothest in the turning angle
 
     def rates(self, g: np.ndarray) -> tuple[np.ndarray, ...]:
         speed, turn = np.exp(self.power * g), np.exp((self.power - 1) * g)

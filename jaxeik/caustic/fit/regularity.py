@@ -15,6 +15,8 @@ CUSP = "has a cusp or a corner"
 INFLECTION = "has an inflection"
 NO_INDEX = "meets an index that is not finite and positive"
 _FLATTEST, _SHARPEST = 1e-4, 1e3  # an end is cut back to this range of curvature over the mean
+_CLEARANCE = 0.01  # the share of an arc's length that is cut from an end at a cusp
+_AT_CUSP = 0.25  # the squared radius of curvature at such an end, over that at the cut
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ def examine(
     if np.isnan(curvature).any():
         return Verdict(*span, 0, 0, NO_INDEX, t[np.argmax(np.isnan(curvature))])
     speed = np.abs(velocity)
-    length = np.append(0, np.cumsum((speed[1:] + speed[:-1]) / 2 * np.diff(t)))
+    length = _running_length(t, speed)
     sign = float(np.sign(np.sum(np.sign(curvature) * np.gradient(length))))
     swing = np.append(0, np.angle(velocity[1:] * velocity[:-1].conj()))
     mean = max(np.sum(np.minimum(np.abs(curvature) * np.gradient(length), 0.3)) / length[-1], 1e-30)
@@ -105,6 +107,35 @@ def _cut(bad: np.ndarray, extreme: np.ndarray) -> int:
     """The first probe past all the bad ones and the extreme ones that follow."""
     past = int(np.flatnonzero(bad)[-1]) + 1 if bad.any() else 0
     return past + int(np.argmin(extreme[past:]))
+
+
+def cusp_margins(curve: np.ndarray, part: Verdict) -> np.ndarray:
+    """The lengths to cut from an arc's two ends, where they are all but at a cusp.
+
+    The shadow has a branch point there, and a march that starts beside it fails everywhere.
+    """
+    t = probes(False, part.start, part.stop)
+    velocity, curvature = probe(curve, t, False, None)
+    length = _running_length(t, np.abs(velocity))
+    # Near a cusp the squared radius of curvature grows as the distance from it.
+    square = 1 / (curvature**2 + 1e-30)
+    inside = np.interp(np.array([1, -1]) * _CLEARANCE % 1, length / length[-1], square)
+    at_cusp = square[[0, -1]] < _AT_CUSP * inside
+    return _CLEARANCE * length[-1] * at_cusp
+
+
+def shorten(curve: np.ndarray, part: Verdict, margins: np.ndarray) -> tuple[float, float]:
+    """The t of the ends, once these lengths are cut from them."""
+    if not margins.any():
+        return part.start, part.stop
+    t = probes(False, part.start, part.stop)
+    length = _running_length(t, np.abs(series.jet(curve, t, False)[1]))
+    start, stop = np.interp([margins[0], length[-1] - margins[1]], length, t)
+    return start, stop
+
+
+def _running_length(t: np.ndarray, speed: np.ndarray) -> np.ndarray:
+    return np.append(0, np.cumsum((speed[1:] + speed[:-1]) / 2 * np.diff(t)))
 
 
 def bulge(curve: np.ndarray, feet: np.ndarray, closed: bool, medium: Medium | None) -> np.ndarray:
