@@ -1,1 +1,8 @@
 """Real rays: from a source to its caustics, and the lit side of a caustic."""
+
+from jaxeik.rays.arc import Arc
+from jaxeik.rays.family import Family
+from jaxeik.rays.nearby import coordinates, expansion, lit_eikonals, shadow_point
+from jaxeik.rays.tracing import trace
+
+__all__ = ["Arc", "Family", "coordinates", "expansion", "lit_eikonals", "shadow_point", "trace"]

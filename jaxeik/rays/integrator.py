@@ -106,7 +106,8 @@ def _collocate(medium: Medium, state: jax.Array, length: jax.Array) -> _Step:
 
     def sweep(_: int, carry: tuple) -> tuple:
         shift = carry[0]
-        local, sound = medium.local_or(*(point + shift), refuge=(point[0], point[1]))
+        x, y = point + shift
+        local, sound = medium.local_or(x, y, refuge=(point[0], point[1]))
         force = jnp.stack([local.slope_x, local.slope_y])
         kick = combine(_quadrature(), force)
         velocity = (momentum + kick) / local.index[None] ** 2
@@ -134,7 +135,7 @@ class _Progress(NamedTuple):
     state: jax.Array
     time: jax.Array
     trial: jax.Array
-    count: jax.Array
+    steps: jax.Array
     drift: jax.Array
     left: jax.Array  # the rays that have been off the grid
     going: jax.Array
@@ -155,7 +156,7 @@ def _plan(
         longest = jnp.minimum(4 * span / num_steps, span * (1 + 64 * epsilon()) - now.time)
         length = jnp.where(now.going, jnp.minimum(now.trial, longest), 0)
         step = _collocate(medium, now.state, length * jnp.sign(duration))
-        easing = jnp.clip(2 * now.count.astype(span.dtype) / num_steps - 1, 0, 1)
+        easing = jnp.clip(2 * now.steps.astype(span.dtype) / num_steps - 1, 0, 1)
         allowed = jnp.maximum(span * tolerance * (LOOSEST / tolerance) ** easing, rounding)
         returned = (now.left & step.inside).any(axis=1)
         # Only the drift reveals a jump in the index.
@@ -163,11 +164,11 @@ def _plan(
         taken = now.going & (step.error <= allowed) & smooth & ~returned
         factor = jnp.clip(0.8 * (allowed / step.error) ** (1 / ORDER), 0.25, 2)
         trial = length * jnp.where(taken, factor, jnp.minimum(factor, 0.6))
-        time, count = now.time + taken * length, now.count + taken
+        time, count = now.time + taken * length, now.steps + taken
         drift = jnp.where(taken, jnp.maximum(now.drift, step.drift), now.drift)
         left = now.left | (taken[:, None] & ~step.inside)
         going = now.going & (time < span) & (count < num_steps) & ~left.all(axis=1)
-        slot = taken[:, None] & (slots == now.count[:, None])
+        slot = taken[:, None] & (slots == now.steps[:, None])
         error = step.error + drift * time + 4 * rounding
         return _Progress(
             select(taken[None, :, None], now.state + step.end, now.state),

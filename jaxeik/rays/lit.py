@@ -18,7 +18,15 @@ from jaxeik.media.medium import Medium
 from jaxeik.numerics import panels
 from jaxeik.numerics.transforms import compiled, einsum, epsilon, gate, real, select
 from jaxeik.rays.integrator import NODES, polynomials
-from jaxeik.rays.table import Probe, RayTable, in_blocks, split_label, sum_series, tabulate
+from jaxeik.rays.table import (
+    Probe,
+    RayTable,
+    implicit,
+    in_blocks,
+    split_label,
+    sum_series,
+    tabulate,
+)
 
 _NUM_STEPS = 32
 _MAX_ITERATIONS = 30
@@ -50,7 +58,7 @@ def tangent_table(track: Track, medium: Medium, reach: jax.Array | None = None) 
     if medium.uniform:
         return None
     track, medium = gate(track.status == 0, (track, medium))
-    x, y, tangent_x, tangent_y, u, pace, _ = _sample(_series(track), NODES)
+    x, y, tangent_x, tangent_y, u, pace, _ = _sample(track_series(track), NODES)
     if reach is None:
         radius = (track.length / track.extent) ** 1.5
         reach = 3 * jnp.clip(radius, track.length, 4 * track.length)
@@ -70,28 +78,48 @@ def lit_rays(track: Track, table: RayTable | None, x: jax.Array, y: jax.Array) -
     twice = functools.partial(jnp.tile, reps=2)
     branch = real(np.repeat(_BRANCHES, len(x)))
     seed = twice(label), jnp.zeros_like(branch), branch, twice(hopeful)
-    rays = rays_from(track, table, twice(x), twice(y), seed)
+    rays = _rays_from(track, table, twice(x), twice(y), seed)
     return LitRays(*(field.reshape(2, -1) for field in rays))
 
 
-def rays_from(
+@compiled
+def lit_rays_apart(track: Track, table: RayTable | None, x: jax.Array, y: jax.Array) -> LitRays:
+    """Like `lit_rays`, but a ray that its pair lacks may come from the far end of an open arc."""
+    label, hopeful = _foot(*lax.stop_gradient((track, x, y)))
+    ends = [] if track.closed else [jnp.full_like(x, len(track.table)), jnp.zeros_like(x)]
+    labels = jnp.concatenate([label, label, *ends])
+    x, y, branch = (jnp.resize(a, labels.shape) for a in (x, y, real(np.repeat(_BRANCHES, len(x)))))
+    hopeful = jnp.concatenate([hopeful, hopeful, jnp.full(len(ends) * len(label), True)])
+    rays = _rays_from(track, table, x, y, (labels, jnp.zeros_like(x), branch, hopeful))
+    near, far = (LitRays(*(a.reshape(-1, 2, len(label))[i] for a in rays)) for i in (0, -1))
+    return select(near.found, near, far)
+
+
+def _rays_from(
     track: Track, table: RayTable | None, x: jax.Array, y: jax.Array, seed: tuple
 ) -> LitRays:
     """One ray a point, from a seed: its label, its time, the time's sign and whether to try."""
     track, table = gate(track.status == 0, (track, table))
-    label, time, error = _solve(track, table, x, y, seed)
-    found = jnp.isfinite(error)
-    ray = probe(track, table, label, time)
+    rays = track_series(track) if table is None else table
+    search = functools.partial(_iterate, *lax.stop_gradient((track, rays)))
+    seed = *seed[:3], seed[3] & (track.status == 0)
+    label, time, error = in_blocks(search, *lax.stop_gradient((x, y, *seed)))
+    found, branch = jnp.isfinite(error), seed[2]
+    label, time = implicit(_look, (track, rays, branch), (x, y), (label, time, found))
+    ray = _probe(track, rays, label, time)
     spread = track.side * ray.spread / _pace(track, ray)
     # Beside the caustic u and the time are less sure than their sum, which this keeps exact.
     u = ray.start + lax.stop_gradient(ray.miss(x, y)[0])
-    fields = u, time, spread * time * seed[2], spread
-    return LitRays(*(jnp.where(found, field, 1) for field in fields), error, found)
+    fields = jnp.where(found[None], jnp.stack([u, time, spread * time * branch, spread]), 1)
+    return LitRays._make([*fields, error, found])
 
 
-def probe(track: Track, table: RayTable | None, label: jax.Array, time: jax.Array) -> Probe:
-    """The tangent rays at vectors of labels and times."""
-    return _probe(track, _series(track) if table is None else table, label, time)
+def _look(tables: tuple, label: jax.Array, time: jax.Array) -> tuple[Probe, jax.Array]:
+    """The rays and their width, kept from the zero that it has on the caustic."""
+    track, rays, branch = tables
+    ray = _probe(track, rays, label, time)
+    least = epsilon() ** 0.5 * lax.stop_gradient(track.length) / 16
+    return ray, ray.spread * jnp.where(jnp.abs(time) > least, time, branch * least)
 
 
 def _probe(track: Track, rays: RayTable | jax.Array, label: jax.Array, time: jax.Array) -> Probe:
@@ -101,7 +129,7 @@ def _probe(track: Track, rays: RayTable | jax.Array, label: jax.Array, time: jax
     else:
         basis = polynomials(place, panels.ORDER)
         x, y, tangent_x, tangent_y, u, pace, turn = sum_series(basis, rays[panel]).T
-        index = jnp.broadcast_to(track.table[0, 0, Frame._fields.index("index")], x.shape)
+        index = jnp.broadcast_to(Frame(*track.table[0, 0]).index, x.shape)
         x, y = x + time * tangent_x / index, y + time * tangent_y / index
         rough = panels.truncation(track.table[..., :4].swapaxes(1, 2))[panel]
         error = index * (rough[:, 0] + rough[:, 1]) + jnp.abs(time) * (rough[:, 2] + rough[:, 3])
@@ -109,9 +137,9 @@ def _probe(track: Track, rays: RayTable | jax.Array, label: jax.Array, time: jax
     return ray._replace(start=ray.start + turns * track.length)
 
 
-def _series(track: Track) -> jax.Array:
+def track_series(track: Track) -> jax.Array:
     """Per panel: x, y, the tangent, u, and the derivatives in the label of u and the angle."""
-    u = track.table[..., Frame._fields.index("u")]
+    u = Frame(*jnp.moveaxis(track.table, -1, 0)).u
     derivative = np.vstack([2 * chebyshev.chebder(np.eye(panels.ORDER)), np.zeros(panels.ORDER)])
     tangent = track.table[..., 2:4]
     tangent_x, tangent_y = _sample(tangent, panels.NODES)
@@ -134,7 +162,7 @@ def _pace(track: Track, ray: Probe) -> jax.Array:
 def _foot(track: Track, x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The label of the nearest part of the caustic that has the point on its lit side."""
     count = len(track.table)
-    ends = _sample(_series(track), np.array([-1.0, 1.0]))
+    ends = _sample(track_series(track), np.array([-1.0, 1.0]))
     nodes = jnp.concatenate([ends[..., 0], ends[:, -1:, 1]], axis=1)[:4]
     if track.closed:
         nodes = nodes.at[:, -1].set(nodes[:, 0])
@@ -167,7 +195,7 @@ def _foot(track: Track, x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Arra
             best = jnp.where(beyond, label, best[0]), jnp.where(beyond, if_lit, best[1])
     intervals = real(np.arange(count)), nodes.T[:-1], nodes.T[1:], sag
     (label, distance), _ = lax.scan(visit, best, intervals)
-    return label, jnp.isfinite(distance) & (track.status == 0)
+    return label, jnp.isfinite(distance)
 
 
 def _offsets(node: jax.Array, x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -175,18 +203,10 @@ def _offsets(node: jax.Array, x: jax.Array, y: jax.Array) -> tuple[jax.Array, ja
     return node[2] * dx + node[3] * dy, node[2] * dy - node[3] * dx
 
 
-@jax.custom_jvp
-def _solve(
-    track: Track, table: RayTable | None, x: jax.Array, y: jax.Array, seed: tuple
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The label, the time and the error, which is infinite where there is no ray."""
-    rays = _series(track) if table is None else table
-    return in_blocks(functools.partial(_iterate, track, rays), x, y, *seed)
-
-
 def _iterate(
     track: Track, rays: RayTable | jax.Array, x: jax.Array, y: jax.Array, *seed: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The label, the time and the error, which is infinite where there is no ray."""
     count = len(track.table)
     *first, branch, hopeful = seed
 
@@ -194,7 +214,7 @@ def _iterate(
         iteration, label, time, ray, error, going = state
         along, across = ray.miss(x, y)
         new_label, new_time = _step(track, ray, label, branch, along, across)
-        size = track.length + jnp.abs(time) + ray.index * (jnp.abs(x) + jnp.abs(y))
+        size = track.length + jnp.abs(time) + ray.n * (jnp.abs(x) + jnp.abs(y))
         known = jnp.isfinite(ray.error)
         floor = 8 * epsilon() * size + jnp.where(known, ray.error, 0)
         residual = jnp.abs(along) + jnp.abs(across)
@@ -209,10 +229,9 @@ def _iterate(
         return iteration + 1, label, time, _probe(track, rays, label, time), error, going
 
     # Carried from one iteration to the next, the probe is not recomputed for each of its uses.
+    state: tuple = 0, *first, _probe(track, rays, *first), jnp.full_like(x, jnp.inf), hopeful
     _, label, time, _, error, _ = lax.while_loop(
-        lambda state: (state[0] < _MAX_ITERATIONS) & state[-1].any(),
-        iterate,
-        (0, *first, _probe(track, rays, *first), jnp.full_like(x, jnp.inf), hopeful),
+        lambda state: (state[0] < _MAX_ITERATIONS) & state[-1].any(), iterate, state
     )
     if isinstance(rays, RayTable):
         error = jnp.where(rays.contains(x, y), error, jnp.inf)
@@ -245,17 +264,3 @@ def _step(
         moved = jnp.clip(moved, 0, len(track.table))
     level = branch * jnp.maximum(branch * (slid - pace * (moved - label)), 0)
     return moved, jnp.where(held, level, time)
-
-
-@_solve.defjvp
-def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    track, table, _, _, seed = primals
-    label, time, error = _solve(*primals)
-    found = jnp.isfinite(error)
-    ray, moved = jax.jvp(lambda *a: probe(*a, label, time), (track, table), tangents[:2])
-    dx, dy = (jnp.where(found, a - b, 0) for a, b in zip(tangents[2:4], moved[:2], strict=True))
-    along, across = ray.resolve(dx, dy)
-    least = epsilon() ** 0.5 * lax.stop_gradient(track.length) / 16
-    width = ray.spread * jnp.where(jnp.abs(time) > least, time, seed[2] * least)
-    shift = across / jnp.where(found & (width != 0), width, 1)
-    return (label, time, error), (shift, along - ray.pace * shift, jnp.zeros_like(error))

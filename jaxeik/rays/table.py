@@ -4,6 +4,7 @@ The label runs from 0 to the number of panels. Neighbouring rays differ by
 d(point)/d(label) = (pace * tangent + width * normal) / n, with the normal on the left.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -33,7 +34,7 @@ class Probe(NamedTuple):
     y: jax.Array
     tangent_x: jax.Array
     tangent_y: jax.Array
-    index: jax.Array
+    n: jax.Array
     spread: jax.Array  # the width, or in a pinched table the width over the time
     start: jax.Array  # the eikonal at time 0
     pace: jax.Array  # its derivative in the label
@@ -49,7 +50,7 @@ class Probe(NamedTuple):
             self.tangent_x * dx + self.tangent_y * dy,
             self.tangent_x * dy - self.tangent_y * dx,
         )
-        return self.index * along, self.index * across
+        return self.n * along, self.n * across
 
 
 class RayTable(eqx.Module):
@@ -93,6 +94,32 @@ def split_label(label: jax.Array, count: int, closed: bool) -> tuple[jax.Array, 
     """The panel, the place in it, and the number of whole turns of a closed family."""
     whole = jnp.floor(label) if closed else jnp.clip(jnp.floor(label), 0, count - 1)
     return whole.astype(int) % count, 2 * (label - whole) - 1, jnp.floor((whole + 0.5) / count)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def implicit(
+    look: Callable[..., tuple[Probe, jax.Array]], tables: Any, point: tuple, ray: tuple
+) -> tuple[jax.Array, jax.Array]:
+    """The label and time of rays already found, with their derivatives of every order.
+
+    Args:
+        look: (tables, label, time) -> the probe there, and the signed width.
+        tables: what the rays depend on.
+        point: vectors x and y.
+        ray: the label and the time at which a ray passes each point, and whether one does.
+    """
+    return ray[:2]
+
+
+@implicit.defjvp
+def _implicit_jvp(look: Callable, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    tables, _, (_, _, found) = primals
+    label, time = implicit(look, *primals)
+    (ray, width), (moved, _) = jax.jvp(lambda a: look(a, label, time), (tables,), tangents[:1])
+    dx, dy = (jnp.where(found, a - b, 0) for a, b in zip(tangents[1], moved[:2], strict=True))
+    along, across = ray.resolve(dx, dy)
+    shift = across / jnp.where(found & (width != 0), width, 1)
+    return (label, time), (shift, along - ray.pace * shift)
 
 
 def in_blocks(function: Callable[..., Any], *vectors: jax.Array) -> Any:

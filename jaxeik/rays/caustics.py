@@ -1,0 +1,136 @@
+"""From a family of rays to arcs of its caustic, or to the reason why there are none."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeik.caustic.caustic import Caustic
+from jaxeik.errors import InputError, is_concrete
+from jaxeik.numerics.transforms import epsilon, gate, real
+from jaxeik.rays.arc import FRACTIONS, NUM_RAYS, Arc, Series, fit_series, is_focus
+from jaxeik.rays.envelope import Touch, touch
+from jaxeik.rays.sources import Fan, launch_with_rate
+from jaxeik.rays.splitting import smooth_ranges
+
+_CLOSER_LOOKS = 2
+_FOCUS = (
+    "the rays meet in one point, near (x, y) = ({:.4g}, {:.4g}): a perfect focus is not a "
+    "curve, and has no shadow to solve for"
+)
+
+
+def one_arc(fan: Fan, t0: Any, t1: Any, order: int, closed: bool) -> Arc:
+    """The arc of the rays from t0 to t1."""
+    t = t0 + (t1 - t0) * real(FRACTIONS)
+    touches, start, compatible = _touches(fan, t, order)
+    series = fit_series(touches, start, t0, t1, compatible & (fan.status == 0))
+    if is_concrete(series) and not np.isfinite(series.offset):
+        if not compatible:
+            raise InputError(
+                f"the source is not sound from t = {t0:.4g} to {t1:.4g}; keep within its own range"
+            )
+        raise InputError(_why_no_arc(fan, np.asarray(t), touches, series, order))
+    caustic = Caustic.from_function(series.point, *series.interval, fan.medium, closed)
+    return Arc(caustic, series.offset, jnp.asarray(order), series.error, fan.source, fan.weight)
+
+
+def all_arcs(fan: Fan, order: int, margin: float) -> list[Arc]:
+    """Every smooth arc. A stretch that fails is scouted again by itself, more finely."""
+    arcs, failures = [], []
+
+    def explore(t0: float, t1: float, periodic: bool, looks: int) -> tuple[Touch, np.ndarray, int]:
+        t = np.linspace(t0, t1, NUM_RAYS)
+        touches, start, _ = jax.tree.map(np.asarray, _touches(fan, real(t), order))
+        eikonal = start + touches.time
+        focus = is_focus(touches, eikonal)
+        ranges = [] if focus else smooth_ranges(t, touches, eikonal, margin, periodic)
+        for low, high, closed in ranges:
+            try:
+                arcs.append(one_arc(fan, real(low), real(high), order, closed))
+            except InputError as error:
+                whole = abs(high - low) > 0.99 * abs(t1 - t0)
+                cuts = np.linspace(low, high, 3 if whole else 2)
+                parts = zip(cuts[:-1], cuts[1:], strict=True)
+                if not looks or not sum(explore(*part, False, looks - 1)[2] for part in parts):
+                    failures.append(f"from t = {low:.4g} to {high:.4g}, {error}")
+        return touches, eikonal, len(ranges)
+
+    t0, t1 = map(float, fan.interval)
+    touches, eikonal, _ = explore(t0, t1, _is_periodic(fan), _CLOSER_LOOKS)
+    if not arcs:
+        raise InputError(failures[0] if failures else _why_none(fan, touches, eikonal, order))
+    if failures:
+        warnings.warn(f"part of the caustic is left out: {failures[0]}", stacklevel=3)
+    if (touches.exhausted & ~touches.found).any():
+        warnings.warn(
+            "some rays ran out of steps, so part of the caustic may be left out; raise num_steps",
+            stacklevel=3,
+        )
+    return arcs
+
+
+def _touches(fan: Fan, t: jax.Array, order: int) -> tuple[Touch, jax.Array, jax.Array]:
+    """The touching points, the eikonals at the source, and whether every ray could start."""
+    start, rate = launch_with_rate(fan.source, fan.medium, t)
+    compatible = (jnp.abs(start.slope) < 1).all() & jnp.isfinite(start.state).all()
+    medium, state, change = gate(compatible, (fan.medium, start.state, rate.state))
+    touches = touch(medium, state, change, fan.time, order, num_steps=fan.num_steps)
+    return touches, start.eikonal, compatible
+
+
+def _is_periodic(fan: Fan) -> bool:
+    """Whether the source's formulas go on to repeat the same rays."""
+    t0, t1 = map(float, fan.interval)
+    t = t0 + (t1 - t0) * np.linspace(0, 1, NUM_RAYS // 2)
+    state = launch_with_rate(fan.source, fan.medium, real(np.append(t, t + t1 - t0)))[0].state
+    first, again = np.split(np.asarray(state).reshape(2, 2, -1), 2, axis=2)
+    scale = np.abs(first).max(axis=(1, 2), keepdims=True)
+    return bool(np.all(np.abs(first - again) <= 1000 * epsilon() * scale))
+
+
+def _caustic_named(order: int) -> str:
+    return "a caustic" if order == 1 else f"{order} caustics"
+
+
+def _remedy(fan: Fan, touches: Touch, rays: Any) -> str:
+    if np.any(np.asarray(touches.exhausted)[rays]):
+        return "raise num_steps, which ran out"
+    if np.all(np.asarray(touches.reached)[rays] < float(fan.time)):
+        return "the medium ends first, or the index vanishes or jumps; extend or smooth it"
+    return "if the rays converge, raise time"
+
+
+def _why_none(fan: Fan, touches: Touch, eikonal: np.ndarray, order: int) -> str:
+    if not touches.found.any():
+        return (
+            f"no ray of this family touches {_caustic_named(order)} within the travel time "
+            f"{float(fan.time):.4g}; {_remedy(fan, touches, slice(None))}"
+        )
+    ray = touches.found.argmax()
+    if touches.found.sum() > 1 and is_focus(touches, eikonal):
+        return _FOCUS.format(touches.x[ray], touches.y[ray])
+    return (
+        f"near (x, y) = ({touches.x[ray]:.4g}, {touches.y[ray]:.4g}) the caustic has too few "
+        "rays between its cusps and ends; narrow the range of t or smooth the index"
+    )
+
+
+def _why_no_arc(fan: Fan, t: np.ndarray, touches: Touch, series: Series, order: int) -> str:
+    if not np.all(touches.found):
+        ray = int(np.argmin(touches.found))
+        return (
+            f"the ray at t = {t[ray]:.4g} does not touch {_caustic_named(order)} within the travel "
+            f"time {float(fan.time):.4g}; narrow the range of t, or: {_remedy(fan, touches, ray)}"
+        )
+    if series.focused:
+        return _FOCUS.format(touches.x[0], touches.y[0])
+    if np.any(series.reversed):
+        ray = int(np.argmax(np.diff(np.asarray(series.reversed)))) + 1
+        return (
+            f"the caustic has a cusp near t = {t[ray]:.4g}, (x, y) = ({touches.x[ray]:.4g}, "
+            f"{touches.y[ray]:.4g}); keep to one side of it, or let caustics() split it"
+        )
+    return "the caustic has detail too fine to follow; narrow the range of t or smooth the index"

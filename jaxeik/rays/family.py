@@ -1,0 +1,256 @@
+"""A one-parameter family of rays: the wave of a source, in geometrical optics."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+
+from jaxeik.errors import InputError, check_count, check_positive, is_concrete
+from jaxeik.media.medium import Index, Medium, as_medium
+from jaxeik.numerics.lifting import Lifted, lift
+from jaxeik.numerics.pointwise import over_points
+from jaxeik.numerics.transforms import compiled, gate, real, scalar
+from jaxeik.rays import caustics
+from jaxeik.rays.arc import Arc
+from jaxeik.rays.arrivals import arrivals, make_net
+from jaxeik.rays.integrator import NODES
+from jaxeik.rays.sources import CurveSource, Fan, PointSource, Source, launch_with_rate
+from jaxeik.rays.table import tabulate
+from jaxeik.rays.tracing import NUM_STEPS, Rays, check_steps, finite, outside, trace
+from jaxeik.status import Status, first_failure
+
+Profile = ArrayLike | Callable[[Any], Any]
+
+_NUM_PANELS = 48
+_PANEL_NODES = (np.arange(_NUM_PANELS)[:, None] + (NODES[None] + 1) / 2) / _NUM_PANELS
+_CHECKED = np.linspace(0, 1, 1025)
+_tabulate = compiled(tabulate)
+
+
+class Family(eqx.Module):
+    """Rays labelled by a launch parameter t. Make one with `from_point` or `from_curve`."""
+
+    _fan: Fan
+
+    @classmethod
+    def from_point(
+        cls,
+        x: ArrayLike,
+        y: ArrayLike,
+        time: ArrayLike,
+        index: Index = 1.0,
+        angles: tuple[ArrayLike, ArrayLike] = (-np.pi, np.pi),
+        *,
+        amplitude: Profile = 1.0,
+        num_steps: int = NUM_STEPS,
+    ) -> "Family":
+        """The rays of a point source, where the eikonal is 0. Their t is the launch angle.
+
+        Args:
+            x: the source.
+            y: likewise.
+            time: the travel time for which the rays are followed.
+            index: a positive number, a JAX function n(x, y) of scalars, or a `GridIndex`.
+            angles: the first and the last, in radians anticlockwise from the x axis.
+            amplitude: a number or a function of the angle, which may be complex. With 1, the
+                wave solves laplace(psi) + k^2 n^2 psi = -delta.
+            num_steps: the most steps a ray may take. Static under jit.
+        """
+        if not isinstance(angles, tuple | list | np.ndarray | jax.Array) or np.shape(angles) == ():
+            raise InputError(f"angles must be a pair, the first and the last, not {angles!r}")
+        if len(angles) != 2:
+            raise InputError(f"angles must be a pair, the first and the last, not {len(angles)}")
+        interval = _interval(("angles[0]", "angles[1]"), *angles)
+        if is_concrete(interval) and abs(float(interval[1]) - float(interval[0])) > 6.2832:
+            raise InputError("the angles span more than a whole turn; give them in radians")
+        source = PointSource(finite("x", scalar("x", x)), finite("y", scalar("y", y)))
+        return cls(_fan(source, interval, time, index, amplitude, num_steps))
+
+    @classmethod
+    def from_curve(
+        cls,
+        curve: Callable[[Any], Any],
+        t0: ArrayLike,
+        t1: ArrayLike,
+        time: ArrayLike,
+        index: Index = 1.0,
+        data: Profile = 0.0,
+        side: ArrayLike = 1,
+        *,
+        amplitude: Profile = 1.0,
+        num_steps: int = NUM_STEPS,
+    ) -> "Family":
+        """The rays of one of the two eikonals that equal `data` on an initial curve.
+
+        Args:
+            curve: t -> (x, y), a JAX function of a scalar, in any parametrisation.
+            t0: one end.
+            t1: the other.
+            time: the travel time for which the rays are followed.
+            index: a positive number, a JAX function n(x, y) of scalars, or a `GridIndex`.
+            data: the eikonal on the curve: a number for a wavefront, or a function of t. It
+                must change more slowly than the travel time along the curve.
+            side: +1 for the rays that leave to the left, going from t0 to t1; -1 for the right.
+            amplitude: a number or a function of t, which may be complex. On the curve the
+                wave is amplitude * exp(i k data).
+            num_steps: the most steps a ray may take. Static under jit.
+        """
+        if not callable(curve):
+            raise InputError("curve must be a function t -> (x, y)")
+        interval, side = _interval(("t0", "t1"), t0, t1), scalar("side", side)
+        if is_concrete(side) and abs(float(side)) != 1:
+            raise InputError(f"side must be 1 (left) or -1 (right), not {side}")
+        values = data if callable(data) else functools.partial(_constant, scalar("data", data))
+        source = CurveSource(
+            lift(curve, "curve(t)", 1, (2,)),
+            lift(values, "data(t)", 1, ()),
+            jnp.where((side > 0) == (interval[1] > interval[0]), real(1), real(-1)),
+        )
+        return cls(_fan(source, interval, time, index, amplitude, num_steps))
+
+    @property
+    def status(self) -> jax.Array:
+        """A `Status` code. Only a family made under a trace can hold a failure."""
+        return self._fan.status
+
+    def rays(self, t: ArrayLike, time: ArrayLike) -> Rays:
+        """The rays launched at t, at these travel times from the source, as in `trace`."""
+        fan = self._single()
+        x, y, *momentum = launch_with_rate(fan.source, fan.medium, finite("t", t))[0].state
+        angle = jnp.where(fan.status == 0, jnp.arctan2(momentum[1], momentum[0]), jnp.nan)
+        return trace(x, y, angle, time, fan.medium, fan.num_steps)
+
+    def eikonal(self, x: ArrayLike, y: ArrayLike) -> jax.Array:
+        """The real eikonal of the first ray to reach each point; NaN where none does.
+
+        The rays of a curve also run backward, so that the eikonal is smooth across it.
+        """
+        return self.eikonals(x, y, 1)[0]
+
+    def eikonals(self, x: ArrayLike, y: ArrayLike, count: int = 2) -> jax.Array:
+        """The eikonals of the first `count` rays through each point, on a new first axis."""
+        check_count("count", count, 1, 32)
+        fan = self._single()
+        t0, t1 = fan.interval
+        start, rate = launch_with_rate(fan.source, fan.medium, t0 + (t1 - t0) * real(_PANEL_NODES))
+        backward = isinstance(fan.source, CurveSource)
+        table = _tabulate(
+            fan.medium,
+            start.state,
+            start.eikonal,
+            rate.eikonal * (t1 - t0) / _NUM_PANELS,
+            jnp.where(fan.status == 0, fan.time, 0) * real([1, backward]),
+            num_steps=fan.num_steps // 4,
+            pinched=False,
+        )
+        search = functools.partial(arrivals, count=int(count))
+        values = over_points(search, (table, make_net(table, backward=backward)), x, y)
+        return jnp.moveaxis(values, -1, 0)
+
+    def caustics(self, order: int = 1, margin: float = 0.1) -> list[Arc]:
+        """The smooth arcs of the caustic, in order of t. Not under jit, vmap or grad.
+
+        Args:
+            order: 1 for the first caustic that each ray touches, 2 for the second, and so on.
+            margin: the share of an arc's rays left out beside a cusp, where the wave is not
+                that of a simple caustic.
+        """
+        if not is_concrete(self):
+            raise InputError(
+                "caustics() cannot run under jit, vmap or grad, as the number of arcs varies; "
+                "run it outside, and pass an arc's caustic.interval to caustic(t0, t1)"
+            )
+        check_count("order", order, 1, 10_000)
+        check_positive("margin", scalar("margin", margin), at_most=0.4)
+        return caustics.all_arcs(self._single(), order, float(margin))
+
+    def caustic(
+        self, t0: ArrayLike | None = None, t1: ArrayLike | None = None, order: int = 1
+    ) -> Arc:
+        """The one arc that the rays from t0 to t1 touch: by default, all the family's rays.
+
+        It works under jit, vmap and grad. There a failure is BAD_CURVE in the caustic's status.
+        """
+        check_count("order", order, 1, 10_000)
+        fan = self._single()
+        t0, t1 = fan.interval[0] if t0 is None else t0, fan.interval[1] if t1 is None else t1
+        return caustics.one_arc(fan, *_interval(("t0", "t1"), t0, t1), order, closed=False)
+
+    def _single(self) -> Fan:
+        if np.ndim(self.status):
+            raise InputError("this Family is a batch; call its methods under jax.vmap")
+        return self._fan if is_concrete(self) else gate(self.status == 0, self._fan)
+
+
+def _constant(value: Any, t: jax.Array) -> Any:
+    return value
+
+
+def _interval(names: tuple[str, str], t0: Any, t1: Any) -> tuple[jax.Array, jax.Array]:
+    ends = scalar(names[0], t0), scalar(names[1], t1)
+    if is_concrete(ends) and not 0 < abs(float(ends[1]) - float(ends[0])) < np.inf:
+        raise InputError(f"{' and '.join(names)} must be finite and differ, not {t0} and {t1}")
+    return ends
+
+
+def _weight(amplitude: Profile) -> Lifted:
+    def parts(t: jax.Array) -> jax.Array:
+        value = jnp.asarray(amplitude(t) if callable(amplitude) else amplitude)
+        if value.shape:
+            raise InputError(f"amplitude must be one number for each t, not shape {value.shape}")
+        return jnp.stack([value.real, value.imag])
+
+    return lift(parts, "amplitude(t)", 1, (2,))
+
+
+def _fan(
+    source: Source, interval: tuple, time: Any, index: Index, amplitude: Profile, num_steps: int
+) -> Fan:
+    """Check a source, and raise what is wrong with it if that is known."""
+    check_steps(num_steps)
+    check_positive("time", time)
+    medium, time = as_medium(index), scalar("time", time)
+    status, place = _inspect(source, medium, interval, time)
+    if is_concrete(status) and status:
+        t, x, y, slope = np.asarray(place)
+        if status == Status.BAD_INDEX:
+            raise InputError(outside(x, y))
+        if status == Status.BAD_CURVE:
+            raise InputError(
+                f"at t = {t:.4g} the initial curve or its data are not finite, or the curve "
+                "stands still; check their formulas and the range of t"
+            )
+        raise InputError(
+            f"no real eikonal fits these data: at t = {t:.4g}, (x, y) = ({x:.4g}, {y:.4g}), they "
+            f"change {slope:.4g} times as fast as the travel time along the curve; keep that "
+            "below 1 (where it is 1 throughout, the curve is itself a Caustic)"
+        )
+    return Fan(source, medium, interval, time, _weight(amplitude), status, int(num_steps))
+
+
+@compiled
+def _inspect(
+    source: Source, medium: Medium, interval: tuple, time: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The status, and t, x, y and the data's slope at the worst place."""
+    source, medium, (t0, t1), time = lax.stop_gradient((source, medium, interval, time))
+    t = t0 + (t1 - t0) * real(_CHECKED)
+    state, eikonal, slope = source.launch(medium, t)
+    placed, inside = jnp.isfinite(state[:2]).all(axis=0), medium.contains(state[0], state[1])
+    sane = jnp.isfinite(state.sum(axis=0) + eikonal + slope)
+    status = first_failure(
+        (~placed.all() | (t0 == t1), Status.BAD_CURVE),
+        (~inside.all(), Status.BAD_INDEX),
+        (~sane.all(), Status.BAD_CURVE),
+        (jnp.abs(slope).max() >= 1 - 16 * jnp.finfo(t.dtype).eps, Status.BAD_PARAMETER),
+        (~((time > 0) & jnp.isfinite(time)), Status.BAD_PARAMETER),
+    )
+    faults = [~placed, ~inside, ~sane]
+    worst = jnp.select([a.any() for a in faults], [a.argmax() for a in faults], abs(slope).argmax())
+    return status, jnp.stack([t, state[0], state[1], jnp.abs(slope)])[:, worst]

@@ -1,0 +1,88 @@
+"""Where the rays of a family start, as functions of the launch parameter t."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxeik.media.medium import Medium
+from jaxeik.numerics.lifting import Lifted
+from jaxeik.numerics.transforms import compiled
+
+
+class Launch(NamedTuple):
+    """Rays at their start, for an array of t."""
+
+    state: jax.Array  # x, y and the momentum, on a new first axis
+    eikonal: jax.Array
+    slope: jax.Array  # of the eikonal along the initial curve, per unit of travel time
+
+
+class PointSource(eqx.Module):
+    """t is the angle. The wave is that of laplace(psi) + k^2 n^2 psi = -delta."""
+
+    x: jax.Array
+    y: jax.Array
+
+    def launch(self, medium: Medium, t: jax.Array) -> Launch:
+        zero, index = jnp.zeros_like(t), medium(self.x, self.y)
+        state = self.x + zero, self.y + zero, index * jnp.cos(t), index * jnp.sin(t)
+        return Launch(jnp.stack(state), zero, zero)
+
+    def strength(self, medium: Medium, t: jax.Array, k: jax.Array) -> jax.Array:
+        """The wave's amplitude times the root of the tube's width: constant along a ray."""
+        return lax.complex(*[jnp.ones_like(t) / jnp.sqrt(16 * np.pi * k)] * 2)
+
+
+class CurveSource(eqx.Module):
+    """On the curve the wave is exp(i k data(t))."""
+
+    curve: Lifted
+    data: Lifted
+    side: jax.Array  # +1 if the rays leave to the left of increasing t
+
+    def launch(self, medium: Medium, t: jax.Array) -> Launch:
+        (x, y), (dx, dy), eikonal, slope, scale = self._along(medium, t)
+        normal = self.side * _cosine(slope)
+        momentum = scale * (slope * dx - normal * dy), scale * (slope * dy + normal * dx)
+        return Launch(jnp.stack([x, y, *momentum]), eikonal, slope)
+
+    def strength(self, medium: Medium, t: jax.Array, k: jax.Array) -> jax.Array:
+        _, (dx, dy), _, slope, scale = self._along(medium, t)
+        return jnp.sqrt(scale * (dx**2 + dy**2) * _cosine(slope)) + 0j
+
+    def _along(self, medium: Medium, t: jax.Array) -> tuple:
+        """The point, its velocity, the data, their slope, and n over the speed."""
+        point, velocity = jax.jvp(self.curve, (t,), (jnp.ones_like(t),))
+        eikonal, rate = jax.jvp(self.data, (t,), (jnp.ones_like(t),))
+        (x, y), (dx, dy) = jnp.moveaxis(point, -1, 0), jnp.moveaxis(velocity, -1, 0)
+        index, speed = medium(x, y), jnp.sqrt(dx**2 + dy**2)
+        return (x, y), (dx, dy), eikonal, rate / (index * speed), index / speed
+
+
+Source = PointSource | CurveSource
+
+
+class Fan(eqx.Module):
+    """All that defines a family of rays."""
+
+    source: Source
+    medium: Medium
+    interval: tuple[jax.Array, jax.Array]
+    time: jax.Array
+    weight: Lifted  # t -> the real and imaginary parts of the source's amplitude
+    status: jax.Array
+    num_steps: int = eqx.field(static=True)
+
+
+@compiled
+def launch_with_rate(source: Source, medium: Medium, t: jax.Array) -> tuple[Launch, Launch]:
+    """The launch and its derivative in t. What follows is compiled once for all sources."""
+    return jax.jvp(lambda t: source.launch(medium, t), (t,), (jnp.ones_like(t),))
+
+
+def _cosine(sine: jax.Array) -> jax.Array:
+    return jnp.sqrt(jnp.where(jnp.abs(sine) < 1, 1 - sine**2, 1))
