@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxeik.caustic.arcs import placing, scatter
-from jaxeik.caustic.arcs.chains import Chain, cut_at_jumps, smooth_chains
+from jaxeik.caustic.arcs.chains import Chain, cut_at_corners, cut_at_jumps, join, smooth_chains
 from jaxeik.caustic.arcs.scatter import Noise
 from jaxeik.caustic.arcs.tour import find_paths
 from jaxeik.caustic.fit import polygon
@@ -131,25 +131,58 @@ def _by_geometry(z: np.ndarray, least: Noise, closed: bool | None) -> Ordering:
     if not paths:
         raise AmbiguousOrder(int(np.argmin(np.abs(z))))
     path = nodes[np.concatenate(paths)]
-    turns = np.abs(polygon.turns(path))
-    if np.median(turns) > max(most_turn, 7 / len(path)):
-        raise AmbiguousOrder(int(np.argmin(np.abs(z - path[1 + np.argmax(turns)]))))
+    if (place_in_doubt := _doubt(path, most_turn)) is not None:
+        raise AmbiguousOrder(int(np.argmin(np.abs(z - place_in_doubt))))
     # A node is the mean of several points, and the path has picked the smoothest order of them.
-    noise = _noise(path, Noise(width * np.sqrt(max(len(nodes) / len(distinct), 0.1)), least.floor))
+    noise = _noise(
+        path, Noise(width * np.sqrt(np.clip(2 * len(nodes) / len(distinct), 0.1, 1)), least.floor)
+    )
     cores = [path[scatter.without_spikes(nodes[path], noise.level)] for path in paths]
     guides = _long(smooth_chains(nodes, cores, noise, closed))
-    width = max(width, noise.level) if len(nodes) < placing.MAX_NODES else width
+    is_sampled = len(nodes) == placing.MAX_NODES  # and not averaged
+    width = width if is_sampled else max(width, noise.level)
+    # Where branches are near, points go to the wrong one, and that does not average out.
+    noise = Noise(width, max(least.floor, width / 8))
     owner, place = placing.locate(z, nodes, guides, width)
     chains = []
     for number, guide in enumerate(guides):
         rows = np.flatnonzero(owner == number)
-        chains.append(_as_given(rows[np.argsort(place[rows], kind="stable")], guide.closed))
+        rows = rows[np.argsort(place[rows], kind="stable")]
+        chain = Chain(rows, guide.closed)
+        if len(rows) <= 2 * len(guide.rows):
+            chains.append(chain)
+        elif not is_sampled:
+            chains += _second_look(z, chain, noise, closed)
+        elif not chain.closed:
+            chains.append(Chain(placing.without_mixed_ends(z, rows)))
+        else:
+            chains.append(chain)
+    chains = [_as_given(*chain) for chain in chains]
     chains = sorted(_long(chains), key=lambda chain: chain.rows.min())
     strays = _left_out(len(z), chains)
     if len(strays) > 0.3 * len(z):
         middle = np.argmin(np.abs(z[strays] - z[strays].mean()))
         raise AmbiguousOrder(int(strays[middle]))
-    return Ordering(chains, Noise(width, least.floor), strays)
+    return Ordering(chains, noise, strays)
+
+
+def _doubt(path: np.ndarray, most_turn: float) -> complex | None:
+    """A point at which the best path is arbitrary, if that is so of most of it."""
+    turns = np.abs(polygon.turns(path))
+    if np.median(turns) > max(most_turn, 8.5 / len(path)):
+        return complex(path[1 + np.argmax(turns)])
+    rank, steps = np.arange(len(path)), np.abs(np.diff(path))
+    distance = np.abs(path[1:-1, None] - path[None, :])
+    distance[np.abs(rank[1:-1, None] - rank[None, :]) <= 3] = np.inf
+    has_rival = distance.min(axis=1) < 1.1 * np.minimum(steps[1:], steps[:-1])
+    return complex(path[1 + np.argmax(has_rival)]) if has_rival.mean() > 0.6 else None
+
+
+def _second_look(z: np.ndarray, chain: Chain, noise: Noise, closed: bool | None) -> list[Chain]:
+    """All the points show a gap in a closed curve, or a blunt corner, better than their nodes."""
+    if not chain.closed and join(z, [chain.rows], set(), noise, closed)[0].closed:
+        chain = Chain(chain.rows, True)
+    return cut_at_corners(z, chain, noise)
 
 
 def _as_given(rows: np.ndarray, closed: bool) -> Chain:

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxeik.caustic import samples
 from jaxeik.caustic.arcs.bends import Bending
 from jaxeik.caustic.arcs.chains import Chain
+from jaxeik.caustic.arcs.inflections import Span, find_spans
 from jaxeik.caustic.arcs.scatter import Noise, without_spikes
 from jaxeik.caustic.ordering import AmbiguousOrder, put_in_order
 from jaxeik.caustic.samples import MIN_POINTS
@@ -20,6 +21,7 @@ from jaxeik.numerics.transforms import compiled
 
 _SURE, _LIKELY = 4.5, 2.8  # standard deviations that show a bend
 _CHUNK = 1024
+_MOST_REFUSALS = 30  # by the fit, after which no more pieces are mended
 
 
 class Arc(NamedTuple):
@@ -119,6 +121,7 @@ class _Splitter:
     stated_noise: float | None
     is_straight: bool = False
     refused_row: int | None = None
+    num_refusals: int = 0
 
     def arcs(self, chain: Chain, threshold: float = _SURE, tries: int = 3) -> list[Chain]:
         rows = chain.rows[np.append(True, np.diff(self.z[chain.rows]) != 0)]
@@ -133,29 +136,33 @@ class _Splitter:
         if not spans and not self._bending(core).signs(_LIKELY).any():
             self.is_straight = True
             return []
-        if tries and spans and spans != [(0, len(core) - 1)]:
+        if tries and spans:
             pieces = [_between(chain, core, *span) for span in spans]
             return [arc for piece in pieces for arc in self.arcs(piece, _SURE, tries - 1)]
         return self._mend(chain, core, threshold, tries)
 
     def _mend(self, chain: Chain, core: np.ndarray, threshold: float, tries: int) -> list[Chain]:
         """The fit refuses a chain with no clear fault: try it without its doubtful points."""
+        self.refused_row = int(core[len(core) // 2])
+        if self.num_refusals > _MOST_REFUSALS:
+            return []
         if len(core) < len(chain.rows) and self._fits(Chain(core, chain.closed)):
             return [Chain(core, chain.closed)]
-        if tries and threshold > _LIKELY and len(self._spans(core, chain.closed, _LIKELY)[0]) > 1:
+        if tries and threshold > _LIKELY and self._spans(core, chain.closed, _LIKELY)[0]:
             return self.arcs(chain, _LIKELY, tries)
-        for share in () if chain.closed else (0.02, 0.07, 0.15):
+        for share in () if chain.closed else (0.03, 0.12):
             cut = int(np.ceil(share * len(core)))
             for shorter in (core[cut:], core[:-cut], core[cut:-cut]):
                 if self._fits(Chain(shorter)):
                     return [Chain(shorter)]
-        self.refused_row = int(core[len(core) // 2])
         halves = np.array_split(core, 2) if tries else []
         return [arc for half in halves for arc in self.arcs(Chain(half), _SURE, min(tries - 1, 1))]
 
+    def _slope(self, rows: np.ndarray) -> np.ndarray | None:
+        return None if self.slope is None else np.nan_to_num(self.slope[rows], posinf=0, neginf=0)
+
     def _bending(self, rows: np.ndarray) -> Bending:
-        slope = None if self.slope is None else np.nan_to_num(self.slope[rows], posinf=0, neginf=0)
-        return Bending(self.z[rows], slope, self.noise)
+        return Bending(self.z[rows], self._slope(rows), self.noise)
 
     def _is_plain(self, chain: Chain) -> bool:
         rows = chain.rows
@@ -170,57 +177,12 @@ class _Splitter:
         try:
             samples.fit_points(self.points[chain.rows], index, chain.closed, self.stated_noise)
         except InputError:
+            self.num_refusals += 1
             return False
         return True
 
-    def _spans(
-        self, rows: np.ndarray, closed: bool, threshold: float
-    ) -> tuple[list[tuple[int, int]], bool]:
-        """The first and last position of each stretch of one sign, and if the cuts are beyond doubt.
-
-        On a closed chain the positions run on past its end.
-        """
-        size = len(rows)
-        bending = self._bending(np.tile(rows, 3) if closed else rows)
-        signs = bending.signs(threshold)
-        shown = np.flatnonzero(signs)
-        if not len(shown):
-            return [], False
-        typical = np.quantile(np.abs(bending.measure(shown - 1, 1)[0]), 0.5)
-        typical = min(typical, 1 / np.std(self.z[rows]))
-
-        def is_straight(first: int, stop: int) -> bool:
-            if stop - first < 4:
-                return False
-            curvature, doubt = bending.across(first, stop)
-            return abs(curvature) < 3 * doubt < 0.02 * typical
-
-        starts = [shown[0] if is_straight(0, shown[0]) else 0]
-        stops = []
-        for k in np.flatnonzero((np.diff(signs[shown]) != 0) | (np.diff(shown) > 4)):
-            last, first = shown[k], shown[k + 1]
-            if is_straight(last + 1, first):
-                stops.append(last)
-                starts.append(first)
-            elif signs[last] != signs[first]:
-                stops.append((last + first) // 2)
-                starts.append((last + first + 1) // 2)
-        stops.append(shown[-1] if is_straight(shown[-1] + 1, len(signs)) else len(signs) - 1)
-        spans = [(int(start), int(stop)) for start, stop in zip(starts, stops, strict=True)]
-        # A short bend the other way, of a size near the noise's, is all that is left of a cusp.
-        ring = self.z[np.tile(rows, 3)]
-        for k in range(len(spans) - 2, 0, -1):
-            first, last = spans[k]
-            if np.std(ring[first : last + 1]) < 5 * self.noise.level and k + 1 < len(spans):
-                middle = (first + last) // 2
-                spans[k - 1 : k + 2] = [(spans[k - 1][0], middle), (middle + 1, spans[k + 1][1])]
-        if closed:
-            spans = [(a - size, b - size) for a, b in spans if size <= a < 2 * size]
-            spans = spans or [(0, size - 1)]
-        if spans == [(0, size - 1)]:
-            return spans, False
-        strong = np.abs(bending.signs(4 * threshold))[size if closed else 0 :]
-        return spans, all(b - a >= MIN_POINTS and strong[a : b + 1].any() for a, b in spans)
+    def _spans(self, rows: np.ndarray, closed: bool, threshold: float) -> tuple[list[Span], bool]:
+        return find_spans(self.z[rows], self._slope(rows), self.noise, closed, threshold)
 
     def complaint(self, starts: np.ndarray) -> str:
         """Why there is no arc. `starts` gives each point's row in the input."""

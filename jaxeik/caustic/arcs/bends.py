@@ -66,8 +66,11 @@ def _turns(mean: _Means, count: int, noise: Noise) -> _Turns:
     by_length = (steps[1] + steps[2]) / (steps[0] + steps[3] + 1e-12)
     flanks = places[4] - places[0] - 2 * count
     usual = (left + right) * np.maximum(by_length, 2 * count / np.maximum(flanks, 1))
+    # Beside an end there is one flank only, and the curvature may rise towards that end.
+    usual *= 1 + (np.minimum(places[1] - places[0], places[4] - places[3]) < count) * (angle < 1.5)
     lengths = np.abs(edge[[1, 3]]) + 1e-100
     doubt = np.sqrt(2) * noise.of_mean(count) * np.hypot(*(1 / lengths))
+    doubt *= np.clip(1.5 * by_length, 1, 3) ** (angle < 1.5)  # a gap may hide a smooth peak
     outward = edge[1] / lengths[0] - edge[3] / lengths[1]
     return _Turns(count, at, angle, doubt, np.where(flanks > 0, usual, np.pi), against, outward)
 
@@ -81,19 +84,18 @@ def find_corners(z: np.ndarray, noise: Noise, period: int | None = None) -> list
         sharp = turns.angle > np.where(turns.against, 1.8, 2.6)
         excess = turns.angle - np.where(sharp, _PEAK / 2, _PEAK) * turns.usual
         needed = _LEAST_CORNER + 4 * _caution(len(z)) * turns.doubt
-        found = np.flatnonzero(excess > needed)
+        found = np.flatnonzero((excess > needed) & (turns.doubt < 0.3))
+        tried = np.zeros(len(z), bool)
         for k in found[np.argsort(-excess[found])]:
             at = turns.at[k]
-            if taken[at - 2 * count : at + 2 * count].any():
+            if taken[at - 2 * count : at + 2 * count].any() or tried[at]:
                 continue
+            tried[at - count + 1 : at + count] = True
             if _is_rounded(finer, at, count, turns.angle[k] - turns.usual[k]):
                 continue
-            window = z[max(at - 3 * count, 0) : at + 3 * count]
-            if (
-                count > 1
-                and turns.angle[k] < 2.4
-                and not _is_kinked(window, turns.outward[k], noise)
-            ):
+            window = z[max(at - 3 * count, 0) : at + 3 * count : 1 + count // 200]
+            is_blunt = count > 1 and turns.angle[k] < (2.4 if turns.against[k] else 2.75)
+            if is_blunt and not _is_kinked(window, turns.outward[k], turns.angle[k], noise.level):
                 continue
             width = 1 + 2 * (count // 8)
             near = np.arange(at - count, at + count)
@@ -113,8 +115,8 @@ def _is_rounded(finer: list[_Turns], at: int, count: int, angle: float) -> bool:
     return False
 
 
-def _is_kinked(z: np.ndarray, outward: complex, noise: Noise) -> bool:
-    """Whether two parabolas that meet at an angle fit clearly better than one quartic."""
+def _is_kinked(z: np.ndarray, outward: complex, angle: float, noise: float) -> bool:
+    """Whether two parabolas that meet at an angle fit clearly better than a smooth curve."""
     local = (z - z.mean()) * 1j * np.exp(-1j * np.angle(outward))
     x, y = local.real / np.abs(local.real).max(), local.imag
 
@@ -122,9 +124,15 @@ def _is_kinked(z: np.ndarray, outward: complex, noise: Noise) -> bool:
         basis = np.column_stack([np.ones_like(x), x, x**2, *columns])
         return float(np.sum((y - basis @ np.linalg.lstsq(basis, y)[0]) ** 2))
 
-    breaks = np.quantile(x, np.linspace(0.25, 0.75, 13))
-    kinked = min(misfit(np.abs(x - at), np.abs(x - at) * (x - at)) for at in breaks)
-    return misfit(x**3, x**4) > 1.5 * kinked + 12 * noise.level**2
+    def bent(at: float, rounding: float = 0.0) -> float:
+        fold = np.hypot(x - at, rounding)
+        return misfit(fold, fold * (x - at))
+
+    at = min(np.quantile(x, np.linspace(0.3, 0.7, 11)), key=bent)
+    at = min(at + np.linspace(-0.06, 0.06, 7), key=bent)
+    variance = max((noise / np.cos(angle / 2)) ** 2, bent(at) / (len(z) - 6))
+    is_round = min(bent(at, 0.2), bent(at, 0.5)) < bent(at) - 2 * variance
+    return not is_round and misfit(x**3, x**4) > bent(at) + 11 * variance
 
 
 class Bending:
@@ -154,14 +162,16 @@ class Bending:
             ray = (chord.conj() * slope).imag / span
             curvature -= ray
             doubt += (np.abs(slopes[2] - slopes[0]) + span * np.abs(slope) ** 2) / 30
-        # Past a quarter turn the means no longer follow the curve.
-        return curvature, np.where((before.conj() * after).real > 0, doubt, np.inf)
+        # Past a quarter turn, or a whole one, the means no longer follow the curve.
+        follows = (before.conj() * after).real > 0
+        follows &= spread.max(axis=0) < span**2 / 2 + 4 * self.noise.level**2 + 1e-12
+        return curvature, np.where(follows, doubt, np.inf)
 
     def is_plainly_convex(self) -> bool:
         """Whether every three points in a row bend to the same side."""
         curvature, doubt = self.measure(np.arange(self.size - 2), 1)
         one_sign = np.all(curvature > 0) or np.all(curvature < 0)
-        return bool(one_sign and np.isfinite(doubt).all() and np.median(abs(curvature) / doubt) > 8)
+        return bool(one_sign and np.isfinite(doubt).all() and np.median(abs(curvature) / doubt) > 2)
 
     def signs(self, threshold: float) -> np.ndarray:
         """+1 or -1 where the smallest window that shows a bend has its middle, and 0 elsewhere."""
@@ -173,11 +183,7 @@ class Bending:
                 shown = start[sign * curvature > threshold * _caution(self.size) * doubt]
                 # A wide window must not spread a known bend over the straight stretch beside it.
                 shown = shown[_Means(1.0 * (signs == sign))(shown, 3 * count) == 0]
+                shown = shown[_Means(1.0 * (signs == -sign))(shown + count, count) == 0]
                 middles = (shown[:, None] + count + np.arange(count)[None, :]).ravel()
                 signs[middles[signs[middles] == 0]] = sign
         return signs
-
-    def across(self, first: int, stop: int) -> tuple[float, float]:
-        """The curvature of a whole stretch of three points or more, and its standard deviation."""
-        curvature, doubt = self.measure(np.array([first]), (stop - first) // 3)
-        return float(curvature[0]), float(doubt[0])

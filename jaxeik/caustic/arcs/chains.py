@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxeik.caustic.arcs.bends import find_corners
 from jaxeik.caustic.arcs.scatter import Noise
+from jaxeik.caustic.fit import condense, polygon
 
 
 class Chain(NamedTuple):
@@ -21,7 +22,7 @@ class _End(NamedTuple):
     point: complex
     heading: complex
     curvature: float
-    doubt: float  # of the heading, in radians
+    doubt: float  # of the heading, in radians: from the noise, and from taking a circle
     curvature_doubt: float
 
     def miss(self, point: complex) -> float:
@@ -31,11 +32,11 @@ class _End(NamedTuple):
 
 def _end(z: np.ndarray, noise: Noise) -> _End:
     """The end at z[0], from as few points as fix its heading."""
-    best, count = _End(z[0], 1, 0, np.inf, 0), 3
+    best, count, bend = _End(z[0], 1, 0, np.inf, 0), 3, 0.0
     if len(z) == 2:
         step = z[0] - z[1]
         return _End(z[0], np.exp(1j * np.angle(step)), 0, 0.1 + noise.level / abs(step), 0)
-    while count <= len(z) and best.doubt > 0.03:
+    while count <= len(z) and best.doubt > 0.05 + 0.1 * abs(bend):
         chord = z[0] - z[count - 1]
         if abs(chord) > 4 * noise.level:
             local = (z[:count] - z[0]) / chord
@@ -48,26 +49,26 @@ def _end(z: np.ndarray, noise: Noise) -> _End:
             doubts = np.linalg.norm(inverse, axis=1) * noise.of_mean(count) * np.sqrt(count)
             heading = np.exp(1j * (np.angle(chord) + np.arctan(slope)))
             curvature = 2 * bend / np.hypot(1, slope) / abs(chord)
-            doubt = doubts[1] / abs(chord), 2 * doubts[2] / abs(chord) ** 2
+            doubt = doubts[1] / abs(chord) + 0.1 * abs(bend), 2 * doubts[2] / abs(chord) ** 2
             best = _End(z[0] + 1j * shift * chord, heading, curvature, *doubt)
         count = count + 1 if count == len(z) else min(count * 3 // 2, len(z))
     return best
 
 
-def _runs_on(one: _End, other: _End, noise: Noise) -> bool:
+def _runs_on(one: _End, other: _End, noise: Noise, ease: float) -> bool:
     """Whether a smooth curve that leaves through one end could enter through the other."""
     if one.doubt > other.doubt:
         one, other = other, one
     gap = other.point - one.point
     size = abs(gap)
     if other.doubt > 0.5:
-        slack = size * (0.1 + 3 * one.doubt + size * (abs(one.curvature) + one.curvature_doubt))
+        slack = size * (ease + 3 * one.doubt + size * (abs(one.curvature) + one.curvature_doubt))
         ahead = (gap * np.conj(one.heading)).real > -4 * noise.level
         return one.doubt > 0.5 or (ahead and one.miss(other.point) < 4 * noise.level + slack)
     turn = np.angle(-other.heading * np.conj(one.heading))
     turns = size * one.curvature, -size * other.curvature
     freedom = max(map(abs, turns)) + size * (one.curvature_doubt + other.curvature_doubt)
-    slack = 0.15 + min(freedom, 0.8) + 3.5 * np.hypot(one.doubt, other.doubt)
+    slack = ease + min(freedom, 0.8) + 3.5 * np.hypot(one.doubt, other.doubt)
     across = gap * np.conj(one.heading * np.exp(0.5j * turn))
     return bool(
         min(turns) - slack < turn < max(turns) + slack
@@ -83,7 +84,8 @@ def cut_at_jumps(z: np.ndarray, rows: np.ndarray, noise: Noise) -> list[np.ndarr
         return [rows]
     padded = np.pad(steps, 4, "reflect")
     around = np.sort([padded[k : k + len(steps)] for k in range(9) if k != 4], axis=0)
-    return np.split(rows, 1 + np.flatnonzero(steps > 3 * around[-3] + 7 * noise.level))
+    longest = np.maximum(3 * around[-3] + 7 * noise.level, _chance_gap(steps, noise))
+    return np.split(rows, 1 + np.flatnonzero(steps > longest))
 
 
 def cut_at_corners(z: np.ndarray, chain: Chain, noise: Noise) -> list[Chain]:
@@ -120,16 +122,19 @@ def _owners(
     return int(misses[0] <= enough), int(misses[1] <= enough)
 
 
+def _chance_gap(steps: np.ndarray, noise: Noise) -> float:
+    """Where the spacing is random, the longest step grows as the logarithm of their number."""
+    typical, change = np.median(steps), np.median(np.abs(np.diff(steps)))
+    is_random = change > max(0.5 * typical, 1.5 * noise.level)
+    return float(is_random * min(steps.mean(), 1.7 * typical) * (np.log(len(steps)) + 4))
+
+
 def _usual_gap(z: np.ndarray, pieces: list[np.ndarray], noise: Noise) -> float:
     """The longest step that the spacing of these points would explain."""
-    steps = np.sort(np.concatenate([np.abs(np.diff(z[piece])) for piece in pieces]))
+    steps = np.concatenate([np.abs(np.diff(z[piece])) for piece in pieces])
     if len(steps) < 3:
         return 5 * noise.level
-    changes = np.concatenate([np.abs(np.diff(np.abs(np.diff(z[piece])))) for piece in pieces])
-    # Where the spacing is random, the longest step grows as the logarithm of their number.
-    by_chance = np.sum(changes) > max(0.6 * steps.sum(), 2 * noise.level * len(steps))
-    chance = by_chance * steps.mean() * (np.log(len(steps)) + 4)
-    return max(1.8 * steps[-3], chance, 5 * noise.level)
+    return max(1.8 * np.sort(steps)[-3], _chance_gap(steps, noise), 5 * noise.level)
 
 
 def join(
@@ -150,14 +155,18 @@ def join(
     usual = [_usual_gap(z, [piece], noise) for piece in pieces]
     overall = _usual_gap(z, pieces, noise)
     extent = [np.abs(z[piece] - z[piece[0]]).max() for piece in pieces]
-    # An end that meets another, as at a cusp, does not also run on across a gap.
-    lonely = distance.min(axis=1) > np.repeat(usual, 2)
     near = np.argsort(distance, axis=1)[:, :6]
     pairs = {(min(a, b), max(a, b)) for a in range(len(ends)) for b in near[a] if a != b}
     pairs |= {(a, a + 1) for a in range(1, len(ends) - 1, 2)}
     partner: dict[int, int] = {}
     far_end = {end: end ^ 1 for end in range(len(ends))}
     count = {end: len(pieces[end // 2]) for end in range(len(ends))}
+
+    def is_lonely(end: int, other: int) -> bool:
+        """An end that meets another, as at a cusp, does not also run on across a gap."""
+        rivals = set(near[end][distance[end, near[end]] < usual[end // 2]])
+        return not rivals - {other, far_end[end]} - partner.keys()
+
     for a, b in sorted(pairs, key=lambda pair: (distance[pair], pair)):
         closes = far_end[a] == b
         if a in partner or b in partner or (closes and (closed is False or count[a] < 5)):
@@ -165,13 +174,19 @@ def join(
         if closed is False and (a, b) == (0, len(ends) - 1):
             continue
         allowed = distance[a, b] <= (overall if closes else max(usual[a // 2], usual[b // 2]))
-        if (end_rows[a], end_rows[b]) in gaps:
+        were_neighbours = (end_rows[a], end_rows[b]) in gaps
+        if were_neighbours:
             allowed = True
         elif min(ends[a].doubt, ends[b].doubt) > 0.5:
             allowed = False
-        elif not closes and lonely[a] and lonely[b] and max(ends[a].doubt, ends[b].doubt) < 0.2:
+        elif (
+            not closes
+            and is_lonely(a, b)
+            and is_lonely(b, a)
+            and max(ends[a].doubt, ends[b].doubt) < 0.2
+        ):
             allowed |= distance[a, b] < extent[a // 2] + extent[b // 2]
-        if allowed and _runs_on(ends[a], ends[b], noise):
+        if allowed and _runs_on(ends[a], ends[b], noise, 0.5 if were_neighbours else 0.15):
             partner[a], partner[b] = b, a
             first, last = far_end[a], far_end[b]
             far_end[first], far_end[last] = last, first
@@ -200,6 +215,11 @@ def _follow(z: np.ndarray, pieces: list[np.ndarray], partner: dict[int, int]) ->
     return chains
 
 
+def _closes(z: np.ndarray, noise: Noise) -> bool:
+    """The fit's own view, so that a lone arc is closed whenever `from_samples` would close it."""
+    return len(z) >= 5 and polygon.looks_closed(z[condense.spread_rows(z)], noise.level)
+
+
 def smooth_chains(
     z: np.ndarray, strands: list[np.ndarray], noise: Noise, closed: bool | None
 ) -> list[Chain]:
@@ -210,7 +230,7 @@ def smooth_chains(
         gaps |= {(int(a[-1]), int(b[0])) for a, b in zip(parts, parts[1:], strict=False)}
         pieces += [piece.rows for part in parts for piece in cut_at_corners(z, Chain(part), noise)]
     chains = join(z, [piece for piece in pieces if len(piece)], gaps, noise, closed)
-    if closed and len(chains) == 1:
+    if len(chains) == 1 and (closed or (closed is None and _closes(z[chains[0].rows], noise))):
         rows = chains[0].rows
         chains = [Chain(rows[:-1] if z[rows[0]] == z[rows[-1]] else rows, True)]
     pieces_again = [piece for chain in chains for piece in cut_at_corners(z, chain, noise)]

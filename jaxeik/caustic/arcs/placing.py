@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxeik.caustic.arcs.chains import Chain
-from jaxeik.caustic.arcs.scatter import curvatures, nearest
+from jaxeik.caustic.arcs.scatter import LEAST_NOISE, curvatures, nearest
 
 MAX_NODES = 600
 _POOL = 20_000
@@ -30,6 +30,15 @@ def choose_nodes(z: np.ndarray, noise: float) -> np.ndarray:
         if not lone and np.all(np.abs(nodes - node) > 0.7 * radius):
             nodes, gap = np.append(nodes, node), np.minimum(gap, distance)
     return nodes
+
+
+def without_mixed_ends(z: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Cut off the tip of a cusp, where the nodes were too few to tell the two branches apart."""
+    path = z[rows]
+    offset = np.abs(curvatures(path) * np.diff(path)[1:] * np.diff(path)[:-1])
+    rough = 1 + np.flatnonzero(offset > 30 * np.quantile(offset, 0.75) + LEAST_NOISE)
+    head, tail = rough[rough < len(rows) / 6], rough[rough > len(rows) * 5 / 6]
+    return rows[head.max(initial=-1) + 1 : tail.min(initial=len(rows))]
 
 
 def locate(
