@@ -3,6 +3,7 @@
 from jaxeik import examples, numerics
 from jaxeik.calibration.calibrate import calibrate
 from jaxeik.caustic.caustic import Caustic
+from jaxeik.caustic.splitting import split_arcs
 from jaxeik.errors import InputError
 from jaxeik.files import read_grid, read_points
 from jaxeik.media.grid import GridIndex
@@ -34,5 +35,6 @@ __all__ = [
     "read_grid",
     "read_points",
     "solve",
+    "split_arcs",
     "sweep",
 ]

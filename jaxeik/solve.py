@@ -1,6 +1,7 @@
 """`solve`, the one entry point."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -56,17 +57,15 @@ def solve(
         raise InputError(fault)
 
     def solve_to(v_max: Any, method: Method) -> Solution:
-        return _solve(
-            caustic._track,
-            caustic._plausible,
-            caustic.index,
-            # Without the formula, one compiled program serves every curve.
-            caustic.curve if method.needs_curve else None,
-            v_max,
-            method,
-            num_u=int(num_u),
-            num_v=int(num_v),
-        )
+        # Without the formula, one compiled program serves every curve.
+        curve = caustic.curve if method.needs_curve else None
+        inputs = caustic._track, caustic._plausible, caustic.index, curve, v_max, method
+        run = functools.partial(_solve, *inputs, num_u=int(num_u), num_v=int(num_v))
+        # Outside a trace, what is seldom needed is compiled only when it is.
+        solution, unfinished = run(hasty=is_concrete(inputs))
+        if unfinished is None or (is_concrete(unfinished) and not np.asarray(unfinished)):
+            return solution
+        return run(hasty=False)[0]
 
     if v_max is None:
         v_max = choose_depth(caustic, lambda depth: solve_to(depth, _DEFAULT_METHOD).valid)
@@ -87,6 +86,10 @@ def _check(caustic: Any, num_u: Any, num_v: Any, method: Any) -> None:
         raise InputError("this Caustic is a batch; solve it with jax.vmap or sweep")
     if not isinstance(method, Method):
         raise InputError(f"method must be an object such as AngleMarch(), not {method!r}")
+    check_mesh(num_u, num_v)
+
+
+def check_mesh(num_u: Any, num_v: Any) -> None:
     check_count("num_u", num_u, 2, MAX_SIDE)
     check_count("num_v", num_v, 2, MAX_SIDE)
     if int(num_u) * int(num_v) > MAX_NODES:
@@ -107,7 +110,8 @@ def _solve(
     *,
     num_u: int,
     num_v: int,
-) -> Solution:
+    hasty: bool,
+) -> tuple[Solution, jax.Array | None]:
     refusal = first_failure(
         (track.status != Status.SUCCESS, track.status),
         (~((v_max > 0) & jnp.isfinite(v_max) & method.in_range()), Status.BAD_PARAMETER),
@@ -116,21 +120,16 @@ def _solve(
     sound = refusal == Status.SUCCESS
     track, medium, curve, v_max, method = gate(sound, (track, medium, curve, v_max, method))
     fractions = np.linspace(0, 1, num_u)
-
-    def pose(track: Track) -> Problem:
-        start = track.at_time(fractions)
-        if track.closed:  # the last column is the first again, to the last bit
-            shape = (field.at[-1].set(field[0]) for field in start[:6])
-            start = Frame(*shape, *start[6:])
-        return Problem(track, medium, curve, start, v_max, num_v)
-
-    problem = pose(track)
+    start = track.at_time(fractions)
+    if track.closed:  # the last column is the first again, to the last bit
+        start = Frame(*(field.at[-1].set(field[0]) for field in start[:6]), *start[6:])
+    problem = Problem(track, medium, curve, start, v_max, num_v, hasty)
     mesh = method.march(problem)
     fit = None
     if plausible is not None:
         fit = _scatter(plausible, problem)
     error, valid, status = trust.judge(problem, mesh, fit)
-    return Solution(
+    solution = Solution(
         u=jnp.where(sound, track.length, jnp.nan) * real(fractions),
         v=v_max * real(np.linspace(0, 1, num_v)),
         x=jnp.where(sound, mesh.x, jnp.nan),
@@ -144,6 +143,7 @@ def _solve(
         _track=None,
         _medium=None,
     )
+    return solution, mesh.unfinished
 
 
 def _scatter(plausible: Track, problem: Problem) -> trust.Scatter:

@@ -19,7 +19,7 @@ from jax import lax
 
 from jaxeik.methods.base import scan
 from jaxeik.methods.chart import NUM_COLUMNS, NUM_ROWS, SIGMA
-from jaxeik.methods.ladder import choose, rising_degrees
+from jaxeik.methods.ladder import choose, pick, rising_degrees
 from jaxeik.numerics.interpolation import polynomial_weights
 from jaxeik.numerics.lifting import Lifted
 from jaxeik.numerics.spectral import Basis
@@ -111,9 +111,11 @@ def _march(
     first = jnp.repeat(first, len(matrices), axis=2)
     stages = 2 * np.arange(NUM_ROWS - 1)[:, None] + np.array([0, 1, 1, 2])
     rows = jnp.concatenate([first[None], scan(step, first, stiffness[stages])])
-    rungs = rows.reshape(NUM_ROWS, -1, *first.shape[2:]).transpose(2, 1, 0, 3)
-    _, values, error = choose(rungs, jnp.abs(rungs).max(axis=1) >= _LARGEST)
-    return lax.complex(*jnp.split(values, 2)), error
+    rungs = rows.reshape(NUM_ROWS, -1, *first.shape[2:]).transpose(2, 0, 1, 3)
+    best, error = choose(rungs)
+    values = pick(rungs, best).swapaxes(0, 1)
+    diverged = jnp.abs(values).max(axis=0) >= _LARGEST
+    return lax.complex(*jnp.split(values, 2)), jnp.where(diverged, jnp.inf, error)
 
 
 @functools.lru_cache(maxsize=4)

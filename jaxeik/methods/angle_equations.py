@@ -7,9 +7,11 @@ and across the direction phi. Then, with z = x + iy and the shadow on the left,
     chi_v = (phi_u - L_N / (n cosh chi)) / tanh^2 chi
     phi_v = -chi_u / tanh^2 chi - L_T / (n sinh chi).
 
-Here u and v are in units of v_max, and the march is in sigma = v^(1/3). Its state is the
-excess chi^3 - 3 curvature v, the turn of phi since the caustic, and the displacement along and
-across the caustic. All four start flat from zero, and nothing is singular at sigma = 0.
+Here u and v are in units of v_max, and the march is in sigma = v^(1/3). The angle is held as
+the `excess` of chi over its leading term, chi = (3 curvature v)^(1/3) (1 + excess), and the
+`turn` of phi since the caustic. Both are even in sigma and start from zero. The steps advance
+sigma^3 * excess, whose equation is not stiff at the caustic. A variable medium also needs the
+displacement along and across the caustic, to look the index up.
 """
 
 import functools
@@ -22,112 +24,141 @@ import numpy as np
 from jax import lax
 
 from jaxeik.caustic.track import Frame
+from jaxeik.media.medium import Local
 from jaxeik.methods import chart
 from jaxeik.methods.base import Problem, scan
 from jaxeik.methods.ladder import NUM_STAGES, Ladder
 from jaxeik.numerics.transforms import einsum, real
 
-# chi^3 stays within these factors of its leading term, so that no rung can overflow.
-_GROWTH_RANGE = (1e-4, 1e4)
-_MAX_TURN = 4.0
-_MAX_CHI = 30.0
+# The excess and the turn stay between these, so that no rung can overflow.
+_LEAST, _MOST = (np.array(pair)[None, :, None] for pair in ((-0.95, -4.0), (30.0, 4.0)))
+_IS_EXCESS = np.array([True, False])[None, :, None]
 
 
-def march(
-    problem: Problem, ladder: Ladder, differentiation: jax.Array, recompute: bool = False
-) -> tuple[jax.Array, jax.Array]:
-    """Each rung's chart, (rungs, 2, rows, nodes), and where it has left the range above.
+class Equations:
+    """The equations at a ladder's nodes. States have shape (rungs or rows, 2, nodes)."""
 
-    With `recompute`, a gradient keeps only the state after each step.
-    """
-    frame = Frame(*(field[None] for field in problem.track.at_progress(ladder.basis.nodes)))
-    slopes = _equations(problem, frame, differentiation)
+    def __init__(self, problem: Problem, ladder: Ladder) -> None:
+        track, v_max = problem.track, problem.v_max
+        frame = Frame(*(field[None, None] for field in track.at_progress(ladder.basis.nodes)))
+        self.ladder, self.medium, self.frame, self.v_max = ladder, problem.medium, frame, v_max
+        self.curvature = frame.curvature * v_max
+        self.log_leading = jnp.log(3 * self.curvature) / 3
+        self.leading = jnp.exp(self.log_leading)  # chi / sigma on the caustic
+        self.pace = jnp.cbrt(v_max / 9) * self.leading**2 / track.extent  # d progress / du
+        self.unit = chart.unit(frame, v_max)
+        self.tangent = frame.tangent_x, frame.tangent_y
+        self.normal = -track.side * frame.tangent_y, track.side * frame.tangent_x
+        self.on_caustic = self.medium.local(frame.x, frame.y)
 
-    def step(carry: Any, stages: Any) -> tuple[Any, Any]:
-        state, slope, broken = carry
+    def march(self, differentiation: jax.Array, recompute: bool) -> list[jax.Array]:
+        """The angle, then any displacement, on the chart's rows: (rungs, rows, 2, nodes).
+
+        With `recompute`, a gradient keeps only the state after each step.
+        """
+        ladder = self.ladder
+
+        def derivative(values: jax.Array) -> jax.Array:
+            return einsum("rcj,rji->rci", values, differentiation)
+
+        # A constant does not pass through the matrix, where it would leave rounding errors.
+        centred = self.log_leading - self.log_leading[..., :1]
+        zero = real(np.zeros((len(differentiation), 2, ladder.basis.size)))
+        base = derivative(centred + zero[:, :1])
 
         def stage(carry: Any, inputs: Any) -> tuple[Any, None]:
-            (pending, slope, broken), (place, weights, sigma) = carry, inputs
-            pending += weights[:, None, :, None] * slope[None]
-            slope, strayed = slopes(sigma[:, None], pending[place])
-            return (pending, slope, broken | strayed), None
+            place, weights, sigma, scale = inputs
+            pending = [p + weights * slope[None] for p, slope in zip(*carry, strict=True)]
+            angle = jnp.clip(pending[0][place] * scale, real(_LEAST), real(_MOST))
+            shift = [p[place] for p in pending[1:]]
+            return (pending, self._slopes(sigma, angle, derivative(angle), base, *shift)), None
 
-        pending = jnp.broadcast_to(state, (NUM_STAGES, *state.shape))
-        (pending, slope, broken), _ = lax.scan(
-            stage, (pending, slope, broken), (np.arange(NUM_STAGES), *stages), unroll=UNROLL
+        def step(carry: Any, inputs: Any) -> tuple[Any, Any]:
+            pending = [jnp.broadcast_to(state, (NUM_STAGES, *zero.shape)) for state in carry[0]]
+            pending, slopes = lax.scan(stage, (pending, carry[1]), (_STAGES, *inputs))[0]
+            return (([p[-1] for p in pending], slopes),) * 2
+
+        sigma, weights = ladder.stages
+        sigma, weights = sigma[..., None, None], weights[..., None, None]
+        scale = np.where(_IS_EXCESS, sigma**-3, 1)
+        start = [zero] * (1 if self.medium.uniform else 2)
+        states, slopes = scan(
+            jax.checkpoint(step, prevent_cse=False) if recompute else step,
+            (start, start),
+            (real(weights), real(sigma), real(scale)),
         )
-        return (pending[-1], slope, broken), (pending[-1, 2:], slope[2:], broken)
+        of_values, of_slopes = ladder.dense_output
+        # From sigma^3 * excess back to the excess, and likewise for their slopes.
+        scale, sigma = scale[:, -1], sigma[:, -1]
+        states[0] *= real(scale)
+        slopes[0] = slopes[0] * real(scale) - states[0] * real(3 * _IS_EXCESS / sigma)
+        dense = functools.partial(einsum, "rws,srcn->rwcn")
+        return [
+            dense(real(of_values), state) + dense(real(of_slopes), slope)
+            for state, slope in zip(states, slopes, strict=True)
+        ]
 
-    sigma, weights = ladder.stages
-    # A stage ends by finding the slope that the next one starts with.
-    following = np.append(sigma.ravel()[sigma.shape[-1] :], np.ones(sigma.shape[-1]))
-    zero = real(np.zeros((4, len(ladder.degrees), ladder.basis.size)))
-    shifts, rates, broken = scan(
-        jax.checkpoint(step, prevent_cse=False) if recompute else step,
-        (zero, zero, zero[0] > 0),
-        (real(weights), real(following.reshape(sigma.shape))),
-    )
-    charts = einsum("rws,scrn->rcwn", real(ladder.dense_output), jnp.concatenate([shifts, rates]))
-    on_caustic = np.zeros((1, 2, chart.NUM_ROWS, 1))
-    on_caustic[0, 1, 0] = chart.ACROSS_ON_CAUSTIC
-    sound_steps = jnp.sum(~broken, axis=0)
-    return charts + real(on_caustic), ladder.step_of_row[:, :, None] >= sound_steps[:, None, :]
+    def velocity(
+        self, angle: jax.Array, shift: jax.Array | None = None
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """dz / d(sigma^2) in the chart's units, its change per unit of the angle, and whether
+        it is sound. The states hold the chart's rows."""
+        sigma = real(np.maximum(chart.SIGMA, 1e-10))[:, None, None]
+        confined = jnp.clip(angle, real(_LEAST), real(_MOST))
+        sound = jnp.all(confined == angle, axis=1)
+        ratio, sech = self._hyperbolic(sigma, confined)
+        speed = chart.ACROSS_ON_CAUSTIC * ratio * sech
+        if shift is not None:
+            local, inside = self._look_up(shift)
+            speed *= self.on_caustic.index / local.index
+            sound &= inside[:, 0]
+        cos, sin = _cos_sin(confined[:, 1:])
+        direction = jnp.where(_IS_EXCESS, -sin, cos)
+        return speed * direction, (speed * jnp.maximum(ratio, 1))[:, 0], sound
+
+    def _slopes(
+        self,
+        sigma: jax.Array,
+        angle: jax.Array,
+        angle_rate: jax.Array,
+        base: jax.Array,
+        shift: jax.Array | None = None,
+    ) -> list[jax.Array]:
+        excess = angle[:, :1]
+        ratio, sech = self._hyperbolic(sigma, angle)
+        bend = 1 + angle_rate[:, 1:] * (self.pace / self.curvature)
+        swerve = ratio * (base * (1 + excess) + angle_rate[:, :1]) * self.pace
+        moves = []
+        if shift is not None:
+            local, start = self._look_up(shift)[0], self.on_caustic
+            cos, sin = _cos_sin(angle[:, 1:])
+            speed = sech * start.index / local.index
+            forward, sideways = (_dot(e, local[1:]) * speed for e in (self.tangent, self.normal))
+            pull = _dot(self.normal, start[1:]) - (sideways * cos - forward * sin)
+            bend += pull * (self.v_max / start.index / self.curvature)
+            swerve += (forward * cos + sideways * sin) * (self.v_max / start.index)
+            speed *= 2 * chart.ACROSS_ON_CAUSTIC * sigma * ratio
+            moves = [speed * jnp.where(_IS_EXCESS, -sin, cos)]
+        excess_slope = sigma**2 * (2 * excess - 1 + bend * ratio**2)
+        turn_slope = sigma * ratio * swerve * (-3 / self.leading)
+        return [jnp.where(_IS_EXCESS, excess_slope, turn_slope), *moves]
+
+    def _hyperbolic(self, sigma: jax.Array, angle: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The leading term of chi over tanh chi, and sech chi."""
+        chi = sigma * self.leading * (1 + angle[:, :1])
+        decay = jnp.exp(-chi)
+        return sigma * self.leading / jnp.tanh(chi), 2 * decay / (1 + decay**2)
+
+    def _look_up(self, shift: jax.Array) -> tuple[Local, jax.Array]:
+        origin = self.frame.x, self.frame.y
+        x, y = (
+            start + self.unit * (shift[:, :1] * along + shift[:, 1:] * across)
+            for start, along, across in zip(origin, self.tangent, self.normal, strict=True)
+        )
+        return self.medium.local_or(x, y, origin)
 
 
-UNROLL = 1
-
-
-def _equations(problem: Problem, frame: Frame, differentiation: jax.Array) -> Any:
-    """The function (sigma, state) -> (d state / d sigma, whether the state is out of range)."""
-    track, medium, v_max = problem.track, problem.medium, problem.v_max
-    curvature = frame.curvature * v_max
-    log_leading = jnp.log(3 * curvature) / 3
-    leading = jnp.exp(log_leading)  # chi / sigma on the caustic
-    pace = v_max * jnp.exp(jnp.log(frame.curvature) * 2 / 3) / track.extent  # d progress / du
-    # Constants do not pass through the matrix, where they would leave rounding errors.
-    centred = log_leading - log_leading[:, :1]
-    unit = chart.unit(frame, v_max)
-    tangent = frame.tangent_x, frame.tangent_y
-    normal = -track.side * frame.tangent_y, track.side * frame.tangent_x
-    on_caustic = medium.local(frame.x, frame.y)
-    pull_on_caustic = v_max * _dot(normal, on_caustic[1:]) / on_caustic.index
-
-    def slopes(sigma: jax.Array, state: jax.Array) -> tuple[jax.Array, jax.Array]:
-        excess, turn, along, across = state
-        growth = 1 + excess / (3 * curvature) / sigma**3
-        strayed = ~((growth > _GROWTH_RANGE[0]) & (growth < _GROWTH_RANGE[1]))
-        strayed |= jnp.abs(turn) > _MAX_TURN
-        log_growth = jnp.log(jnp.clip(growth, *_GROWTH_RANGE)) / 3
-        turn = jnp.clip(turn, -_MAX_TURN, _MAX_TURN)
-        both = einsum("rij,crj->cri", differentiation, jnp.stack([centred + log_growth, turn]))
-        log_chi_u, turn_u = both * pace[None]
-
-        factor = jnp.exp(log_growth)
-        chi = jnp.minimum(sigma * leading * factor, _MAX_CHI)
-        coth = chi / jnp.tanh(chi)  # chi coth chi
-        sech = 2 / (jnp.exp(chi) + 1 / jnp.exp(chi))
-        cos, sin = _cos_sin(turn)
-        bend, swerve, speed = curvature + turn_u, log_chi_u * coth, sech
-        if not medium.uniform:
-            x, y = (
-                origin + unit * (along * t + across * n)
-                for origin, t, n in zip((frame.x, frame.y), tangent, normal, strict=True)
-            )
-            local, sound = medium.local_or(x, y, (frame.x, frame.y))
-            pull = v_max * sech / local.index
-            forward, sideways = pull * _dot(tangent, local[1:]), pull * _dot(normal, local[1:])
-            bend += pull_on_caustic - (sideways * cos - forward * sin)
-            swerve += forward * cos + sideways * sin
-            speed *= on_caustic.index / local.index
-            strayed |= ~sound
-        rate = 3 * sigma * coth / factor
-        speed *= rate / 3 ** (1 / 3)
-        excess_rate = 9 * sigma**2 * (bend * coth**2 - curvature)
-        return jnp.stack(
-            [excess_rate, -rate * swerve / leading, -speed * sin, speed * cos]
-        ), strayed
-
-    return slopes
+_STAGES = np.arange(NUM_STAGES)
 
 
 def _dot(first: Any, second: Any) -> jax.Array:
@@ -135,7 +166,7 @@ def _dot(first: Any, second: Any) -> jax.Array:
 
 
 def _cos_sin(angle: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """For angles up to `_MAX_TURN`. XLA does not vectorise its own, which would triple the cost."""
+    """For angles up to 4. XLA does not vectorise its own, which would triple the cost."""
     square = (angle / 4) ** 2
     cos, sinc = (
         functools.reduce(

@@ -10,20 +10,22 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jaxeik.errors import check_count
-from jaxeik.methods import angle_equations, chart
+from jaxeik.methods import chart
+from jaxeik.methods.angle_equations import Equations
 from jaxeik.methods.base import Mesh, Method, Problem
-from jaxeik.methods.ladder import Ladder, choose, resampling_error, rising_degrees
+from jaxeik.methods.ladder import Ladder, choose, limited_by_steps, pick, rising_degrees
 from jaxeik.numerics.spectral import Basis, low_pass
-from jaxeik.numerics.transforms import epsilon, matmul, real, select, where_needed
+from jaxeik.numerics.transforms import einsum, epsilon, matmul, real, select, where_needed
 from jaxeik.status import Status
 
 TOLERANCE = 0.01  # the largest trusted error, as a fraction of the distance from the caustic
 
-_USUAL = 49, (7, 14, 22, 30, 38, 46), 10  # nodes, degrees, steps
-_ROUGH = 21, (5, 10, 15, 20), 3
-_FINE_STEPS = 20
+_USUAL = 48, (7, 14, 22, 30, 38, 46), 10  # nodes, degrees, steps
+_ROUGH = 20, (5, 10, 15, 19), 3
+_FINE_STEPS = 24
 _MAX_NODES = 1025
 _TYPICAL_DEGREE = 12.0
+_UNSOUND = 10.0  # the error where the march has left the range of its equations
 
 
 class AngleMarch(Method):
@@ -43,9 +45,11 @@ class AngleMarch(Method):
     degree: jax.Array | None
     max_nodes: int = eqx.field(static=True)
 
-    bounds: ClassVar[dict[str, float]] = {"degree": _USUAL[0] - 1.0}
+    bounds: ClassVar[dict[str, float]] = {"degree": float(_USUAL[0])}
 
-    def __init__(self, degree: ArrayLike | None = None, *, max_nodes: int = chart.NUM_COLUMNS):
+    def __init__(
+        self, degree: ArrayLike | None = None, *, max_nodes: int = chart.NUM_COLUMNS
+    ) -> None:
         check_count("max_nodes", max_nodes, _USUAL[0], _MAX_NODES)
         self.degree = self._parameter("degree", degree)
         self.max_nodes = int(max_nodes)
@@ -58,12 +62,14 @@ class AngleMarch(Method):
         closed = problem.track.closed
         fine = _fine_ladder(self.max_nodes | 1, closed)
         answer = _climb(problem, _ladder(*_USUAL, closed), fine.basis, self.degree)
-        if self.degree is None and self.max_nodes > _USUAL[0]:
-            needed = (answer.shortfall > _good_enough()) & (problem.track.status == Status.SUCCESS)
-            retry = functools.partial(_climb, ladder=fine, columns=fine.basis, recompute=True)
-            second = where_needed(needed, retry, problem, answer)
-            answer = select(second.shortfall < answer.shortfall, second, answer)
-        return _mesh(problem, answer)
+        if self.degree is not None or self.max_nodes <= _USUAL[0] + 1:
+            return _mesh(problem, answer)
+        needed = (answer.shortfall > answer.enough) & (problem.track.status == Status.SUCCESS)
+        if problem.hasty:
+            return _mesh(problem, answer)._replace(unfinished=needed)
+        retry = functools.partial(_climb, ladder=fine, columns=fine.basis, recompute=True)
+        second = where_needed(needed, retry, problem, answer)
+        return _mesh(problem, select(second.shortfall < answer.shortfall, second, answer))
 
 
 def rough_march(problem: Problem) -> Mesh:
@@ -80,15 +86,12 @@ class _Answer(NamedTuple):
     chart: jax.Array
     degree: jax.Array
     shortfall: jax.Array  # one number that ranks answers: the RMS error, capped node by node
-
-
-def _good_enough() -> float:
-    return max(3e-5, 20 * epsilon() ** 0.5)
+    enough: jax.Array  # the shortfall below which a finer ladder is not worth its cost
 
 
 @functools.lru_cache(maxsize=16)
 def _ladder(size: int, degrees: tuple[float, ...], num_steps: int, closed: bool) -> Ladder:
-    return Ladder(Basis(size, closed), degrees, num_steps)
+    return Ladder(Basis(size | closed, closed), degrees, num_steps)
 
 
 def _fine_ladder(size: int, closed: bool) -> Ladder:
@@ -100,29 +103,39 @@ def _climb(
 ) -> _Answer:
     """March a ladder and keep its best rung, or the given degree. The chart is on `columns`."""
     matrices = real(ladder.differentiation)
-    if degree is None:
-        charts, broken = angle_equations.march(problem, ladder, matrices, recompute)
-        rung, values, error = choose(charts, broken)
-        degrees = real(ladder.degrees)[rung]
-    else:
+    if degree is not None:
         analysis, synthesis, order = map(real, ladder.basis.modes(ladder.basis.size))
         fixed = matmul(synthesis * low_pass(order, degree)[None], analysis)
-        matrices = jnp.concatenate([matrices, fixed[None]])
-        charts, broken = angle_equations.march(problem, ladder.with_spare_rung(), matrices)
-        _, best, error = choose(charts[:-1], broken[:-1])
-        values, degrees = charts[-1], jnp.full(chart.NUM_ROWS, degree)
-        error += jnp.linalg.norm(lax.stop_gradient(values - best), axis=0)
-    error += resampling_error(values)
+        matrices, ladder = jnp.concatenate([matrices, fixed.T[None]]), ladder.with_spare_rung()
+    equations = Equations(problem, ladder)
+    rungs = equations.march(matrices, recompute)
+    best, error = choose(rungs[0] if degree is None else rungs[0][:-1])
+    if degree is None:
+        states, degrees = [pick(values, best) for values in rungs], real(ladder.degrees)[best]
+    else:
+        states, degrees = [values[-1] for values in rungs], jnp.full(chart.NUM_ROWS, degree)
+        error += jnp.linalg.norm(lax.stop_gradient(states[0] - pick(rungs[0], best)), axis=1)
+
+    # Integrated last, the position stays smooth where the choice of rung changes.
+    velocity, sensitivity, sound = equations.velocity(*states)
+    values = einsum("wr,rcn->cwn", real(chart.mean_weights()), velocity)
+    frozen, sensitivity = lax.stop_gradient((values, sensitivity))
+    error = jnp.where(sound, error * sensitivity, _UNSOUND)
+    error = matmul(real(chart.mean_weights(2)), error) + chart.row_error(frozen)
+
+    # More steps or more degrees help if those ran out. Against noise they do little.
+    enough = jnp.where(best[-1] >= len(rungs[0]) - 2, 3e-5, 2e-3)
+    enough = jnp.where(limited_by_steps(rungs[0][:, -1], best[-1]), 5e-7, enough)
 
     weights = ladder.basis.interpolation(problem.start.progress).T
-    spread = jnp.sqrt(matmul(error**2, lax.stop_gradient(weights) ** 2))
     depth = real(chart.SIGMA[:, None] ** 2)
     return _Answer(
         local=matmul(values, weights),
-        error=spread,
+        error=jnp.sqrt(matmul(error**2, lax.stop_gradient(weights) ** 2)),
         chart=matmul(values, real(ladder.basis.interpolation(columns.nodes).T)),
         degree=degrees,
         shortfall=jnp.sqrt(jnp.mean(depth * jnp.minimum(error, 3 * TOLERANCE) ** 2)),
+        enough=jnp.maximum(enough, 20 * epsilon() ** 0.5).astype(error.dtype),
     )
 
 

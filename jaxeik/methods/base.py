@@ -31,6 +31,8 @@ class Problem(eqx.Module):
     start: Frame  # the caustic at the mesh's columns
     v_max: jax.Array
     num_v: int = eqx.field(static=True)
+    # The method may skip work that is seldom needed, and say so in `Mesh.unfinished`.
+    hasty: bool = eqx.field(static=True, default=False)
 
 
 class Mesh(NamedTuple):
@@ -43,6 +45,7 @@ class Mesh(NamedTuple):
     chart: jax.Array | None  # see chart.py; None if the mesh is all that the method knows
     regularisation: dict[str, jax.Array]
     status: jax.Array  # a failure that `trusted` does not explain, else SUCCESS
+    unfinished: jax.Array | None = None
 
 
 class Method(eqx.Module):

@@ -18,7 +18,7 @@ import numpy as np
 
 from jaxeik.caustic.track import Frame
 from jaxeik.numerics.interpolation import STENCIL, lagrange_weights
-from jaxeik.numerics.transforms import matmul, real
+from jaxeik.numerics.transforms import epsilon, matmul, real
 
 NUM_ROWS = 33
 NUM_COLUMNS = 193
@@ -62,16 +62,46 @@ def to_mesh_rows(values: jax.Array, num_v: int) -> jax.Array:
 
 def next_rows(num_v: int) -> np.ndarray:
     """For each row of a mesh, the first row of the chart that is at least as deep."""
-    return np.ceil(mesh_sigma(num_v) * (NUM_ROWS - 1) - 1e-9).astype(int)
+    return _next_row(mesh_sigma(num_v))
+
+
+def row_error(values: jax.Array) -> jax.Array:
+    """What rounding, and interpolation between rows, add to the error of a chart."""
+    remainder = matmul(real(_remainder()), values)
+    return jnp.abs(remainder[0]) + jnp.abs(remainder[1]) + 30 * epsilon()
+
+
+@functools.cache
+def mean_weights(size: int = STENCIL) -> np.ndarray:
+    """The mean over sigma^2, from the caustic to each row, of an even function on the rows."""
+    points, shares = np.polynomial.legendre.leggauss(STENCIL)
+    sigma = (np.arange(NUM_ROWS - 1)[:, None] + (points + 1) / 2) / (NUM_ROWS - 1)
+    weights = _interpolation(sigma.ravel(), size).reshape(*sigma.shape, -1)
+    pieces = np.einsum("rp,rpw->rw", sigma * shares, weights) / (NUM_ROWS - 1)
+    return np.vstack([np.eye(1, NUM_ROWS), pieces.cumsum(axis=0) / SIGMA[1:, None] ** 2])
+
+
+def _remainder() -> np.ndarray:
+    """Of the interpolating polynomial in its last interval, as a matrix."""
+    mirrored = np.eye(NUM_ROWS)[np.abs(np.arange(-STENCIL, NUM_ROWS))]
+    return 0.016 * np.diff(mirrored, STENCIL, axis=0)
 
 
 @functools.lru_cache(maxsize=16)
 def _row_weights(num_v: int) -> np.ndarray:
-    # The stencil ends at the next row, so that a breakdown cannot spoil shallower rows.
     sigma = mesh_sigma(num_v)
-    first = next_rows(num_v) - (STENCIL - 1)
-    weights = np.zeros((num_v, NUM_ROWS))
-    rows = np.abs(first[:, None] + np.arange(STENCIL))
-    local = lagrange_weights(sigma * (NUM_ROWS - 1) - first) * sigma[:, None] ** 2
-    np.add.at(weights, (np.arange(num_v)[:, None], rows), local)
+    return _interpolation(sigma, STENCIL) * sigma[:, None] ** 2
+
+
+def _interpolation(sigma: np.ndarray, size: int) -> np.ndarray:
+    # The stencil ends at the next row, so that a breakdown cannot spoil shallower rows.
+    first = _next_row(sigma) - (size - 1)
+    weights = np.zeros((len(sigma), NUM_ROWS))
+    rows = np.abs(first[:, None] + np.arange(size))
+    local = lagrange_weights(sigma * (NUM_ROWS - 1) - first, size)
+    np.add.at(weights, (np.arange(len(sigma))[:, None], rows), local)
     return weights
+
+
+def _next_row(sigma: np.ndarray) -> np.ndarray:
+    return np.ceil(sigma * (NUM_ROWS - 1) - 1e-9).astype(int)

@@ -14,9 +14,9 @@ import numpy as np
 from jax import lax
 
 from jaxeik.methods import chart
-from jaxeik.numerics.interpolation import STENCIL, polynomial_weights
+from jaxeik.numerics.interpolation import polynomial_weights
 from jaxeik.numerics.spectral import Basis
-from jaxeik.numerics.transforms import epsilon, matmul, real
+from jaxeik.numerics.transforms import matmul, real
 
 # The fifth-order rules of Dormand and Prince, and of Cash and Karp: stages, then the step.
 _RULES = (
@@ -38,8 +38,8 @@ _RULES = (
     ),
 )
 NUM_STAGES = 6
-_GRADINGS = (1.0, 0.9)  # sigma = (step / steps)^grading
-_LOWER_SHARE = 0.2  # of the distance to the rung below, which mostly measures that rung's error
+_GRADINGS = (1.25, 1.1)  # sigma = (step / steps)^grading
+_LOWER_SHARE = 0.1  # of the distance to the rung below, which mostly measures that rung's error
 _HOPELESS = 0.03  # a relative error past which a column has no more say in the choice
 
 
@@ -63,54 +63,45 @@ class Ladder:
 
     @functools.cached_property
     def differentiation(self) -> np.ndarray:
-        """Shape (rungs, nodes, nodes)."""
-        return np.stack([self.basis.differentiation(degree) for degree in self.degrees])
+        """Shape (rungs, nodes, nodes), to multiply rows of values from the right."""
+        return np.stack([self.basis.differentiation(degree).T for degree in self.degrees])
 
     @functools.cached_property
     def stages(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each stage's sigma, (steps, stages, rungs), and its slope's weight in every later one.
+        """The weight of each stage's slope in every later stage, and the next stage's sigma.
 
-        The weights have shape (steps, stages, later stages, rungs). The last of the later
-        stages is the step's result.
+        Returns sigma, (steps, stages, rungs), and the weights, (steps, stages, later stages,
+        rungs). The last of the later stages is the step's result.
         """
         sigmas, weights = [], []
         for rule, depths in zip(_RULES, self._depths(), strict=True):
             table = np.array([row + (0,) * (NUM_STAGES - len(row)) for row in rule])
             size = np.diff(depths)[:, None]
-            sigmas.append(depths[:-1, None] + size * np.append(0, table[:-1].sum(axis=1)))
+            sigmas.append(depths[:-1, None] + size * table.sum(axis=1))
             weights.append(size[:, None] * table.T)
-        return np.moveaxis(self._alternate(sigmas), 0, -1), np.moveaxis(
-            self._alternate(weights), 0, -1
-        )
+        sigma, weight = (np.moveaxis(self._alternate(pair), 0, -1) for pair in (sigmas, weights))
+        return sigma, weight
 
     @functools.cached_property
     def dense_output(self) -> np.ndarray:
-        """From values then slopes after each step, to value / sigma^2 on the chart's rows.
+        """From the values, and from the slopes, after each step to the chart's rows.
 
-        Shape (rungs, rows, 2 * steps). The function is even and starts flat from zero. The
-        first row is left zero, and a stencil reaches no deeper than it must.
+        Shape (2, rungs, rows, steps). The function is even and starts from zero. A stencil
+        reaches no deeper than it must.
         """
-        return self._alternate([_hermite(depths) for depths in self._depths()])
-
-    @functools.cached_property
-    def step_of_row(self) -> np.ndarray:
-        """The last step that each row of the chart draws on, shape (rungs, rows)."""
-        reach = np.abs(self.dense_output[:, :, : self.num_steps]) > 0
-        return np.max(reach * np.arange(self.num_steps), axis=-1)
+        return self._alternate([_hermite(depths) for depths in self._depths()]).swapaxes(0, 1)
 
 
 def _hermite(depths: np.ndarray) -> np.ndarray:
-    count = len(depths)
-    weights = np.zeros((chart.NUM_ROWS, 2, count))
+    weights = np.zeros((2, chart.NUM_ROWS, len(depths)))
     for row, sigma in enumerate(chart.SIGMA[1:], start=1):
         last = max(2, int(np.searchsorted(depths, sigma - 1e-12)))
         near = np.arange(last - 4, last + 1)
-        values, slopes = polynomial_weights(np.sign(near) * depths[abs(near)], sigma, True).reshape(
-            2, -1
-        )
-        np.add.at(weights[row, 0], abs(near), values / sigma**2)
-        np.add.at(weights[row, 1], abs(near), slopes * np.sign(near) / sigma**2)
-    return weights[:, :, 1:].reshape(chart.NUM_ROWS, -1)
+        nodes = np.sign(near) * depths[abs(near)]
+        values, slopes = polynomial_weights(nodes, sigma, with_slopes=True).reshape(2, -1)
+        np.add.at(weights[0, row], abs(near), values)
+        np.add.at(weights[1, row], abs(near), slopes * np.sign(near))
+    return weights[..., 1:]
 
 
 def rising_degrees(size: int) -> tuple[float, ...]:
@@ -121,35 +112,40 @@ def rising_degrees(size: int) -> tuple[float, ...]:
     return tuple(np.round(np.array(degrees) * (0.95 * size / degrees[-1])).tolist())
 
 
-def choose(charts: jax.Array, broken: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """On each row, the best rung, its values and their error.
+def choose(values: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """On each row, the best rung and its error at each node.
 
-    Args:
-        charts: shape (rungs, components, rows, columns), with values of order one.
-        broken: where a rung has left the equations' domain, shape (rungs, rows, columns).
+    `values` has shape (rungs, rows, components, nodes), and is of order one.
     """
-    frozen = lax.stop_gradient(charts)
-    apart = jnp.sqrt(jnp.sum((frozen[1:] - frozen[:-1]) ** 2, axis=1))
-    above = jnp.concatenate([apart, apart[-1:]])
-    below = jnp.concatenate([apart[:1] / _LOWER_SHARE, apart[:-1], apart[-1:]])
-    errors = jnp.where(broken, 1, jnp.fmin(above + _LOWER_SHARE * below, 1e3))
+    frozen = lax.stop_gradient(values)
+    gaps = frozen[1:] - frozen[:-1]
+    apart = jnp.fmin(jnp.sqrt(sum(gaps[:, :, c] ** 2 for c in range(values.shape[2]))), 1e3)
     # Among hopeless rungs the first term ties, and the second prefers the least wild.
-    scores = jnp.sum(
-        jnp.minimum(errors, _HOPELESS) ** 2 + 1e-3 * jnp.minimum(errors**2, errors), axis=-1
-    )
-    best = jnp.argmin(scores, axis=0)
-    values = jnp.take_along_axis(charts, best[None, None, :, None], axis=0)[0]
-    return best, values, jnp.take_along_axis(errors, best[None, :, None], axis=0)[0]
+    badness = jnp.minimum(apart, _HOPELESS) ** 2 + 1e-3 * jnp.minimum(apart**2, apart)
+    mix, handicap = map(real, _comparison(len(values)))
+    best = jnp.argmin(matmul(mix, jnp.sqrt(badness.mean(axis=-1))) + handicap[:, None], axis=0)
+    return best, sum(mix[best, gap, None] * apart[gap] for gap in range(len(apart)))
 
 
-def resampling_error(values: jax.Array) -> jax.Array:
-    """What rounding, and interpolation between the chart's rows, add to the error."""
-    remainder = matmul(real(_differences()), lax.stop_gradient(values))
-    return jnp.abs(remainder).sum(axis=0) + 30 * epsilon()
+def pick(values: jax.Array, best: jax.Array) -> jax.Array:
+    """The chosen rung's part of each row."""
+    return values[best, np.arange(values.shape[1])]
 
 
-@functools.cache
-def _differences() -> np.ndarray:
-    """The remainder of the interpolating polynomial in its last interval, as a matrix."""
-    mirrored = np.eye(chart.NUM_ROWS)[np.abs(np.arange(-STENCIL, chart.NUM_ROWS))]
-    return 0.016 * np.diff(mirrored, STENCIL, axis=0)
+def limited_by_steps(row: jax.Array, best: jax.Array) -> jax.Array:
+    """Whether the best rung is much nearer the next with its own rule than its neighbour."""
+    rung = jnp.minimum(best, len(row) - 3)
+    neighbour, kin = (jnp.sum((row[rung + gap] - row[rung]) ** 2) for gap in (1, 2))
+    return kin < 0.1 * neighbour
+
+
+def _comparison(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """How the gaps between neighbours add up to each rung's error, and each rung's handicap.
+
+    The handicap keeps to low degrees where they suffice. The top rung's is large: nothing above
+    it shows whether it is mostly rounding noise, which would ruin finite differences.
+    """
+    mix = np.eye(count, count - 1) + _LOWER_SHARE * np.eye(count, count - 1, -1)
+    mix[0, 0] += 1
+    mix[-1, -1] += 1
+    return mix, np.append(1e-8 * np.arange(count - 1), 1e-5)
