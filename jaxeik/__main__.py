@@ -1,0 +1,7 @@
+"""`python -m jaxeik`."""
+
+import sys
+
+from jaxeik.cli import main
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""The command line's pictures. They use matplotlib's figures directly, never pyplot."""
