@@ -37,17 +37,18 @@ class ComplexRays(Method):
     `where`, `maximum` or grid. A column ends at a focus, a fold or a branch point.
 
     Args:
-        num_points: the Chebyshev points along each ray and each path to one. Raise it if `error`
-            grows too soon, as it does close to a singularity. Static under jit.
+        num_points: the Chebyshev points along each ray and each path to one. None is 17 in a
+            uniform medium and 25 in others. More reach closer to a singularity. Static under jit.
     """
 
-    num_points: int = eqx.field(static=True)
+    num_points: int | None = eqx.field(static=True)
 
     needs_curve: ClassVar[bool] = True
 
-    def __init__(self, num_points: int = 17):
-        check_count("num_points", num_points, 9, 257)
-        self.num_points = int(num_points)
+    def __init__(self, num_points: int | None = None) -> None:
+        if num_points is not None:
+            check_count("num_points", num_points, 9, 257)
+        self.num_points = num_points
 
     def march(self, problem: Problem) -> Mesh:
         start, num_v, num_u = problem.start, problem.num_v, len(problem.start.x)
@@ -55,7 +56,8 @@ class ComplexRays(Method):
             blank = jnp.full((num_v, num_u), jnp.nan)
             return Mesh(blank, blank, blank, blank > 0, None, {}, jnp.int32(Status.NOT_ANALYTIC))
         index = problem.medium.source if isinstance(problem.medium.source, Lifted) else None
-        scene = Scene(problem.curve, index, problem.track.side, Rule(self.num_points))
+        rule = Rule(self.num_points or (17 if index is None else 25))
+        scene = Scene(problem.curve, index, problem.track.side, rule)
         on_chart, on_mesh = _solve_nodes(problem, scene)
 
         local = jnp.stack([on_mesh.local.real, on_mesh.local.imag])
@@ -110,7 +112,9 @@ def _solve_nodes(problem: Problem, scene: Scene) -> tuple[jax.Array, _Nodes]:
     )
     next_row = chart.next_rows(num_v)[1:] - 1
     guess = jnp.where(alive[next_row, :num_u], _between_rows(guide.launch, num_v), jnp.nan)
-    hit = _in_blocks(lambda *a: shooting.aim(frozen, *a), lax.stop_gradient(nodes), guess)
+    hit = _in_blocks(
+        lambda *a: shooting.aim(frozen, *a), lax.stop_gradient(nodes), guess, guide.rate[next_row]
+    )
     landed = _sound(hit, guess, real(next_row[:, None] + 1.0))
 
     # The chart's columns and the mesh's nodes get their derivatives in one pass.
@@ -152,21 +156,21 @@ def _targets(
 
 
 def _scan_depths(scene: Scene, rows: Target) -> tuple[Hit, jax.Array]:
-    """Follow each column's root down from the caustic, where it is i, for as long as it is sound."""
+    """Follow each column's root down from the caustic, where it is i, while it is sound."""
 
-    def step(recent: jax.Array, inputs: Any) -> tuple[jax.Array, tuple[Hit, jax.Array]]:
-        row, target = inputs
+    def step(carry: Any, inputs: Any) -> tuple[Any, tuple[Hit, jax.Array]]:
+        (recent, rate), (row, target) = carry, inputs
         guess = 4 * (recent[3] + recent[1]) - 6 * recent[2] - recent[0]
-        hit = shooting.aim(scene, target, guess)
+        hit = shooting.aim(scene, target, guess, rate)
         alive = _sound(hit, guess, row)
         launch = jnp.where(alive, hit.launch, jnp.nan)
         # The first root gives the slope, and so a history to extrapolate from.
         line = 1j + real(np.arange(-2, 1)[:, None]) * (launch - 1j)[None]
         history = jnp.where(row == 1, line, recent[1:])
-        return jnp.concatenate([history, launch[None]]), (hit, alive)
+        return (jnp.concatenate([history, launch[None]]), hit.rate), (hit, alive)
 
-    start = jnp.full((4, rows.x.shape[1]), 1j, jnp.result_type(complex))
-    return scan(step, start, (real(np.arange(1, chart.NUM_ROWS)), rows))
+    recent = jnp.full((4, rows.x.shape[1]), 1j, jnp.result_type(complex))
+    return scan(step, (recent, 1j * recent[0]), (real(np.arange(1, chart.NUM_ROWS)), rows))
 
 
 def _sound(hit: Hit, guess: jax.Array, row: jax.Array) -> jax.Array:

@@ -24,9 +24,9 @@ from jaxeik.numerics import branches
 from jaxeik.numerics.complexify import along_paths
 from jaxeik.numerics.lifting import Lifted
 from jaxeik.numerics.segments import Rule
-from jaxeik.numerics.transforms import epsilon
+from jaxeik.numerics.transforms import epsilon, real
 
-_MAX_NEWTON_STEPS = 6
+_MAX_NEWTON_STEPS = 8
 _SWEEPS = 3, 14  # of Picard's iteration; the first three carry derivatives even if n is flat
 
 
@@ -57,6 +57,7 @@ class Hit(NamedTuple):
     """The aimed rays. Those that failed hold NaN."""
 
     launch: jax.Array
+    rate: jax.Array  # dz_1 / d(launch), over chi; -1 on the caustic
     point: jax.Array  # along + i across
     error: jax.Array
     heading: jax.Array  # z_0' at the end; its angle is how far grad u has turned
@@ -70,27 +71,34 @@ class _Ray(NamedTuple):
     error: jax.Array
 
 
-def aim(scene: Scene, target: Target, guess: jax.Array) -> Hit:
-    """Newton's method from a guess of `launch`, which is NaN to skip a node. No derivatives."""
-    tolerance = epsilon() ** 0.4
+def aim(scene: Scene, target: Target, guess: jax.Array, rate: jax.Array) -> Hit:
+    """Newton's method from guesses of `launch` and `rate`; NaN skips a node. No derivatives.
 
-    def improve(state: tuple[Any, Hit, jax.Array]) -> tuple[Any, Hit, jax.Array]:
-        count, (launch, *_), _ = state
-        ray, rate = _shoot_with_rate(scene, target, launch)
+    The rate is refreshed by secants, which take a third of the time of exact derivatives.
+    """
+    tolerance = epsilon() ** 0.4
+    chi = jnp.sqrt(3 * target.depth)
+
+    def improve(state: Any) -> Any:
+        count, hit, last_step, last_end = state
+        ray = _shoot(scene, target, hit.launch)
+        fresh = (count > 0) & (jnp.abs(last_step) > tolerance)
+        rate = jnp.where(fresh, (ray.end[1] - last_end) / (chi * last_step), hit.rate)
         point, slide = _land(ray.end, ray.velocity)
-        change = slide / rate
+        step = slide / (chi * rate)
         # The landing is exact to first order in the step that is still to be taken.
-        unsettled = jnp.abs(ray.end[0] - point) * jnp.minimum(30 * jnp.abs(change), 1)
+        unsettled = jnp.abs(ray.end[0] - point) * jnp.minimum(30 * jnp.abs(step), 1)
         damping = jnp.abs(ray.velocity[0] / ray.velocity[1])  # exp(-2 chi); 1 at a fold
         error = (ray.error[0] + damping * ray.error[1]) / (1 - damping) + unsettled
         error = jnp.where(damping < 1, error, jnp.nan)
-        return count + 1, Hit(launch + change, point, error, ray.velocity[0]), jnp.abs(change)
+        hit = Hit(hit.launch + step, rate, point, error, ray.velocity[0])
+        return count + 1, hit, step, ray.end[1]
 
-    def unfinished(state: tuple[Any, Hit, jax.Array]) -> jax.Array:
-        return (state[0] < _MAX_NEWTON_STEPS) & jnp.any(state[2] > tolerance)
+    def unfinished(state: Any) -> jax.Array:
+        return (state[0] < _MAX_NEWTON_STEPS) & jnp.any(jnp.abs(state[2]) > tolerance)
 
-    one = jnp.ones_like(guess.real)
-    return lax.while_loop(unfinished, improve, (0, Hit(guess, guess, one, guess), one))[1]
+    one = jnp.ones_like(guess)
+    return lax.while_loop(unfinished, improve, (0, Hit(guess, rate, one, chi, one), one, one))[1]
 
 
 @jax.custom_jvp
@@ -107,7 +115,8 @@ def _implicit_jvp(primals: Any, tangents: Any) -> Any:
     ray, drift = jax.jvp(lambda *given: _shoot(*given, launch), primals[:2], tangents[:2])
     shift, slide = _land(drift.end, ray.velocity)
     # Only second derivatives use the change in `launch`; otherwise its cost is compiled away.
-    return (launch, point), (slide / _shoot_with_rate(*primals[:2], launch)[1], shift)
+    rate = jax.jvp(lambda s: _shoot(*primals[:2], s).end[1], (launch,), (jnp.ones_like(launch),))[1]
+    return (launch, point), (slide / rate, shift)
 
 
 def _land(end: jax.Array, velocity: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -118,19 +127,13 @@ def _land(end: jax.Array, velocity: jax.Array) -> tuple[jax.Array, jax.Array]:
     return end[0] - ratio * slide, slide
 
 
-def _shoot_with_rate(scene: Scene, target: Target, launch: jax.Array) -> tuple[_Ray, jax.Array]:
-    """The rays, and the derivative of z_1 by `launch`."""
-    ray, rate = jax.jvp(lambda s: _shoot(scene, target, s), (launch,), (jnp.ones_like(launch),))
-    return ray, rate.end[1]
-
-
 def _shoot(scene: Scene, target: Target, launch: jax.Array) -> _Ray:
     rule = scene.rule
     t = target.t[None] + rule.nodes * (target.span * launch)[None]
     # Integrating the velocity, in place of subtracting positions, loses nothing to a far origin.
     slope = jax.jvp(lambda t: along_paths(scene.curve, t), (t,), (jnp.ones_like(t),))[1]
     scale = (target.span / target.length)[None]
-    velocity = _to_null(scene, target, slope[..., 0] * scale, slope[..., 1] * scale)
+    velocity = _to_null(scene.side, target, slope[..., 0] * scale, slope[..., 1] * scale)
     pace = jax.vmap(branches.sqrt, axis_name=branches.PATH)(velocity[0] * velocity[1])
     if scene.index is not None:
         approach = rule.running(velocity) * launch[None, None]
@@ -164,18 +167,17 @@ def _trace(
         path = jnp.concatenate([lead, start + time * rule.running(before)], axis=1)
         pull = _pull(scene, target, path)[:, -rule.size :]
         velocity = _reciprocal(slowness + time * rule.running(pull))
-        return velocity, pull, jnp.abs(lax.stop_gradient(rule.total(velocity - before)))
+        return velocity, jnp.abs(lax.stop_gradient(rule.total(velocity - before)))
 
     def step(state: tuple[jax.Array, ...], count: jax.Array) -> tuple[Any, None]:
-        needed = (count < _SWEEPS[0]) | jnp.any(state[2] > tolerance * size)
+        needed = (count < _SWEEPS[0]) | jnp.any(state[1] > tolerance * size)
         return lax.cond(needed, sweep, lambda state: state, state), None
 
     size = jnp.abs(lax.stop_gradient(direction))
     straight = jnp.broadcast_to(direction[:, None], approach.shape)
-    velocity, pull, change = lax.scan(step, (straight, straight, size), np.arange(_SWEEPS[1]))[0]
-    duration = jnp.abs(lax.stop_gradient(time[0]))
-    error = rule.error(velocity) + rule.error(pull) * duration * size**2 + change
-    return _Ray(start[:, 0] + time[0] * rule.total(velocity), velocity[:, -1], error * duration)
+    velocity, change = lax.scan(step, (straight, size), np.arange(_SWEEPS[1]))[0]
+    error = (rule.error(velocity) + change) * jnp.abs(lax.stop_gradient(time[0]))
+    return _Ray(start[:, 0] + time[0] * rule.total(velocity), velocity[:, -1], error)
 
 
 def _pull(scene: Scene, target: Target, path: jax.Array) -> jax.Array:
@@ -183,14 +185,16 @@ def _pull(scene: Scene, target: Target, path: jax.Array) -> jax.Array:
     assert scene.index is not None
     source = scene.index
     index, backward = jax.vjp(lambda *at: along_paths(source, *at), *_to_plane(scene, target, path))
-    return _to_null(scene, target, *backward(target.length[None] * _reciprocal(index)))[::-1]
+    slope = backward(target.length[None] * _reciprocal(index))
+    return _to_null(-scene.side, target, *slope)
 
 
-def _to_null(scene: Scene, target: Target, x: jax.Array, y: jax.Array) -> jax.Array:
+def _to_null(side: jax.Array, target: Target, x: jax.Array, y: jax.Array) -> jax.Array:
     """The null components of vectors."""
     cos, sin = target.tangent_x[None], target.tangent_y[None]
-    along, across = cos * x + sin * y, 1j * scene.side * (cos * y - sin * x)
-    return jnp.stack([along + across, along - across])
+    along, across = cos * x + sin * y, 1j * side * (cos * y - sin * x)
+    # Not jnp.stack: XLA would fuse the whole formula into it, and run it ten times slower.
+    return along[None] + real(np.array([1, -1])[:, None, None]) * across[None]
 
 
 def _to_plane(scene: Scene, target: Target, z: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -28,9 +28,8 @@ def log1p(z: jax.Array) -> jax.Array:
 
 
 def power(base: jax.Array, exponent: jax.Array) -> jax.Array:
-    # Not exp(exponent * log(base)), which would fail for t**2.0 at t = 0.
-    turns = _turns(jnp.angle(base) / (2 * np.pi))
-    return base**exponent * jnp.exp(-2j * np.pi * turns * exponent)
+    # The nudge lets t**2.0 and its derivatives be taken at t = 0.
+    return jnp.exp(exponent * log(base + (base == 0) * float(jnp.finfo(base.dtype).eps) ** 2))
 
 
 def cbrt(z: jax.Array) -> jax.Array:

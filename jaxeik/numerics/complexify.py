@@ -66,7 +66,7 @@ def _obstacle(program: Program, num_constants: int) -> str | None:
 
 
 def _erfc(z: jax.Array) -> jax.Array:
-    from jax.scipy.special import wofz
+    from jax.scipy.special import wofz  # here, since it may load SciPy
 
     sign = jnp.where(z.real < 0, -1, 1)  # Faddeeva's function overflows below the real axis
     return 1 - sign + sign * jnp.exp(-z * z) * wofz(1j * sign * z)
@@ -118,6 +118,7 @@ _REWRITTEN: dict[str, Callable[..., jax.Array]] = {
     "sinc": _sinc,
 }
 
+_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2")
 _COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 
@@ -198,8 +199,9 @@ def _call(equation: Any, values: list[Any]) -> list[Any]:
     """Enter a function. A custom derivative is dropped for that of the formula itself."""
     inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
     name, _, place = inner.debug_info.func_src_info.partition(" at ")
-    if name in _REWRITTEN and place.startswith(os.path.dirname(jax.__file__) + os.sep):
-        rewritten = _REWRITTEN[name]
+    rewritten = _REWRITTEN.get(name) if place.startswith(_JAX_FOLDER) else None
+    # A derivative of such a function keeps its name, but has more inputs or outputs.
+    if rewritten and (len(values), len(equation.outvars)) == (rewritten.__code__.co_argcount, 1):
         return _on_both(lambda *z: [rewritten(*z)], map(_continued, values), equation)
     if isinstance(inner, core.ClosedJaxpr):
         return _replay(inner.jaxpr, inner.consts, values)

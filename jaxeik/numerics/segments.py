@@ -51,6 +51,4 @@ def _tables(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _times(matrix: np.ndarray, values: jax.Array) -> jax.Array:
-    """Two real products, which cost half as much as a complex one."""
-    weights = jnp.broadcast_to(real(matrix), (*values.shape[:-2], *matrix.shape))
-    return lax.complex(matmul(weights, values.real), matmul(weights, values.imag))
+    return matmul(jnp.broadcast_to(real(matrix), (*values.shape[:-2], *matrix.shape)), values)
