@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
@@ -9,11 +10,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_solve
 from jax.typing import ArrayLike
 
 from jaxeik.errors import InputError, check_count, check_positive, is_concrete
 from jaxeik.numerics.samples import as_floats, as_interval, as_number, as_samples, sum_at_points
+from jaxeik.numerics.transforms import matmul
 
 MAX_POINTS = 10_000  # one dense matrix of this order takes 0.8 GB
 _MAX_ORDER = 64
@@ -160,7 +164,14 @@ class KernelSmoother(eqx.Module):
         """Apply the resolvent (lam + A)^-1."""
         matrix = _kernel_matrix(self.num_points, self.mu)
         matrix += self.lam * jnp.eye(self.num_points, dtype=matrix.dtype)
-        return cho_solve((jnp.linalg.cholesky(matrix, symmetrize_input=False), True), right)
+        cholesky = functools.partial(jnp.linalg.cholesky, symmetrize_input=False)
+        factor = _in_turn_on_cpu(cholesky, lax.stop_gradient(matrix))
+        return lax.custom_linear_solve(
+            functools.partial(matmul, matrix),
+            right.astype(jnp.result_type(matrix, right)),
+            lambda _, b: _in_turn_on_cpu(lambda factor, b: cho_solve((factor, True), b), factor, b),
+            symmetric=True,
+        )
 
     def _check_conditioning(self) -> None:
         """Refuse a lam that drowns in the rounding errors of A."""
@@ -170,6 +181,15 @@ class KernelSmoother(eqx.Module):
                 f"lam = {float(self.lam):.3g} is lost in {self.lam.dtype} rounding for this mu and "
                 f"{self.num_points} points: use lam >= {1.1 * least:.2g} or a smaller mu"
             )
+
+
+def _in_turn_on_cpu(function: Callable[..., jax.Array], *arrays: jax.Array) -> jax.Array:
+    """Under vmap, call LAPACK for one member at a time.
+
+    A batched call waits for XLA's thread pool from inside it. As many such calls at once as
+    there are cores, which a gradient soon makes, wait for ever (jaxlib 0.10.2).
+    """
+    return lax.platform_dependent(*arrays, cpu=sequential_vmap(function), default=function)
 
 
 def least_lam(num_points: int, mu: float, dtype: Any) -> float:
