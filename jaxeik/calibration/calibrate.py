@@ -15,7 +15,7 @@ from jaxeik.numerics.transforms import real
 
 _MAX_STEPS = 1_000_000
 _MAX_STARTS = 1024
-_SPREAD = 1.0  # the standard deviation of the other starts, in the logarithm of each parameter
+_SPREAD = 1.5  # the standard deviation of the other starts, in the logarithm of each parameter
 
 
 @dataclasses.dataclass(frozen=True)

@@ -32,14 +32,13 @@ class Target(eqx.Module):
     def squared_error(self, method: Method) -> jax.Array:
         num_v, num_u = self.weights.shape
         solution = solve(self.caustic, self.v_max, num_u, num_v, method)
-        if self.points is None:
-            # The residual of a mesh that has blown up is a harmless-looking 1.
-            misses = jnp.where(solution.status == Status.OVERFLOW, jnp.inf, solution.residual())
-            misses = misses[None]
-        else:
+        if self.points is not None:
             misses = jnp.stack([solution.x, solution.y]) - self.points
-        weights = self.weights[None]
-        return jnp.sum(weights * jnp.where(weights > 0, misses, 0) ** 2)
+            return jnp.sum(self.weights[None] * misses**2)
+        # Capped, or the few nodes where the mesh folds would outweigh all the rest.
+        residual = solution.residual()[1:]
+        mean = jnp.sum(self.weights[1:] * residual / (1 + residual))
+        return jnp.where(solution.status == Status.OVERFLOW, jnp.inf, mean**2)
 
 
 def loss(method: Method, groups: Sequence[Target]) -> jax.Array:
@@ -113,8 +112,8 @@ def _target(
     check_positive("v_max", v_max)
     v_max = scalar("v_max", v_max)
     if against == RESIDUAL:
-        weights = np.ones((num_v, num_u))
-        weights[0] = 0  # every method starts on the caustic itself
+        # A fault near the caustic is carried into every deeper row, so it counts for more.
+        weights = np.outer(np.append(0, np.arange(1, num_v) ** -0.5), np.ones(num_u))
         return Target(bare, v_max, real(weights / weights.sum()), None)
 
     u, v = np.linspace(0, float(caustic.length), num_u), np.linspace(0, float(v_max), num_v)
