@@ -15,7 +15,7 @@ from jaxeik.errors import InputError, check_positive, is_concrete
 from jaxeik.methods.angle_march import AngleMarch
 from jaxeik.methods.base import Method
 from jaxeik.numerics.transforms import real, scalar
-from jaxeik.solve import solve
+from jaxeik.solve import check_mesh, solve
 from jaxeik.status import Status
 
 RESIDUAL = "residual"
@@ -55,6 +55,7 @@ def prepare(
         raise InputError(
             f'against must be a method such as AngleMarch(), or "{RESIDUAL}", not {against!r}'
         )
+    check_mesh(num_u, num_v)
     if not isinstance(examples, list | tuple) or _is_pair(examples):
         examples = [examples]
     if not examples:
@@ -69,6 +70,20 @@ def prepare(
         leaves, structure = jax.tree.flatten(target)
         groups.setdefault((structure, *map(np.shape, leaves)), []).append(target)
     return [jax.tree.map(lambda *leaves: np.stack(leaves), *group) for group in groups.values()]
+
+
+def reference_mesh(
+    caustic: Caustic, v_max: Any, exact: Any, against: Method | str | None, num_u: int, num_v: int
+) -> np.ndarray:
+    """The best x and y to be had, shape (2, num_v, num_u); NaN where they are not known."""
+    if exact is None or isinstance(against, Method):
+        method = against if isinstance(against, Method) else AngleMarch()
+        solution = solve(caustic, v_max, num_u, num_v, method)
+        return np.where(solution.valid, np.array([solution.x, solution.y]), np.nan)
+    mesh = exact(np.linspace(0, float(caustic.length), num_u), np.linspace(0, float(v_max), num_v))
+    if [np.shape(part) for part in mesh] != [(num_v, num_u)] * 2:
+        raise InputError(f"exact(u, v) must return x and y, each of shape {(num_v, num_u)}")
+    return np.array(mesh, float)
 
 
 def _is_pair(example: Any) -> bool:
@@ -106,7 +121,6 @@ def _target(
     # What the loss does not read would only split the groups, and cost compilations.
     unread: dict[str, Any] = {"fit": None, "_plausible": None}
     bare = dataclasses.replace(caustic, **unread, **({} if method.needs_curve else {"curve": None}))
-    jax.eval_shape(lambda: solve(bare, 1.0, num_u, num_v, method))  # checks the mesh's size
     if v_max is None:
         v_max = solve(caustic, None, num_u, num_v).v[-1]
     check_positive("v_max", v_max)
@@ -116,18 +130,10 @@ def _target(
         weights = np.outer(np.append(0, np.arange(1, num_v) ** -0.5), np.ones(num_u))
         return Target(bare, v_max, real(weights / weights.sum()), None)
 
-    u, v = np.linspace(0, float(caustic.length), num_u), np.linspace(0, float(v_max), num_v)
-    if against is None and exact is not None:
-        mesh = exact(u, v)
-        if [np.shape(part) for part in mesh] != [(num_v, num_u)] * 2:
-            raise InputError(f"exact(u, v) must return x and y, each of shape {(num_v, num_u)}")
-        points = np.array(mesh, float)
-    else:
-        reference = against if isinstance(against, Method) else AngleMarch()
-        solution = solve(caustic, v_max, num_u, num_v, reference)
-        points = np.where(solution.valid, np.array([solution.x, solution.y]), np.nan)
+    points = reference_mesh(caustic, v_max, exact, against, num_u, num_v)
     known = np.isfinite(points).all(axis=0)
     if not known[1:].any():
         raise InputError("no node in the shadow has a known or trusted position; lower v_max")
-    depths = np.sum((points - np.array(caustic.point(u))[:, None]) ** 2, axis=0)
+    starts = np.array(caustic.point(np.linspace(0, float(caustic.length), num_u)))
+    depths = np.sum((points - starts[:, None]) ** 2, axis=0)
     return Target(bare, v_max, real(known / depths[known].sum()), real(np.where(known, points, 0)))

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import jaxeik
-from jaxeik.cli import example, paper, runtime, solve
+from jaxeik.cli import calibrate, example, paper, runtime, solve, sweep
 from jaxeik.errors import InputError
 
-_COMMANDS = (solve, example, paper)
+_COMMANDS = (solve, example, paper, calibrate, sweep)
 
 
 class _Parser(argparse.ArgumentParser):

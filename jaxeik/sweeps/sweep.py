@@ -90,7 +90,8 @@ def sweep(
 
 def _devices(devices: Any) -> list[Any]:
     if devices is None:
-        return jax.local_devices()
+        default = jax.config.jax_default_device  # None, a device or a platform's name
+        return jax.local_devices(backend=getattr(default, "platform", default))
     devices = list(devices) if isinstance(devices, Sequence | np.ndarray) else [devices]
     local = all(
         isinstance(d, jax.Device) and d in jax.local_devices(backend=d.client) for d in devices

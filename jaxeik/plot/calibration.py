@@ -1,0 +1,56 @@
+"""The picture of a calibration: the loss, and the mesh before and after."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxeik.calibration.calibrate import Calibration
+from jaxeik.plot.shadow import bounds, frame, nodes
+from jaxeik.solution import Solution
+
+_NUM_LINES = 21, 4  # of constant u and of constant v
+
+
+def draw_calibration(
+    fit: Calibration, before: Solution, after: Solution, reference: np.ndarray, loss_name: str
+) -> Figure:
+    """`reference` holds the x and y that the method should find, NaN where they are unknown."""
+    figure = Figure(figsize=(12, 4.4), dpi=100, layout="constrained")
+    losses, *panels = figure.subplots(1, 3)
+    _draw_losses(losses, fit, loss_name)
+
+    # The frame follows the reference, so that an overflow cannot shrink it to a dot.
+    target = np.moveaxis(reference, 0, -1)
+    box = bounds(np.concatenate([target, nodes(after)]).reshape(-1, 2))
+    for axes, solution, title in zip(panels, (before, after), ("Before", "After"), strict=True):
+        _draw_mesh(axes, target, "0.65", "reference")
+        _draw_mesh(axes, nodes(solution), "C0", solution.method)
+        axes.plot(*nodes(after)[0].T, color="black", linewidth=1.1, label="caustic")
+        frame(axes, box, title)
+    handles, labels = panels[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower right", ncols=3, frameon=False)
+    return figure
+
+
+def _draw_losses(axes: Axes, fit: Calibration, loss_name: str) -> None:
+    if len(fit.histories) > 1:
+        axes.plot(fit.histories.T, color="0.75", linewidth=0.8)[0].set_label("other starts")
+    axes.plot(fit.history, color="C0")
+    axes.plot(fit.history.argmin(), fit.loss, "o", color="C3", label="best")
+    if fit.histories[np.isfinite(fit.histories)].max() > 10 * fit.loss:
+        axes.set_yscale("log")
+    else:
+        axes.set_ylim(bottom=0)
+    axes.set(xlabel="step", ylabel=loss_name)
+    axes.set_title(f"From {fit.histories[0, 0]:.3g} to {fit.loss:.3g}", fontsize=10)
+    axes.tick_params(labelsize=8)
+    axes.legend(frameon=False)
+
+
+def _draw_mesh(axes: Axes, mesh: np.ndarray, colour: str, label: str) -> None:
+    columns, rows = (
+        np.linspace(0, size - 1, count).round().astype(int)
+        for size, count in zip(mesh.shape[1::-1], _NUM_LINES, strict=True)
+    )
+    axes.plot(*np.moveaxis(mesh[:, columns], -1, 0), color=colour, lw=0.8)[0].set_label(label)
+    axes.plot(*mesh[rows].T, color=colour, lw=0.8)
