@@ -12,6 +12,7 @@ _NUMBER = re.compile(
 )
 _PYTHON_SPELLING = str.maketrans(",dD", ".ee")
 _TWO_NUMBERS = re.compile(r"\d\s+[-+]?\d")
+_FIRM_SEPARATOR = re.compile(r'\d"? *[;\t|][ \t]*"?[-+]?[.,]?\d|,\d+ +[-+]?\d+,\d')
 _QUOTED_OR_BARE = re.compile(r'"[^"]*"(?!\S)|\S+')
 
 
@@ -41,7 +42,13 @@ def split_cells(line: str, separator: str) -> list[str]:
 def find_separator(lines: list[str]) -> tuple[str, list[list[str]]]:
     """The separator that finds most numbers in rows of one width, and those rows."""
     best: tuple[int, str, list[list[str]]] = (0, BLANKS, [])
+    # Between digits, a semicolon or a tab never belongs to a number, and a comma often does.
+    # Nor does the blank in "1,5 2,5".
+    numeric = [line for line in lines if re.search(r"\d", line)]
+    has_firm = 2 * sum(map(bool, map(_FIRM_SEPARATOR.search, numeric))) > len(numeric)
     for separator in SEPARATORS:
+        if separator == "," and has_firm:
+            continue
         rows = [split_cells(line, separator) for line in lines]
         counts = [sum(map(is_number, row)) for row in rows]
         by_width: Counter[int] = Counter()

@@ -40,8 +40,11 @@ def read_source(path: PathLike) -> str | np.ndarray | dict[str, np.ndarray]:
             raise InputError(f"{path} is a workbook or an office document; export it as CSV")
         return read_npz(io.BytesIO(data), str(path), MAX_FILE_BYTES)
     text = _decode(data).rstrip("\x1a")  # the end-of-file mark of DOS
-    if "\0" in text or data.startswith(b"%PDF"):
+    if data.startswith(b"%PDF") or text.count("\0") > 3 or "\0" in text[:16]:
         raise InputError(f"{path} is binary or compressed; save it as plain text, .npy or .npz")
+    if "\0" in text:
+        line = len(text[: text.index("\0") + 1].splitlines())
+        raise InputError(f"{path}, line {line} has a NUL byte, as damaged files do; remove it")
     return text if text.isascii() else text.translate(_PLAIN)
 
 

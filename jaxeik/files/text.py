@@ -99,6 +99,12 @@ class TextTable(Table):
             if names == ["", *map(str, range(width - 1))]:
                 break
             if resembles_data(line, self.separator, rows):
+                cells = split_cells(line, self.separator)
+                if len(cells) == width and (bad := [c for c in cells if not is_number(c)]):
+                    raise InputError(
+                        f"{self.source}, line {k + 1}: {line.strip()[:60]!r} may be a title or "
+                        f"a row in which {bad[0][:40]!r} {_complaint(bad[0])}"
+                    )
                 raise InputError(
                     f"{self.source}, line {k + 1}: {line.strip()[:60]!r} may be a title or a "
                     f"damaged row; {REMOVE_OR_MARK}"

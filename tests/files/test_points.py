@@ -74,6 +74,13 @@ def test_same_as_the_clean_file(read, content):
         (CLEAN + "total,3\n", "line 4: 'total' in column 0 is not a number"),
         (CLEAN + "1,234.5,6\n", "line 4.*3 cell"),
         (CLEAN + '"1,234.5",6\n', "line 4.*thousands"),
+        *[
+            (f"1,5{s}-0,25\n-2,25{s}0,001\n3,125{s}{big}\n4,5{s}7,75\n", "line 3")
+            for s in ";\t |"
+            for big in ["1.234,5", "1 234,5", "1'234,5"]
+        ],
+        ("x,y\n(2.5),1\n" + CLEAN, r"line 2.*'\(2.5\)' is not a number"),
+        (CLEAN + "1,\x002\n", "line 4 has a NUL"),
         (CLEAN + "1_0,2\n", "line 4"),
         (CLEAN + "10²,2\n", "line 4"),
         (CLEAN + "1e999,2\n", "line 4.*not finite"),
@@ -168,6 +175,19 @@ def test_a_damaged_cell_is_never_passed_over(read, table, row, column, data):
     cells[row][column] = damage.format(cells[row][column])
     with pytest.raises(InputError):
         read("\n".join(above + list(map(separator.join, cells))))
+
+
+@seeded
+@given(tables(), st.integers(0, 2), st.integers(0, 1), st.sampled_from(" .,'"))
+def test_grouped_digits_never_change_the_columns(read, table, row, column, group):
+    written, above, cells, separator = table
+    mark = "," if any("," in cell for each in cells for cell in each) else "."
+    cells[row][column], written[row, column] = f"1{group}234{mark}5", 1234.5
+    try:
+        found = read("\n".join(above + list(map(separator.join, cells))))
+    except InputError:
+        return
+    np.testing.assert_array_equal(found, written)
 
 
 @seeded
