@@ -106,8 +106,11 @@ def _along_rows(
         after = np.searchsorted(ranks, rank[loose])
         low, high = ranks[after - 1], ranks[after]
         between = (np.abs(position[high] - position[low]) == 1) & (high - low <= 4)
-        between &= (owner < 0) & (low >= 0) & (high < len(z))
         share = (rank[loose] - low) / (high - low)
+        # So does a point that is out of place by no more than the noise.
+        is_near = np.abs(z[loose] - z[path[low]]) < 8 * noise.level
+        is_near |= np.abs(z[loose] - z[path[high % len(z)]]) < 8 * noise.level
+        between &= ((owner < 0) | is_near) & (low >= 0) & (high < len(z))
         place[between] = (position[low] + share * (position[high] - position[low]))[between]
         owner[between] = number
         if chain.closed:  # so does the point that closes the curve

@@ -127,8 +127,8 @@ class _Splitter:
         rows = chain.rows[np.append(True, np.diff(self.z[chain.rows]) != 0)]
         if len(rows) < MIN_POINTS:
             return []
-        if len(rows) >= 8 and self._is_plain(Chain(rows, chain.closed)):
-            return [chain]
+        if len(rows) >= 8 and (part := self._plain_part(rows, chain.closed)):
+            return [chain if len(rows[part]) == len(rows) else Chain(rows[part])]
         core = rows[without_spikes(self.z[rows], self.noise.level)]
         spans, is_clear = self._spans(core, chain.closed, threshold)
         if not is_clear and self._fits(chain):
@@ -164,13 +164,12 @@ class _Splitter:
     def _bending(self, rows: np.ndarray) -> Bending:
         return Bending(self.z[rows], self._slope(rows), self.noise)
 
-    def _is_plain(self, chain: Chain) -> bool:
-        rows = chain.rows
+    def _plain_part(self, rows: np.ndarray, closed: bool) -> slice | None:
         if self.slope is not None and not np.isfinite(self.slope[rows]).all():
-            return False
-        if chain.closed:
+            return None
+        if closed:
             rows = np.append(rows[: -1 if self.z[rows[0]] == self.z[rows[-1]] else None], rows[:2])
-        return self._bending(rows).is_plainly_convex()
+        return self._bending(rows).plain_part(0 if closed else min(len(rows) // 10, 4))
 
     def _fits(self, chain: Chain) -> bool:
         index = None if self.medium.uniform else self.medium

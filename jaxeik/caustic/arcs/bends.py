@@ -167,11 +167,22 @@ class Bending:
         follows &= spread.max(axis=0) < span**2 / 2 + 4 * self.noise.level**2 + 1e-12
         return curvature, np.where(follows, doubt, np.inf)
 
-    def is_plainly_convex(self) -> bool:
-        """Whether every three points in a row bend to the same side."""
+    def plain_part(self, most_cut: int) -> slice | None:
+        """All the points, if every three in a row bend to one side.
+
+        Or all but a few at the ends that clearly do not, as just past a cusp. Otherwise None.
+        """
         curvature, doubt = self.measure(np.arange(self.size - 2), 1)
-        one_sign = np.all(curvature > 0) or np.all(curvature < 0)
-        return bool(one_sign and np.isfinite(doubt).all() and np.median(abs(curvature) / doubt) > 2)
+        score = np.where(
+            np.isinf(doubt), -np.inf, np.sign(np.median(curvature)) * curvature / doubt
+        )
+        wrong = np.flatnonzero(score <= 0)
+        head, tail = wrong[wrong < most_cut], wrong[wrong >= len(score) - most_cut]
+        if len(head) + len(tail) < len(wrong) or np.median(score) < 2:
+            return None
+        if any(len(end) and score[end].min() > -6 for end in (head, tail)):
+            return None
+        return slice(head.max(initial=-1) + 1, tail.min(initial=len(score)) + 2)
 
     def signs(self, threshold: float) -> np.ndarray:
         """+1 or -1 where the smallest window that shows a bend has its middle, and 0 elsewhere."""

@@ -233,5 +233,13 @@ def smooth_chains(
     if len(chains) == 1 and (closed or (closed is None and _closes(z[chains[0].rows], noise))):
         rows = chains[0].rows
         chains = [Chain(rows[:-1] if z[rows[0]] == z[rows[-1]] else rows, True)]
-    pieces_again = [piece for chain in chains for piece in cut_at_corners(z, chain, noise)]
-    return [piece for piece in pieces_again if len(piece.rows)]
+    cut = _cut_all(z, chains, noise)
+    if len(cut) == len(chains):
+        return cut
+    # Two corners a step apart show one at a time, and the second may free an end to be joined.
+    rings, rest = [c for c in cut if c.closed], [c.rows for c in cut if not c.closed]
+    return rings + _cut_all(z, join(z, rest, set(), noise, closed), noise)
+
+
+def _cut_all(z: np.ndarray, chains: list[Chain], noise: Noise) -> list[Chain]:
+    return [part for chain in chains for part in cut_at_corners(z, chain, noise) if len(part.rows)]
