@@ -223,7 +223,7 @@ def _prepare(z: np.ndarray, rows: np.ndarray, closed: bool | None, stated: float
     if closed is None:
         sample = z[condense.spread_rows(z)]
         scatter = polygon.local_noise(sample)
-        closed = polygon.looks_closed(sample[polygon.without_spikes(sample, scatter)], scatter)
+        closed = polygon.looks_closed(sample[polygon.plausible_points(sample, scatter)], scatter)
     if closed and abs(z[-1] - z[0]) <= 1e-3 * abs(z[1] - z[0]):
         z, rows = z[:-1], rows[:-1]
         _check_enough(len(z))

@@ -1,6 +1,7 @@
 """From the contest to an answer: the best caustic and its plausible rivals, or a refusal."""
 
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from jaxeik.errors import InputError
 
 NUM_ALTERNATIVES = 12
 _REMEDY = "jaxeik.split_arcs puts points in order and splits them into convex arcs"
+_LONG_RUN = 6
 _TEMPER = 2.0  # flattens the families' odds, since none of them holds the truth
 
 
@@ -48,7 +50,24 @@ def admit(contest: Contest, medium: Medium | None) -> list[Candidate]:
         raise InputError(f"the curve {verdicts[0].fault} near row {row} of the points: {_REMEDY}")
     _check_order(contest)
     whole = [each for each in candidates if each.verdict.lost < each.fit.posterior.noise + 1e-3]
-    return sorted(whole or candidates, key=lambda candidate: -candidate.score)
+    return sorted(_without_ripples(whole or candidates), key=lambda candidate: -candidate.score)
+
+
+def _without_ripples(candidates: list[Candidate]) -> list[Candidate]:
+    """Drop an indexed fit that is wavier than the best shape, and no closer to the points."""
+    shapes = [each for each in candidates if isinstance(each.fit.model, Shape)]
+    if not shapes:
+        return candidates
+    best = max(shapes, key=lambda candidate: candidate.score)
+    return shapes + [
+        each
+        for each in candidates
+        if not isinstance(each.fit.model, Shape)
+        and (
+            each.verdict.waviness < best.verdict.waviness + 1
+            or each.fit.posterior.noise < best.fit.posterior.noise / 1.5
+        )
+    ]
 
 
 def _is_tenable(fit: Fit, contest: Contest) -> bool:
@@ -67,6 +86,11 @@ def _check_followed(contest: Contest) -> None:
     """Refuse points that even the best curve misses by more than their scatter."""
     data, posterior = contest.data, contest.fits[0].posterior
     kept = np.flatnonzero(data.keep)
+    # A whole run of outliers is a stretch that the curve has cut off.
+    skips = np.diff(kept, append=kept[0] + len(data.z) if data.closed else kept[-1]) - 1
+    if skips.max() >= _LONG_RUN:
+        row = data.rows[(kept[np.argmax(skips)] + (skips.max() + 1) // 2) % len(data.z)]
+        raise InputError(f"the points have a corner or a jump near row {row}: {_REMEDY}")
     miss = posterior.residual()[: len(kept)] / data.weight[kept, None]
     noise = polygon.local_noise(data.z[kept])
     if np.sqrt(np.mean(miss**2)) > min(5 * noise + 2 * (data.stated_noise or 0) + 3e-3, 0.2):
@@ -153,9 +177,12 @@ def plausible_curves(
     random = np.random.default_rng(0)
     quantiles = (np.arange(NUM_ALTERNATIVES) + 0.5) / NUM_ALTERNATIVES
     pairs = [(best.fit.curve, best.verdict)]
-    for family, prior in zip(quantiles, random.permutation(quantiles), strict=True):
+    # So few draws are spread evenly over each distribution, rather than left to chance.
+    normal = np.array([NormalDist().inv_cdf(quantile) for quantile in quantiles])
+    shakes = np.column_stack([random.permutation(normal / normal.std()) for _ in range(2)])
+    for family, prior, shake in zip(quantiles, random.permutation(quantiles), shakes, strict=True):
         rival = rivals[np.searchsorted(odds, family * odds[-1])]
-        pairs.append(_draw(contest, rival, prior, random, medium))
+        pairs.append(_draw(contest, rival, prior, shake, random, medium))
     margins = np.zeros(2) if closed else regularity.cusp_margins(*pairs[0])
     curves = [
         series.restrict(curve, *regularity.shorten(curve, part, margins), closed)
@@ -168,6 +195,7 @@ def _draw(
     contest: Contest,
     candidate: Candidate,
     quantile: float,
+    shake: np.ndarray,
     random: np.random.Generator,
     medium: Medium | None,
 ) -> tuple[np.ndarray, Verdict]:
@@ -181,7 +209,7 @@ def _draw(
         if parameters is None:
             continue
         curve = fit.model.curve(parameters)
-        verdict = _examine(contest, fit, curve, medium, random.standard_normal(2))
+        verdict = _examine(contest, fit, curve, medium, shake)
         reaches = verdict.lost <= 2 * candidate.verdict.lost + posterior.noise
         if not verdict.fault and verdict.sign == candidate.verdict.sign and reaches:
             return curve, verdict

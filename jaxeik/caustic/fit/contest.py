@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxeik.caustic.fit import models, polygon, series
-from jaxeik.caustic.fit.descent import COUNTS, fit_indexed, fit_series, fit_shape, is_cramped
+from jaxeik.caustic.fit import polygon, series
+from jaxeik.caustic.fit.descent import fit_indexed, fit_series
 from jaxeik.caustic.fit.evidence import Posterior
 from jaxeik.caustic.fit.models import Data, Fit, Shape
-from jaxeik.caustic.fit.regularity import Medium, examine, ray_turning
+from jaxeik.caustic.fit.regularity import Medium, examine
+from jaxeik.caustic.fit.rounds import fit_shapes
 
-_POWERS = (0.35, 0.6, 0.85)
 _OUTLIER_DENSITY = 0.002  # the prior odds of an outlier, for each e-fold of its distance
 _LEAST_OUTLIER = 1e-4  # a smaller miss is the family's fault, or noise
 _EXACT = 1e-10  # a fit this close needs no rival
@@ -56,7 +56,7 @@ def hold_contest(data: Data, medium: Medium | None) -> Contest:
 def _total_evidence(contest: Contest) -> float:
     """The evidence for all the points: an outlier falls about as far as its nearest neighbour."""
     z, keep = contest.data.z, contest.data.keep
-    distance = np.abs(z[~keep, None] - z[None, keep]).min(axis=1)
+    distance = np.abs(z[~keep, None] - z[None, keep]).min(axis=1) * contest.data.weight[~keep]
     return contest.fits[0].evidence + _outlier_evidence(distance, 2)
 
 
@@ -69,10 +69,13 @@ def _outlier_evidence(distance: np.ndarray, dimensions: int) -> float:
 def _contest_between(data: Data, head: int, tail: int, medium: Medium | None) -> Contest:
     """Fit all but so many points at each end, and settle which of the inner ones are outliers."""
     keep, inner = np.zeros(len(data.z), bool), slice(head, len(data.z) - tail)
-    keep[inner] = polygon.without_spikes(data.z[inner], polygon.local_noise(data.z))
+    keep[inner] = polygon.plausible_points(data.z[inner], polygon.local_noise(data.z))
     for _ in range(3):
         contest = _fit_all(replace(data, keep=keep), medium)
         keep = _inliers(contest.fits[0], contest.data)
+        shape = next((fit for fit in contest.fits if isinstance(fit.model, Shape)), contest.fits[0])
+        if shape is not contest.fits[0] and not keep.all():
+            keep = keep | _inliers(shape, contest.data)  # out of step, but on the curve
         if np.array_equal(keep, contest.data.keep):
             break
     return contest
@@ -85,62 +88,11 @@ def _fit_all(data: Data, medium: Medium | None) -> Contest:
         feet = indexed.feet[data.keep]
         if not examine(indexed.curve, (-1, 1), feet, posterior.noise, data.closed, medium).fault:
             return Contest(data, [indexed], None)
-    shapes = _fit_shapes(data, medium)
+    shapes = fit_shapes(data, medium)
     # A shape explains only the distances across the curve; the indexed fit explains both kinds.
     spacing = _spacing(max(shapes, key=lambda fit: fit.evidence), data)
     fits = [replace(fit, evidence=fit.evidence + spacing.evidence) for fit in shapes]
     return Contest(data, sorted([*fits, indexed], key=lambda fit: -fit.evidence), spacing)
-
-
-def _calm_outline(data: Data) -> polygon.Outline:
-    """The finest outline that turns one way. A zigzag of noise would trap the descent."""
-    noise = polygon.local_noise(data.z[data.keep])
-    for factor in (1, 1.6, 2.5):
-        rough = polygon.outline(data.z, data.keep, factor * noise, data.closed)
-        if np.all(np.diff(rough.angle) * rough.turning > 0):
-            break
-    return rough
-
-
-def _fit_shapes(data: Data, medium: Medium | None) -> list[Fit]:
-    rough = _calm_outline(data)
-    on = series.grid(129 if abs(rough.turning) < 50 else 257, data.closed)
-
-    def first_fit(model: Shape) -> Fit:
-        count = model.num_fixed + COUNTS[0]
-        return fit_shape(model, *model.start(rough, data, count), data)
-
-    scale = max(np.abs(np.diff(rough.angle)).sum() / 2, 1e-3)
-    fits = [first_fit(models.Curvature(on, rough.turning, scale))]
-    if abs(rough.turning) > 1e-9:
-        fits += [first_fit(models.LogRadius(on, rough.turning, power)) for power in _POWERS]
-        fits.append(first_fit(models.Radius(on, rough.turning)))
-    if medium is not None:
-        z, velocity, _ = series.jet(fits[0].curve, on.nodes, data.closed)
-        bending = (on.to_series @ np.nan_to_num(ray_turning(medium, z, velocity)))[: COUNTS[0] + 1]
-        fits.append(first_fit(models.LogGeodesic(on, rough.turning, bending)))
-
-    for count, places in zip(COUNTS[1:], (4, 2, 1), strict=True):
-        fits.sort(key=lambda fit: -fit.evidence)
-        keeper = next((fit for fit in fits if fit.model.keeps_sign), None)
-        fits = [
-            _lengthen(fit, count, data) if rank < places or fit is keeper else fit
-            for rank, fit in enumerate(fits)
-        ]
-    return fits
-
-
-def _lengthen(fit: Fit, count: int, data: Data) -> Fit:
-    model = fit.model
-    if not isinstance(model, Shape) or not is_cramped(fit.posterior):
-        return fit
-    if count > 48:
-        model = replace(model, grid=series.grid(257, data.closed))
-    parameters = np.pad(
-        fit.parameters, ((0, model.num_fixed + count - len(fit.parameters)), (0, 0))
-    )
-    longer = fit_shape(model, parameters, fit.feet, data, fit.posterior.reach)
-    return longer if longer.evidence > fit.evidence - 3 else fit
 
 
 def _spacing(fit: Fit, data: Data) -> Spacing:
@@ -189,7 +141,8 @@ def _inliers(fit: Fit, data: Data) -> np.ndarray:
         near = posterior.reach
         miss = (fit.rows.target - fit.rows.matrix @ posterior.coefficients)[: len(keep)]
         distance = np.linalg.norm(miss[within & ~keep], axis=1)
-        score = posterior.evidence + _outlier_evidence(distance, miss.shape[1])
+        weighted = distance * data.weight[within & ~keep]
+        score = posterior.evidence + _outlier_evidence(weighted, miss.shape[1])
         if score > best_score and np.all(distance > _LEAST_OUTLIER):
             best, best_score = keep, score
         surprise = _surprise(posterior, keep.sum())

@@ -103,8 +103,8 @@ class Posterior:
         return np.vstack([self._free_inverse @ (rotated[:free] - self._coupling @ bound), bound])
 
     def choose(self, quantile: float) -> tuple[int, int]:
-        """The reach and ratio at a quantile of their posterior."""
-        total = np.cumsum(self._weights)
+        """The reach and ratio at a quantile of their posterior, with half the thrift taken back."""
+        total = np.cumsum(self._weights * np.exp(_THRIFT / 2 * self._places)[:, None])
         return divmod(int(np.searchsorted(total, quantile * total[-1])), len(_RATIOS))
 
     def deviation(self, choice: tuple[int, int], random: np.random.Generator) -> np.ndarray:
@@ -114,7 +114,9 @@ class Posterior:
         draw[: problem.num_free] = 0
         draw[problem.num_free :] *= (noise * _RATIOS[choice[1]] * self._decay[choice[0]])[:, None]
         data = problem.matrix @ draw + noise * random.standard_normal(problem.target.shape)
-        return draw - self.solve(data, choice)
+        # With few rows to spare, the noise may well be larger than it seems.
+        spare = max(len(data) - self.leverage().sum(), 1) * data.shape[1]
+        return (draw - self.solve(data, choice)) * np.sqrt(1 + 4 / spare)
 
     def penalty(self, coefficients: np.ndarray) -> float:
         """The prior's term of the least-squares objective."""

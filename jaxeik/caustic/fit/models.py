@@ -1,4 +1,4 @@
-"""The families of curves that compete for the points."""
+"""The two kinds of curve that compete for the points: series in their rank, and shapes."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -114,7 +114,7 @@ class Shape(Model):
     def sketch(self, length: np.ndarray, curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """dt/ds, up to a factor, and g, for the rough curvature at these arc lengths."""
 
-    def extra_turning(self, g: np.ndarray) -> tuple[np.ndarray | float, float]:
+    def extra_turning(self, g: np.ndarray) -> tuple[np.ndarray | float, np.ndarray | float]:
         """A term added to the turning rate, and its derivative in g."""
         return 0.0, 0.0
 
@@ -131,6 +131,11 @@ class Shape(Model):
         closing = (terms + 1) // 2 == max(1, round(abs(self.turning) / (2 * np.pi)))
         return np.append(terms[closing], terms[~closing])
 
+    def profile(self, parameters: np.ndarray) -> np.ndarray:
+        """g at the nodes."""
+        shapes = self.grid.to_values[:, self.terms(len(parameters))]
+        return np.clip(shapes @ parameters[self.num_fixed :], -_WILD, _WILD)
+
     def curve(self, parameters: np.ndarray) -> np.ndarray:
         return series.chop(self._build(parameters[:, 0], False)[0][:, 0], self.grid.closed)
 
@@ -138,7 +143,7 @@ class Shape(Model):
         """The series of z and its velocity at the nodes; further columns are their Jacobians."""
         on = self.grid
         shapes = on.to_values[:, self.terms(len(parameters))]
-        g = np.clip(shapes @ parameters[self.num_fixed :], -_WILD, _WILD)
+        g = self.profile(parameters)
         speed, turn, speed_slope, turn_slope = self.rates(g)
         extra, extra_slope = self.extra_turning(g)
         mean_rate = (
@@ -212,7 +217,7 @@ class Shape(Model):
         parameters = np.zeros(count)
         parameters[self.num_fixed :] = (fading * (on.to_series @ rough_g))[terms]
         if not on.closed:
-            g = np.clip(on.to_values[:, terms] @ parameters[self.num_fixed :], -_WILD, _WILD)
+            g = self.profile(parameters)
             extra = np.broadcast_to(self.extra_turning(g)[0], g.shape)
             turned = on.running @ np.column_stack([self.rates(g)[1], extra])
             own, added = turned[-1] - turned[0]
@@ -238,82 +243,3 @@ class Shape(Model):
                 return draw
             draw = draw + fit.posterior.solve(excess, choice)
         return None
-
-
-def _one_signed(curvature: np.ndarray, length: np.ndarray) -> np.ndarray:
-    """The rough curvature's size, with a small stand-in where it has the wrong sign."""
-    mean = np.sum(curvature * np.diff(length)) / length[-1]
-    size = curvature * np.sign(mean)
-    return np.where(size > 0, np.maximum(size, 0.003 * abs(mean)), 0.3 * abs(mean) + 1e-9)
-
-
-@dataclass(frozen=True)
-class LogRadius(Shape):
-    """g is the log of the radius of curvature, and dt is proportional to curvature^power ds.
-
-    The curvature cannot change sign. A power between 0 (arc length) and 1 (turning angle) gives
-    room both to a sharp nose and to long flat flanks.
-    """
-
-    power: float
-    keeps_sign = True
-
-    @property
-    def handicap(self) -> float:
-        return 2 * (1 - self.power)  # a shadow is smoothest in the turning angle
-
-    def rates(self, g: np.ndarray) -> tuple[np.ndarray, ...]:
-        speed, turn = np.exp(self.power * g), np.exp((self.power - 1) * g)
-        return speed, turn, self.power * speed, (self.power - 1) * turn
-
-    def sketch(self, length: np.ndarray, curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        size = _one_signed(curvature, length)
-        return size**self.power, -np.log(size)
-
-
-@dataclass(frozen=True)
-class Radius(Shape):
-    """g is the radius of curvature, and t the turning angle: smooth through a cusp."""
-
-    def rates(self, g: np.ndarray) -> tuple[np.ndarray, ...]:
-        return 1 + g, np.ones_like(g), np.ones_like(g), np.zeros_like(g)
-
-    def sketch(self, length: np.ndarray, curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        size = _one_signed(curvature, length)
-        return size, np.sum(size * np.diff(length)) / length[-1] / size - 1
-
-
-@dataclass(frozen=True)
-class Curvature(Shape):
-    """g is the curvature, and t the arc length: smooth through an inflection."""
-
-    scale: float  # the turning rate that g = 1 stands for
-
-    def rates(self, g: np.ndarray) -> tuple[np.ndarray, ...]:
-        return np.ones_like(g), np.ones_like(g), np.zeros_like(g), np.zeros_like(g)
-
-    def extra_turning(self, g: np.ndarray) -> tuple[np.ndarray | float, float]:
-        return self.scale * g, self.scale
-
-    def sketch(self, length: np.ndarray, curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return np.ones_like(curvature), curvature * length[-1] / 2 / self.scale
-
-
-@dataclass(frozen=True)
-class LogGeodesic(Shape):
-    """g is minus the log of the geodesic curvature, and t the arc length."""
-
-    bending: np.ndarray  # the series of the rate at which the medium turns a tangent ray
-    keeps_sign = True
-
-    def rates(self, g: np.ndarray) -> tuple[np.ndarray, ...]:
-        return np.ones_like(g), np.exp(-g), np.zeros_like(g), -np.exp(-g)
-
-    def extra_turning(self, g: np.ndarray) -> tuple[np.ndarray | float, float]:
-        return self.grid.to_values[:, : len(self.bending)] @ self.bending, 0.0
-
-    def sketch(self, length: np.ndarray, curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        t = (length[1:] + length[:-1]) / length[-1] - 1
-        bending = series.evaluate(self.bending, t, self.grid.closed).real
-        geodesic = curvature - bending * 2 / length[-1]
-        return np.ones_like(curvature), -np.log(_one_signed(geodesic, length))

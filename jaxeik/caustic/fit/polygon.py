@@ -4,6 +4,7 @@ import heapq
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 OUTLIER_SHARE = 0.12  # no more of the points than this are ever set aside
 
@@ -68,6 +69,19 @@ def without_spikes(z: np.ndarray, noise: float) -> np.ndarray:
         if len(rows) < 5 or saving.max() < 0.8:
             break
         keep[rows[1 + np.argmax(saving)]] = False
+    return keep
+
+
+def plausible_points(z: np.ndarray, noise: float) -> np.ndarray:
+    """`without_spikes`, after first leaving out leaps, which side by side hide one another."""
+    keep, most = np.ones(len(z), bool), int(OUTLIER_SHARE * len(z))
+    if most:
+        around = sliding_window_view(np.pad(z, 3, "reflect"), 7)
+        leap = np.abs(z - np.median(around.real, axis=1) - 1j * np.median(around.imag, axis=1))
+        leap[[0, -1]] = 0
+        worst = np.argsort(leap)[-most:]
+        keep[worst] = leap[worst] < 4 * np.quantile(np.abs(np.diff(z)), 0.75)
+    keep[keep] = without_spikes(z[keep], noise)
     return keep
 
 

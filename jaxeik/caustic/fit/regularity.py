@@ -29,6 +29,7 @@ class Verdict:
     lost: float  # the length cut from the ends
     fault: str | None = None
     place: float = 0.0  # the t of the fault
+    waviness: float = 0.0  # the total variation of the log curvature
 
 
 def ray_turning(medium: Medium | None, z: np.ndarray, velocity: np.ndarray) -> np.ndarray:
@@ -100,7 +101,9 @@ def examine(
     extreme = ~((mean * _FLATTEST < sign * curvature) & (sign * curvature < mean * _SHARPEST))
     first = _cut(bad & head, extreme & head)
     last = len(t) - 1 - _cut((bad & tail)[::-1], (extreme & tail)[::-1])
-    return Verdict(t[first], t[last], sign, length[-1] - length[last] + length[first])
+    lost = length[-1] - length[last] + length[first]
+    waviness = np.abs(np.diff(np.log(sign * curvature[first : last + 1]))).sum()
+    return Verdict(t[first], t[last], sign, lost, waviness=waviness)
 
 
 def _cut(bad: np.ndarray, extreme: np.ndarray) -> int:
@@ -121,6 +124,7 @@ def cusp_margins(curve: np.ndarray, part: Verdict) -> np.ndarray:
     square = 1 / (curvature**2 + 1e-30)
     inside = np.interp(np.array([1, -1]) * _CLEARANCE % 1, length / length[-1], square)
     at_cusp = square[[0, -1]] < _AT_CUSP * inside
+    at_cusp &= np.abs(curvature[[0, -1]]) * length[-1] > 3 * np.trapezoid(np.abs(curvature), length)
     return _CLEARANCE * length[-1] * at_cusp
 
 
