@@ -5,7 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxeik.caustic.arcs import placing, scatter
-from jaxeik.caustic.arcs.chains import Chain, cut_at_corners, cut_at_jumps, join, smooth_chains
+from jaxeik.caustic.arcs.chains import (
+    Chain,
+    cut_at_corners,
+    cut_at_jumps,
+    join,
+    smooth_chains,
+)
+from jaxeik.caustic.arcs.cusps import untangle_cusps
 from jaxeik.caustic.arcs.scatter import Noise
 from jaxeik.caustic.arcs.tour import find_paths
 from jaxeik.caustic.fit import polygon
@@ -160,12 +167,15 @@ def _by_geometry(z: np.ndarray, least: Noise, closed: bool | None) -> Ordering:
             chains.append(Chain(placing.without_mixed_ends(z, rows)))
         else:
             chains.append(chain)
-    chains = [_as_given(*chain) for chain in chains]
-    chains = sorted(_long(chains), key=lambda chain: chain.rows.min())
+    chains = _long(chains)
     strays = _left_out(len(z), chains)
     if len(strays) > 0.3 * len(z):
         middle = np.argmin(np.abs(z[strays] - z[strays].mean()))
         raise AmbiguousOrder(int(strays[middle]))
+    if len(nodes) > 0.95 * len(distinct):  # the order shows the noise better than the cloud did
+        noise = _noise(z[np.concatenate([chain.rows for chain in chains])], least)
+        chains = untangle_cusps(z, chains, noise.level)
+    chains = sorted((_as_given(*chain) for chain in chains), key=lambda chain: chain.rows.min())
     return Ordering(chains, noise, strays)
 
 

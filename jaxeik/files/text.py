@@ -163,7 +163,7 @@ class TextTable(Table):
                         row, column = start + k // len(columns), columns[k % len(columns)]
                         raise self.bad_cell(row, column, _complaint(cell)) from None
                 numbers = list(map(to_number, cells))
-            values[start : start + step].flat = numbers
+            values[start : start + step] = np.reshape(numbers, (-1, len(columns)))
             marks.see(cells, start * len(columns))
         if doubt := marks.doubt():
             row, k = divmod(doubt[0], len(columns))

@@ -41,9 +41,8 @@ def _caution(num_points: int) -> float:
 
 
 class _Turns(NamedTuple):
-    """How a curve turns across the gaps before the points `at`, seen through runs of `count`."""
+    """How a curve turns across the gaps before the points `at`, seen through runs of one size."""
 
-    count: int
     at: np.ndarray
     angle: np.ndarray
     doubt: np.ndarray
@@ -72,7 +71,7 @@ def _turns(mean: _Means, count: int, noise: Noise) -> _Turns:
     doubt = np.sqrt(2) * noise.of_mean(count) * np.hypot(*(1 / lengths))
     doubt *= np.clip(1.5 * by_length, 1, 3) ** (angle < 1.5)  # a gap may hide a smooth peak
     outward = edge[1] / lengths[0] - edge[3] / lengths[1]
-    return _Turns(count, at, angle, doubt, np.where(flanks > 0, usual, np.pi), against, outward)
+    return _Turns(at, angle, doubt, np.where(flanks > 0, usual, np.pi), against, outward)
 
 
 def find_corners(z: np.ndarray, noise: Noise, period: int | None = None) -> list[int]:
