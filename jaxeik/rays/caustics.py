@@ -123,7 +123,7 @@ def _why_no_arc(fan: Fan, t: np.ndarray, touches: Touch, series: Series, order: 
         ray = int(np.argmin(touches.found))
         return (
             f"the ray at t = {t[ray]:.4g} does not touch {_caustic_named(order)} within the travel "
-            f"time {float(fan.time):.4g}; narrow the range of t, or: {_remedy(fan, touches, ray)}"
+            f"time {float(fan.time):.4g}; {_remedy(fan, touches, ray)}, or narrow the range of t"
         )
     if series.focused:
         return _FOCUS.format(touches.x[0], touches.y[0])
