@@ -13,7 +13,7 @@ from jaxeik.numerics.transforms import compiled
 
 _MAX_TRIALS = 6
 _MARGIN = 0.8
-_STRAGGLERS = 0.1  # the share of columns, as beside a cusp, that cannot hold the rest far back
+_MOST = 0.9  # of the nodes; the rest may lie behind a cusp or a kink, which no depth escapes
 
 
 def choose_depth(caustic: Caustic, valid_to: Callable[[jax.Array], jax.Array]) -> jax.Array:
@@ -51,10 +51,16 @@ def _natural_depth(track: Track) -> jax.Array:
 
 @compiled
 def _shrink(depth: jax.Array, valid: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The next depth, and whether it needs no further trial."""
-    reach = (valid.sum(axis=0) - 1).astype(depth.dtype) / (len(valid) - 1)
-    most = jnp.quantile(reach, _STRAGGLERS)
-    share = jnp.maximum(reach.min(), most / 4)
-    settled = (reach.min() == 1) | ((most == 1) & (reach.min() < 1 / 4))
-    share = jnp.where(settled, 1, _MARGIN * jnp.maximum(share, 1 / min(len(valid), 50)))
-    return depth * share, settled
+    """The next depth, and whether it needs no further trial.
+
+    Every node must be valid, unless that would cost more than half the depth that suits most.
+    """
+    rows = jnp.arange(1, len(valid), dtype=depth.dtype)
+    shares = valid[1:].mean(axis=1, dtype=depth.dtype)
+    every = jnp.sum(shares == 1, dtype=depth.dtype) / rows[-1]
+    most = jnp.sum(jnp.cumsum(shares) >= _MOST * rows, dtype=depth.dtype) / rows[-1]
+    share = jnp.where(every < most / 2, most, every)
+    settled = share == 1
+    return depth * jnp.where(
+        settled, 1, _MARGIN * jnp.maximum(share, 1 / min(len(valid), 50))
+    ), settled

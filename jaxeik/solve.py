@@ -27,6 +27,7 @@ from jaxeik.status import Status, first_failure
 MAX_SIDE = 100_000
 MAX_NODES = 20_000_000
 
+_TOLERANCE_FOR_POINTS = 0.05  # they seldom fix a shadow to the 1% that is asked of a formula
 _DEFAULT_METHOD = AngleMarch()
 
 
@@ -123,7 +124,9 @@ def _solve(
     start = track.at_time(fractions)
     if track.closed:  # the last column is the first again, to the last bit
         start = Frame(*(field.at[-1].set(field[0]) for field in start[:6]), *start[6:])
-    problem = Problem(track, medium, curve, start, v_max, num_v, hasty)
+    problem = Problem(track, medium, curve, start, v_max, num_v, hasty=hasty)
+    if plausible is not None:
+        problem = dataclasses.replace(problem, tolerance=_TOLERANCE_FOR_POINTS)
     mesh = method.march(problem)
     fit = None
     if plausible is not None:

@@ -1,5 +1,7 @@
 """Exact shadows beyond `jaxeik.examples`, and the measures that the tests share."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -147,3 +149,16 @@ def radial(v_max=0.3):
         return z.real, z.imag
 
     return je.examples.Example(caustic, v_max, exact)
+
+
+@functools.cache
+def solved(name):
+    """A reference case and its default solution."""
+    example = getattr(je.examples, name)()
+    return example, je.solve(example.caustic, example.v_max)
+
+
+def central_difference(function, point, step=1e-5):
+    point = np.asarray(point, float)
+    moves = step * np.eye(len(point))
+    return np.array([(function(point + h) - function(point - h)) / (2 * step) for h in moves])

@@ -1,5 +1,6 @@
 """`AngleMarch`, the default method."""
 
+import dataclasses
 import functools
 from typing import Any, ClassVar, NamedTuple
 
@@ -18,14 +19,15 @@ from jaxeik.numerics.spectral import Basis, low_pass
 from jaxeik.numerics.transforms import einsum, epsilon, matmul, real, select, where_needed
 from jaxeik.status import Status
 
-TOLERANCE = 0.01  # the largest trusted error, as a fraction of the distance from the caustic
+_ROUGH_TOLERANCE = 0.3
+_HOPELESS = 0.05  # an error past which a node counts no further in ranking two answers
 
 _USUAL = 48, (7, 14, 22, 30, 38, 46), 10  # nodes, degrees, steps
 _ROUGH = 20, (5, 10, 15, 19), 3
 _FINE_STEPS = 24
 _MAX_NODES = 1025
 _TYPICAL_DEGREE = 12.0
-_UNSOUND = 10.0  # the error where the march has left the range of its equations
+_UNSOUND = 3.0  # the error where the march has left the range of its equations
 
 
 class AngleMarch(Method):
@@ -75,7 +77,8 @@ class AngleMarch(Method):
 def rough_march(problem: Problem) -> Mesh:
     """Two or three digits at a small part of the cost, with an error estimate to match."""
     ladder = _ladder(*_ROUGH, problem.track.closed)
-    return _mesh(problem, _climb(problem, ladder, ladder.basis))
+    answer = _climb(problem, ladder, ladder.basis)
+    return _mesh(dataclasses.replace(problem, tolerance=_ROUGH_TOLERANCE), answer)
 
 
 class _Answer(NamedTuple):
@@ -120,7 +123,7 @@ def _climb(
     velocity, sensitivity, sound = equations.velocity(*states)
     values = einsum("wr,rcn->cwn", real(chart.mean_weights()), velocity)
     frozen, sensitivity = lax.stop_gradient((values, sensitivity))
-    error = jnp.where(sound, error * sensitivity, _UNSOUND)
+    error = jnp.where(sound, jnp.minimum(error * sensitivity, _UNSOUND), _UNSOUND)
     error = matmul(real(chart.mean_weights(2)), error) + chart.row_error(frozen)
 
     # More steps or more degrees help if those ran out. Against noise they do little.
@@ -134,7 +137,7 @@ def _climb(
         error=jnp.sqrt(matmul(error**2, lax.stop_gradient(weights) ** 2)),
         chart=matmul(values, real(ladder.basis.interpolation(columns.nodes).T)),
         degree=degrees,
-        shortfall=jnp.sqrt(jnp.mean(depth * jnp.minimum(error, 3 * TOLERANCE) ** 2)),
+        shortfall=jnp.sqrt(jnp.mean(depth * jnp.minimum(error, _HOPELESS) ** 2)),
         enough=jnp.maximum(enough, 20 * epsilon() ** 0.5).astype(error.dtype),
     )
 
@@ -144,7 +147,9 @@ def _mesh(problem: Problem, answer: _Answer) -> Mesh:
     dx, dy = chart.to_plane(answer.local, start, problem.track.side, v_max)
     rows = chart.next_rows(num_v)
     error = answer.error * chart.unit(start, v_max)[None]
-    trusted = answer.error <= TOLERANCE * jnp.linalg.norm(lax.stop_gradient(answer.local), axis=0)
+    trusted = answer.error <= problem.tolerance * jnp.linalg.norm(
+        lax.stop_gradient(answer.local), axis=0
+    )
     return Mesh(
         x=start.x[None] + chart.to_mesh_rows(dx, num_v),
         y=start.y[None] + chart.to_mesh_rows(dy, num_v),

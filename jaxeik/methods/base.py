@@ -19,6 +19,7 @@ from jaxeik.numerics.transforms import scalar
 
 State = TypeVar("State")
 
+TOLERANCE = 0.01
 _STEPS_KEPT = 256  # for the backward pass; a longer march recomputes them in blocks
 
 
@@ -31,6 +32,8 @@ class Problem(eqx.Module):
     start: Frame  # the caustic at the mesh's columns
     v_max: jax.Array
     num_v: int = eqx.field(static=True)
+    # The largest error to trust, as a fraction of the distance from the caustic.
+    tolerance: float = eqx.field(static=True, default=TOLERANCE)
     # The method may skip work that is seldom needed, and say so in `Mesh.unfinished`.
     hasty: bool = eqx.field(static=True, default=False)
 

@@ -14,8 +14,7 @@ from jaxeik.errors import check_count
 from jaxeik.media.grid import GridIndex
 from jaxeik.media.medium import Medium
 from jaxeik.methods import chart, shooting
-from jaxeik.methods.angle_march import TOLERANCE
-from jaxeik.methods.base import Mesh, Method, Problem, scan
+from jaxeik.methods.base import TOLERANCE, Mesh, Method, Problem, scan
 from jaxeik.methods.shooting import Hit, Scene, Target
 from jaxeik.numerics.complexify import obstacle
 from jaxeik.numerics.lifting import Lifted

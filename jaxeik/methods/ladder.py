@@ -40,7 +40,7 @@ _RULES = (
 NUM_STAGES = 6
 _GRADINGS = (1.25, 1.1)  # sigma = (step / steps)^grading
 _LOWER_SHARE = 0.1  # of the distance to the rung below, which mostly measures that rung's error
-_HOPELESS = 0.03  # a relative error past which a column has no more say in the choice
+_HOPELESS = 0.05  # a relative error past which a column has no more say in the choice
 
 
 @dataclasses.dataclass(frozen=True)

@@ -2,26 +2,29 @@
 
 import functools
 import math
-from typing import Any, ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.linalg import cho_solve
 from jax.typing import ArrayLike
 
 from jaxeik.errors import check_count
 from jaxeik.methods import chart
 from jaxeik.methods.angle_march import rough_march
 from jaxeik.methods.base import Mesh, Method, Problem, scan
-from jaxeik.numerics.kernel import KernelSmoother, default_mu, kernel
-from jaxeik.numerics.transforms import matmul, real
+from jaxeik.numerics.kernel import default_mu, kernel
+from jaxeik.numerics.mirror import Mirror, butterfly, times
+from jaxeik.numerics.transforms import einsum, epsilon, real
 from jaxeik.status import Status, first_failure
 
 TOLERANCE = 1.0  # the largest trusted error, as a fraction of the column's depth at v_max
 
 _MAX_COLUMNS = 2048
-_MAX_REACH = 1e6  # in sizes of the problem; beyond it the march has overflowed
+_MAX_REACH = 1e6  # of a step, in sizes of the problem, so that an overflow stays finite
+_BACKWARDS = np.array([1.0, -1.0])[:, None, None]
 _IMAGES = 40  # periods on each side in the periodic kernel
 
 
@@ -77,7 +80,7 @@ class QuasiReversibility(Method):
         reference = rough_march(lax.stop_gradient(problem))
         error = jnp.sqrt((x - reference.x) ** 2 + (y - reference.y) ** 2) + reference.error
         depth = jnp.hypot(reference.x[-1] - reference.x[0], reference.y[-1] - reference.y[0])
-        close = (error <= TOLERANCE * depth[None]) & (reference.error <= _sure(reference))
+        close = (error <= TOLERANCE * depth[None]) & reference.trusted
         return Mesh(
             x=x,
             y=y,
@@ -89,46 +92,55 @@ class QuasiReversibility(Method):
         )
 
     def _rows(self, problem: Problem) -> tuple[jax.Array, jax.Array, jax.Array]:
-        start, track = problem.start, problem.track
-        num_u = len(start.x)
-        u_step, v_step = track.length / (num_u - 1), problem.v_max / (problem.num_v - 1)
-        first = jnp.stack([start.x, start.y])
-        normal = track.side * jnp.stack([-start.tangent_y, start.tangent_x])
-        second = first + normal * (chart.ACROSS_ON_CAUSTIC * chart.unit(start, v_step))[None]
+        start, track, medium = problem.start, problem.track, problem.medium
+        mirror = Mirror(len(start.x), track.closed)
+        u_step, v_step = track.length / (mirror.count - 1), problem.v_max / (problem.num_v - 1)
+        depth = track.side * chart.ACROSS_ON_CAUSTIC * chart.unit(start, v_step)
+        second = jnp.stack([start.x - depth * start.tangent_y, start.y + depth * start.tangent_x])
+        size = lax.stop_gradient(jnp.abs(second).max() + problem.v_max / start.index.min())
 
-        # The mollifier is diagonal in the eigenvectors of R'R, which no caustic changes.
-        size = num_u - track.closed
-        modes, stiffness = map(real, _mollifier_modes(size, track.closed))
-        damping = 1 / (1 + self.xi * (v_step / u_step) / u_step**3 * stiffness)
-        slopes = matmul(self._derivative(size, track.closed), modes).T
-        reach = lax.stop_gradient(
-            _MAX_REACH * (jnp.abs(second).max() + problem.v_max / start.index.min())
+        # The mollifier is diagonal in the eigenvectors of R'R, so a batch shares its matrices.
+        modes = _mollifier_modes(mirror)
+        analysis, synthesis, stiffness = map(real, (modes.analysis, modes.folded, modes.stiffness))
+        damping = 1 / (1 + self.xi * (v_step / u_step) / u_step**3 * stiffness[:, None])
+        derivative = self._derivative(mirror, real(modes.vectors))
+        refuge = start.x[mirror.halves][:, None], start.y[mirror.halves][:, None]
+
+        def step(spectrum: jax.Array, moves: jax.Array) -> tuple[jax.Array, jax.Array]:
+            # On the last half, which is held backwards, these are minus the slopes.
+            a, b = jnp.split(butterfly(times(spectrum, derivative)) / track.length, 2, axis=1)
+            index = start.index[0]
+            if not medium.uniform:
+                x, y = jnp.split(butterfly(times(spectrum, synthesis)), 2, axis=1)
+                index = medium.local_or(x, y, refuge)[0].index
+            gain = track.side * v_step / viscous_factor(self.nu, index**2 * (a**2 + b**2))
+            push = jnp.where(np.array([True, False])[None, :, None], -b, a) * gain
+            push = jnp.clip(push, -_MAX_REACH * size, _MAX_REACH * size) * real(_BACKWARDS)
+            following = (spectrum + times(butterfly(push), analysis)) * damping
+            return (jnp.where(moves, following, spectrum),) * 2
+
+        first = times(butterfly(second[:, mirror.halves].swapaxes(0, 1)), analysis)
+        row = np.arange(problem.num_v)
+        spectra = scan(step, first, row >= 2)
+        x, y = (
+            jnp.where(
+                row[:, None] == 0, on_caustic[None], einsum("rpi,pij->rj", part, real(modes.whole))
+            )
+            for on_caustic, part in ((start.x, spectra[:, :, 0]), (start.y, spectra[:, :, 1]))
         )
-        refuge = start.x[:size], start.y[:size]
+        return x, y, ~(jnp.abs(spectra[-1]).max() < _MAX_REACH**0.5 * size * mirror.count)
 
-        def step(carry: Any, _: Any) -> tuple[Any, jax.Array]:
-            point, spectrum = carry
-            a, b = matmul(spectrum, slopes) / track.length
-            index = problem.medium.local_or(*point, refuge)[0].index
-            f = track.side * viscous_factor(self.nu, index**2 * (a**2 + b**2))
-            push = jnp.clip(v_step * jnp.stack([-b / f, a / f]), -reach, reach)
-            spectrum = (spectrum + matmul(push, modes)) * damping[None]
-            point = matmul(spectrum, modes.T)
-            return (point, spectrum), point
-
-        carry = second[:, :size], matmul(second[:, :size], modes)
-        rest = scan(step, carry, np.arange(problem.num_v - 2))[..., np.arange(num_u) % size]
-        x, y = (jnp.concatenate([first[i, None], second[i, None], rest[:, i]]) for i in range(2))
-        return x, y, ~(jnp.abs(x[-1]).max() + jnp.abs(y[-1]).max() < 1e-3 * reach)
-
-    def _derivative(self, size: int, closed: bool) -> jax.Array:
-        """The paper's D for a curve of length 1."""
-        if not closed:
-            return KernelSmoother(size, self.lam, self.mu).differentiation_matrix()
-        lags = real(np.arange(size)[:, None] / size + np.arange(-_IMAGES, _IMAGES)[None]) / self.mu
-        value, slope = (jnp.fft.rfft(kernel(lags, order).sum(axis=1)) for order in range(2))
-        column = jnp.fft.irfft(slope / (self.lam + value), size) / self.mu
-        return column[np.subtract.outer(np.arange(size), np.arange(size)) % size]
+    def _derivative(self, mirror: Mirror, vectors: jax.Array) -> jax.Array:
+        """From a spectrum to the paper's D z on the first half of a curve of length 1."""
+        images = np.arange(-_IMAGES, _IMAGES) if mirror.periodic else np.zeros(1)
+        lags = real(np.linspace(0, 1, mirror.count)[: mirror.size, None] + images) / self.mu
+        value, slope = (kernel(lags, order).sum(axis=1) for order in range(2))
+        # Below this, lam is lost in the kernel's rounding, and the factorisation fails.
+        lam = jnp.maximum(self.lam, 4 * epsilon() * lax.stop_gradient(jnp.abs(value).sum()))
+        matrix = mirror.toeplitz(value, odd=False) * real(2 * mirror.scale)[None, :, None]
+        matrix += lam * real(np.eye(len(mirror.scale))[None])
+        weights = cho_solve((jnp.linalg.cholesky(matrix, symmetrize_input=False), True), vectors)
+        return einsum("pji,pik->pkj", mirror.toeplitz(slope, odd=True) / self.mu, weights)
 
 
 def viscous_factor(nu: jax.Array, square: jax.Array) -> jax.Array:
@@ -140,19 +152,26 @@ def viscous_factor(nu: jax.Array, square: jax.Array) -> jax.Array:
     return jnp.where(below, root, sin / (jnp.sqrt(jnp.where(below, knee, square)) + root))
 
 
-def _sure(reference: Mesh) -> jax.Array:
-    """The error up to which the reference is good enough to judge by."""
-    return 0.3 * jnp.hypot(reference.x - reference.x[:1], reference.y - reference.y[:1])
+class _Modes(NamedTuple):
+    """The eigenvectors of R'R for a unit step, even and odd ones apart."""
+
+    vectors: np.ndarray  # as columns, in the mirror's unit vectors
+    stiffness: np.ndarray  # their eigenvalues
+    analysis: np.ndarray  # from sums and differences of folded values to a spectrum
+    whole: np.ndarray  # from a spectrum to every node
+    folded: np.ndarray  # from a spectrum to the first half
 
 
 @functools.lru_cache(maxsize=8)
-def _mollifier_modes(size: int, closed: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The eigenvectors, as columns, and the eigenvalues of R'R for a unit step."""
-    identity = np.eye(size)
+def _mollifier_modes(mirror: Mirror) -> _Modes:
+    identity = np.eye(mirror.size)
     second = np.roll(identity, 1, axis=1) - 2 * identity + np.roll(identity, -1, axis=1)
-    if not closed:
-        second[0] = np.pad([2, -5, 4, -1], (0, size - 4))
+    if not mirror.periodic:
+        second[0] = np.pad([2, -5, 4, -1], (0, mirror.size - 4))
         second[-1] = second[0, ::-1]
     # From R itself: forming R'R would bury its small eigenvalues in rounding.
-    _, singular, modes = np.linalg.svd(second)
-    return modes.T, singular**2
+    _, singular, rows = np.linalg.svd(second @ mirror.embedding, full_matrices=False)
+    vectors = rows.swapaxes(1, 2)
+    whole = (mirror.embedding @ vectors).swapaxes(1, 2)[..., np.arange(mirror.count) % mirror.size]
+    analysis = mirror.scale[:, None] * vectors
+    return _Modes(vectors, singular**2, analysis, whole, whole[..., mirror.halves[0]])

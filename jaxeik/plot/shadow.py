@@ -15,7 +15,8 @@ from jaxeik.solution import Solution
 CAUSTIC, U_LINES, V_LINES, UNTRUSTED = "#111111", "#2166ac", "#d6604d", "#c8c8c8"
 
 _MAX_POINTS = 3000
-_MAX_BANDS = 90
+_MAX_BANDS = 45
+_COLUMNS = 400
 
 
 def draw_shadow(
@@ -24,12 +25,8 @@ def draw_shadow(
     points: np.ndarray | None,
     title: str,
 ) -> Figure:
-    meshes = [nodes(solution) for solution in solutions]
-    masks = [np.asarray(solution.valid) for solution in solutions]
-    curves = [
-        np.stack(caustic.point(np.linspace(0, np.asarray(solution.u)[-1], 801)), axis=-1)
-        for caustic, solution in zip(caustics, solutions, strict=True)
-    ]
+    meshes, masks = zip(*map(_refined, caustics, solutions), strict=True)
+    curves = [mesh[0] for mesh in meshes]
     shown = [*curves, *(mesh[mask] for mesh, mask in zip(meshes, masks, strict=True))]
     box = bounds(np.concatenate(shown if points is None else [*shown, points]))
     figure, panels, bar = _layout(box)
@@ -40,7 +37,7 @@ def draw_shadow(
         few = points[:: -(-len(points) // _MAX_POINTS)]
         size = 3.5 if len(few) < 150 else 2
         handles += panels[0].plot(*few.T, "o", color="#e08214", ms=size, mew=0, label="points")
-    lines = 40 if len(solutions) == 1 else 20
+    lines = 50 if len(solutions) == 1 else 20
     for mesh, mask in zip(meshes, masks, strict=True):
         level_lines(panels[1], mesh, mask, lines)
     handles += [Line2D([], [], color=U_LINES, label="$u$ constant")]
@@ -63,6 +60,20 @@ def nodes(solution: Solution) -> np.ndarray:
     return np.stack([solution.x, solution.y], axis=-1)
 
 
+def _refined(caustic: Caustic, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+    """The mesh and `valid` on more columns, so that level lines round a sharp nose smoothly."""
+    u, valid = np.asarray(solution.u), np.asarray(solution.valid)
+    step = max(1, _COLUMNS // (len(u) - 1))
+    place = np.arange((len(u) - 1) * step + 1) / step
+    x, y = map(np.asarray, caustic.point(place * u[1]))
+    tangent = np.exp(1j * np.angle(np.gradient(x + 1j * y)))
+    z = np.asarray(solution.x) + 1j * np.asarray(solution.y)
+    offset = (z - z[0]) / tangent[::step]
+    left, right, share = np.floor(place).astype(int), np.ceil(place).astype(int), place % 1
+    z = x + 1j * y + tangent * ((1 - share) * offset[:, left] + share * offset[:, right])
+    return np.stack([z.real, z.imag], axis=-1), valid[:, left] & valid[:, right]
+
+
 def bounds(points: np.ndarray) -> np.ndarray:
     """The rows (least, greatest) of a box round the points, with a margin."""
     least, most = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
@@ -80,9 +91,9 @@ def frame(axes: Axes, box: np.ndarray, title: str) -> None:
     axes.set_ylabel("$y$", labelpad=1)
 
 
-def level_lines(axes: Axes, mesh: np.ndarray, valid: np.ndarray, count: int = 40) -> None:
-    """About `count` lines of constant u and ten of constant v, grey where not valid."""
-    rows, columns = _spread(len(mesh), 9)[1:], _spread(mesh.shape[1], count)
+def level_lines(axes: Axes, mesh: np.ndarray, valid: np.ndarray, count: int = 50) -> None:
+    """About `count` lines of constant u and six of constant v, grey where not valid."""
+    rows, columns = _spread(len(mesh), 6)[1:], _spread(mesh.shape[1], count)
     trusted = np.where(valid[..., None], mesh, np.nan)
     layers = [(trusted[:, columns].swapaxes(0, 1), U_LINES), (trusted[rows], V_LINES)]
     if not valid.all():

@@ -1,0 +1,116 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import truth
+from truth import honesty, solved
+
+import jaxeik as je
+
+LIMITS = {
+    "tschirnhausen": 1e-6,
+    "catenary": 1e-5,
+    "circle": 1e-6,
+    "parabola": 1e-5,
+    "ellipse_arc": 1e-6,
+    "exponential": 1e-4,
+    "ellipse": 1e-6,
+    "bent_catenary": 1e-5,
+}
+
+
+def assert_right_and_honest(example, solution, limit):
+    covered, ratio = honesty(example, solution)
+    assert example.relative_error(solution) <= limit
+    assert covered >= 0.9
+    assert ratio <= 100
+    assert solution.valid.all()
+    assert solution.status == je.Status.SUCCESS
+
+
+@pytest.mark.parametrize("name", LIMITS)
+def test_reference_cases(name):
+    assert_right_and_honest(*solved(name), LIMITS[name])
+
+
+@pytest.mark.parametrize("make", [truth.layered, truth.radial])
+def test_media_with_closed_forms(make):
+    example = make()
+    assert_right_and_honest(example, je.solve(example.caustic, example.v_max), 1e-6)
+
+
+def test_a_gridded_index_is_followed_to_its_edge():
+    example = solved("bent_catenary")[0]
+
+    def on_grid(top):
+        x, y = np.linspace(-2.2, 1.6, 200), np.linspace(0, top, 200)
+        index = je.GridIndex(x, y, example.caustic.index(*np.meshgrid(x, y)))
+        return je.Caustic.from_function(example.caustic.curve, -1.5, 1.5, index)
+
+    assert example.relative_error(je.solve(on_grid(4.5), 0.45)) <= 1e-5
+    top = float(solved("bent_catenary")[1].y[0].max()) + 0.05
+    cut = je.solve(on_grid(top), 0.45)
+    assert cut.status == je.Status.LEFT_MEDIUM
+    assert cut.y[cut.valid].max() <= top
+    assert cut.valid.mean() > 0.7
+    assert truth.distance(example, cut)[cut.valid].max() < 5e-3
+
+
+@pytest.mark.parametrize(
+    ("formulas", "v_max"),
+    [
+        (truth.oval([0.1, 0.01j, 0.001], 0.0, 6 * np.pi), 0.05),  # three turns
+        (truth.graph(0.5, 0.0, 1.0, -8.0, 8.0), 0.3),  # the curvature falls by 500
+    ],
+)
+def test_long_arcs_and_wide_ranges_of_curvature(formulas, v_max):
+    example = truth.uniform(formulas, v_max)
+    assert_right_and_honest(example, je.solve(example.caustic, v_max), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("scale", "shift", "mirrored", "backwards"),
+    [(1e-6, 0, 0, 0), (1e4, 0, 0, 0), (1, 3e3 - 2e3j, 0, 0), (np.exp(2j), 0, 0, 0)]
+    + [(1, 0, 1, 0), (1, 0, 0, 1)],
+)
+def test_the_result_moves_with_the_curve(scale, shift, mirrored, backwards):
+    example, plain = solved("tschirnhausen")
+
+    def move(x, y):
+        return complex(scale) * (x + (-1j if mirrored else 1j) * y) + complex(shift)
+
+    def curve(t):
+        z = move((1 - 3 * t**2) / 2, t * (3 - t**2) / 2)
+        return z.real, z.imag
+
+    caustic = je.Caustic.from_function(curve, *((2.2, -1.5) if backwards else (-1.5, 2.2)))
+    moved = je.solve(caustic, 0.45 * abs(scale))
+    wanted = move(*example.exact(plain.u, plain.v))[:, :: -1 if backwards else 1]
+    miss = np.abs(moved.x + 1j * moved.y - wanted)
+    assert np.sqrt(np.mean(miss**2) / np.mean(abs(wanted - wanted[0]) ** 2)) < 1e-6
+    assert np.mean(miss <= 3 * moved.error) >= 0.9
+    assert caustic.side == (-1) ** (mirrored + backwards)
+
+
+def test_a_closed_caustic_has_no_seam():
+    solution = solved("ellipse")[1]
+    np.testing.assert_allclose(solution.x[:, 0], solution.x[:, -1], atol=1e-12)
+    np.testing.assert_allclose(solution.y[:, 0], solution.y[:, -1], atol=1e-12)
+
+
+def test_a_fixed_degree_converges_and_stays_honest():
+    example, errors = solved("tschirnhausen")[0], []
+    for degree in (6, 12.5, 24):
+        solution = je.solve(example.caustic, 0.45, method=je.AngleMarch(degree))
+        errors.append(example.relative_error(solution))
+        assert honesty(example, solution)[0] >= 0.9
+        assert np.all(solution.regularisation["degree"] == degree)
+    assert errors[0] > 5 * errors[1] > 100 * errors[2]
+
+
+def test_float32():
+    with jax.enable_x64(False):
+        example = je.examples.tschirnhausen()
+        solution = je.solve(example.caustic, example.v_max)
+        assert solution.x.dtype == solution.error.dtype == jnp.float32
+        assert_right_and_honest(example, solution, 1e-3)

@@ -1,0 +1,43 @@
+import numpy as np
+import pytest
+from truth import solved
+
+import jaxeik as je
+
+
+def at_points(example, w):
+    return np.array([np.ravel(example.exact(one.real, one.imag)) for one in w]).T
+
+
+def test_tschirnhausen_is_the_papers_closed_form():
+    t, s = np.array([-1.2, 0.0, 0.4, 2.0]), np.array([0.3, 0.6, 1e-3, 0.5])
+    square, p = s**2 + t**2, t + 1j * s
+    x = (1 - 2 * square + s**4 - 2 * s**2 * t**2 - 3 * t**4) / (2 * (1 + square))
+    y = t * (3 - 2 * (s**2 - t**2) - square**2) / (2 * (1 + square))
+    w = p - 2 * p / (1 + p**2) * x + (1 - p**2) / (1 + p**2) * y + 1.5 * 5.25 / 2
+    np.testing.assert_allclose(at_points(solved("tschirnhausen")[0], w), [x, y], atol=1e-9)
+
+
+def test_the_catenary_is_the_papers_closed_form():
+    a, b = np.array([-1.0, 0.0, 0.3, 1.2]), np.array([0.5, 1.4, 0.05, 0.8])
+    x = a + np.tanh(a) * (b / np.tan(b) - 1)
+    y = (np.sinh(a) ** 2 * b / np.sin(b) + b * np.sin(b) + np.cos(b)) / np.cosh(a)
+    w = np.sinh(a) * b / np.sin(b) + 1j * (np.sin(b) - b * np.cos(b)) / np.cosh(a) + np.sinh(1.5)
+    np.testing.assert_allclose(at_points(solved("catenary")[0], w), [x, y], atol=1e-11)
+
+
+def test_the_circle_is_its_closed_form():
+    u, chi = np.linspace(0, 3, 5), np.linspace(0, 2, 7)
+    x, y = solved("circle")[0].exact(u, chi - np.tanh(chi))
+    np.testing.assert_allclose(x + 1j * y, np.exp(1j * u) / np.cosh(chi)[:, None], atol=1e-12)
+
+
+def test_there_is_no_exact_point_straight_behind_a_focus():
+    x, y = solved("catenary")[0].exact([np.sinh(1.5)], [0.9, 1.2])
+    assert np.isfinite(x[0] + y[0])
+    assert not abs(x[1]) < 0.1
+
+
+def test_exact_wants_two_vectors():
+    with pytest.raises(je.InputError, match="two vectors"):
+        solved("circle")[0].exact(np.zeros((2, 2)), [0.1])

@@ -1,0 +1,161 @@
+import subprocess
+import sys
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from truth import central_difference, solved
+
+import jaxeik as je
+from jaxeik.numerics.transforms import compiled
+
+# The parameters are the curve's, the medium's, v_max and then the method's.
+START = np.array([1.4, 0.1, 0.2, 1.0, 1.0, 1.0, 1.0])
+METHODS = {
+    "angle": lambda p: je.AngleMarch(),
+    "degree": lambda p: je.AngleMarch(9 * p[0]),
+    "paper": lambda p: je.QuasiReversibility(*(p * np.array([0.005, 0.1, 0.5, 0.9]))),
+    "rays": lambda p: je.ComplexRays(),
+}
+
+
+class Lens(eqx.Module):
+    strength: jax.Array
+
+    def __call__(self, x, y):
+        return 1 + self.strength * jnp.exp(-(x**2 + y**2) / 4)
+
+
+def solve(p, name):
+    def curve(t):
+        return p[0] * jnp.cos(t), jnp.sin(t)
+
+    caustic = je.Caustic.from_function(curve, 0.2, 2.5, Lens(p[1]))
+    return je.solve(caustic, p[2], 21, 11, METHODS[name](p[3:]))
+
+
+def loss(p, name):
+    solution = solve(p, name)
+    return jnp.mean(jnp.where(solution.status == 0, solution.x, 0) ** 2) + solution.y[-1, 7]
+
+
+@pytest.mark.parametrize("name", ["angle", "degree", "paper"])
+def test_both_kinds_of_derivative_match_finite_differences(name):
+    value_and_gradient = jax.jit(jax.value_and_grad(loss), static_argnums=1)
+    wanted = central_difference(lambda p: value_and_gradient(p, name)[0], START)
+    assert np.count_nonzero(wanted) == {"angle": 3, "degree": 4, "paper": 7}[name]
+    np.testing.assert_allclose(value_and_gradient(START, name)[1], wanted, rtol=1e-5, atol=1e-9)
+    if name != "degree":
+        direction = np.linspace(1, 2, len(START))
+        forward = jax.jit(lambda p: jax.jvp(lambda p: loss(p, name), (p,), (direction,))[1])
+        assert forward(START) == pytest.approx(wanted @ direction, rel=1e-5)
+
+
+@pytest.mark.parametrize("method", [je.AngleMarch(), je.QuasiReversibility()])
+def test_a_bad_member_spoils_neither_values_nor_gradients(method):
+    def member(shared, bend, wiggle, index, v_max):
+        def curve(t):
+            return t, shared * (bend * t**2 + wiggle * t**3)
+
+        return je.solve(je.Caustic.from_function(curve, -1, 1, index), v_max, 21, 11, method)
+
+    @jax.jit
+    def total(shared, members):
+        def add(shared):
+            batch = jax.vmap(member, (None, 0, 0, 0, 0))(shared, *members.T)
+            return jnp.sum(jnp.where(batch.valid, batch.y, 0)), batch
+
+        return jax.grad(add, has_aux=True)(shared)
+
+    good = [0.5, 0.02, 1, 0.1]
+    bad = [[np.nan, 0, 1, 0.1], [0, 0, 1, 0.1], [0.1, 1, 1, 0.1], [1, 0, -1, 0.1], [1, 0, 1, -1]]
+    slope, batch = total(1.0, np.array([good, *bad]))
+    clean_slope, clean = total(1.0, np.array([good] * 6))
+    names = "SUCCESS BAD_CURVE STRAIGHT INFLECTED BAD_INDEX BAD_PARAMETER".split()
+    assert [je.Status(int(code)).name for code in batch.status] == names
+    assert np.isnan(batch.x[1:]).all()
+    assert not batch.valid[1:].any()
+    np.testing.assert_array_equal(batch.x[0], clean.x[0])
+    assert slope == pytest.approx(clean_slope / 6, rel=1e-9)
+
+
+@pytest.mark.parametrize("method", [je.AngleMarch(), je.QuasiReversibility()])
+def test_a_batch_equals_its_members(method):
+    caustic = solved("catenary")[0].caustic
+    depths = np.append(np.linspace(0.05, 0.4, 69), 0.9)  # the last one needs the fine ladder
+    batch = jax.vmap(lambda v_max: je.solve(caustic, v_max, method=method))(depths)
+    for member in 0, 40, 69:
+        single = je.solve(caustic, depths[member], method=method)
+        assert np.all(np.abs(batch.x[member] - single.x) <= 1e-9 + 0.1 * single.error)
+        assert np.mean(batch.valid[member] == single.valid) > 0.99
+
+
+@pytest.mark.parametrize("name", ["angle", "paper", "rays"])
+def test_lowering_for_cuda(name):
+    def mesh(p):
+        return solve(p, name)
+
+    programs = (mesh, START), (jax.vmap(mesh), np.stack([START] * 3))
+    for function, argument in (*programs, (jax.grad(lambda p: loss(p, name)), START)):
+        leaves = jax.jit(lambda p, function=function: jax.tree.leaves(function(p)))
+        exported = jax.export.export(leaves, platforms=["cuda"])(argument)
+        assert exported.platforms == ("cuda",)
+        products = [line for line in exported.mlir_module().splitlines() if "dot_general " in line]
+        assert products
+        assert all("HIGHEST" in line for line in products if "stablehlo.dot_general" in line)
+
+
+def test_new_numbers_and_fresh_functions_compile_nothing(caplog):
+    def run(a):
+        caustic = je.Caustic.from_function(lambda t: (t, a * t**2), -1, a, lambda x, y: a + y / 9)
+        return je.solve(caustic, a / 10, 21, 11, je.QuasiReversibility(xi=a))
+
+    first = run(1.1)
+    with jax.log_compiles():
+        second = run(1.2)
+    assert not caplog.records
+    assert first.u[-1] < second.u[-1]
+
+
+def test_only_the_latest_programs_are_kept():
+    traces = []
+
+    @compiled
+    def double(x, *, label):
+        traces.append(label)
+        return 2 * x
+
+    for label in [0, 0, *range(1, 40), 0]:
+        jax.eval_shape(lambda x, label=label: double(x, label=label), 1.0)
+    assert traces == [*range(40), 0]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"v_max": 0}, "v_max"),
+        ({"v_max": np.nan}, "v_max"),
+        ({"v_max": [0.1, 0.2]}, "vmap"),
+        ({"num_u": 1}, "num_u"),
+        ({"num_v": 9.5}, "num_v"),
+        ({"num_u": 90_000, "num_v": 90_000}, "limit"),
+        ({"method": "angle"}, "method"),
+        ({"num_u": 4, "method": je.QuasiReversibility()}, "num_u"),
+        ({"caustic": np.zeros((9, 2))}, "from_samples"),
+    ],
+)
+def test_bad_arguments_are_named(arguments, cause):
+    with pytest.raises(je.InputError, match=cause):
+        je.solve(**{"caustic": solved("circle")[0].caustic, "v_max": 0.1} | arguments)
+
+
+def test_importing_is_light_and_changes_nothing():
+    code = (
+        "import sys, jax; before = dict(jax.config.values); import jaxeik;"
+        "assert before.items() <= jax.config.values.items();"
+        "assert not {'matplotlib', 'optax', 'scipy.linalg'} & set(sys.modules);"
+        "from jax._src import xla_bridge; assert not xla_bridge.backends_are_initialized()"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
