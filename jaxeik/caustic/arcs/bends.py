@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxeik.caustic.arcs.scatter import Noise
+from jaxeik.caustic.arcs.scatter import LEAST_NOISE, Noise
 
 _LEAST_CORNER = 0.05  # radians
 _PEAK = 3.0  # a corner turns this many times faster than the curve on both sides of it
@@ -179,7 +179,8 @@ class Bending:
         head, tail = wrong[wrong < most_cut], wrong[wrong >= len(score) - most_cut]
         if len(head) + len(tail) < len(wrong) or np.median(score) < 2:
             return None
-        if any(len(end) and score[end].min() > -6 for end in (head, tail)):
+        clearly = -6 if self.noise.level > LEAST_NOISE else 0
+        if any(len(end) and score[end].min() > clearly for end in (head, tail)):
             return None
         return slice(head.max(initial=-1) + 1, tail.min(initial=len(score)) + 2)
 

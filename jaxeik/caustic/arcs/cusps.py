@@ -8,7 +8,7 @@ from jaxeik.caustic.arcs.chains import Chain
 
 _TANGLED = 4  # points of each branch that a shortest tour may mix up
 _SOUND = 6  # the points after those, from which the cusp is extrapolated
-_POWERS = np.array([0, 2, 3, 4, 5, 6])
+_POWERS = np.array([0, 2, 3, 4, 5, 6, 7])
 
 
 def untangle_cusps(z: np.ndarray, chains: list[Chain], noise: float) -> list[Chain]:
@@ -46,20 +46,27 @@ def _sides(local: np.ndarray) -> np.ndarray | None:
 
     With its tip at x = -shift, a cusp is one smooth function y of s = ±sqrt(x + shift).
     """
-    sound, loose = np.split(local, [2 * _SOUND])
+    x, y = local.real, local.imag
+    loose = np.arange(len(local)) >= 2 * _SOUND
+    signs = np.append(np.repeat([1, -1], _SOUND), np.ones(loose.sum()))
+    known = ~loose
 
     def basis(s: np.ndarray) -> np.ndarray:
         return s[:, None] ** _POWERS[None, :]
 
     def fit(shift: float) -> tuple[float, np.ndarray]:
-        matrix = basis(np.repeat([1, -1], _SOUND) * np.sqrt(sound.real + shift))
-        terms = np.linalg.lstsq(matrix, sound.imag)[0]
-        return float(np.linalg.norm(matrix @ terms - sound.imag)), terms
+        matrix = basis((signs * np.sqrt(x + shift))[known])
+        terms = np.linalg.lstsq(matrix, y[known])[0]
+        return float(np.linalg.norm(matrix @ terms - y[known])), terms
 
-    shift = 0.0
-    for step in (0.1, 0.02, 0.004, 0.0008):
-        shift = min(np.abs(shift + step * np.arange(-3, 4)), key=lambda shift: fit(shift)[0])
-    s, terms = np.sqrt(loose.real + shift), fit(shift)[1]
-    misses = np.abs([basis(sign * s) @ terms - loose.imag for sign in (1, -1)])
+    # The outer half of the loose points is easy, and then shortens the way to the inner half.
+    for _ in range(2):
+        shift = 0.0
+        for step in 0.1 / 5.0 ** np.arange(5):
+            shift = min(np.abs(shift + step * np.arange(-3, 4)), key=lambda at: fit(at)[0])
+        s, terms = np.sqrt(x[loose] + shift), fit(shift)[1]
+        misses = np.abs([basis(sign * s) @ terms - y[loose] for sign in (1, -1)])
+        signs[loose] = np.where(misses[0] <= misses[1], 1, -1)
+        known = ~loose | (x > np.median(x[loose]))
     is_cusp = misses.min(axis=0).max() < 0.1 * misses.max()
     return np.argmin(misses, axis=0) if is_cusp else None
