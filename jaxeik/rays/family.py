@@ -62,11 +62,11 @@ class Family(eqx.Module):
                 wave solves laplace(psi) + k^2 n^2 psi = -delta.
             num_steps: the most steps a ray may take. Static under jit.
         """
-        if not isinstance(angles, tuple | list | np.ndarray | jax.Array) or np.shape(angles) == ():
-            raise InputError(f"angles must be a pair, the first and the last, not {angles!r}")
-        if len(angles) != 2:
-            raise InputError(f"angles must be a pair, the first and the last, not {len(angles)}")
-        interval = _interval(("angles[0]", "angles[1]"), *angles)
+        try:
+            first, last = angles
+        except (TypeError, ValueError):
+            raise InputError("angles must be a pair: the first and the last") from None
+        interval = _interval(("angles[0]", "angles[1]"), first, last)
         if is_concrete(interval) and abs(float(interval[1]) - float(interval[0])) > 6.2832:
             raise InputError("the angles span more than a whole turn; give them in radians")
         source = PointSource(finite("x", scalar("x", x)), finite("y", scalar("y", y)))

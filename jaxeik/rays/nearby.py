@@ -119,13 +119,14 @@ def _project(track: Track, points: jax.Array) -> tuple[jax.Array, Frame, jax.Arr
     known = jnp.isfinite(points).all(axis=1)
     x, y = jnp.where(known[:, None], points, 0).T
 
-    def offsets(table: jax.Array, x: jax.Array, y: jax.Array, label: jax.Array) -> tuple:
+    def offsets(inputs: tuple, label: jax.Array) -> tuple:
+        table, x, y = inputs
         frame = Frame(*panels.evaluate(table, split_label(label, count, track.closed)[:2]).T)
         dx, dy, cosine, sine = x - frame.x, y - frame.y, frame.tangent_x, frame.tangent_y
         return cosine * dx + sine * dy, cosine * dy - sine * dx, frame
 
     def newton(inputs: tuple, label: jax.Array) -> jax.Array:
-        along, slope = jax.jvp(lambda a: offsets(*inputs, a)[0], (label,), (jnp.ones_like(label),))
+        along, slope = jax.jvp(lambda a: offsets(inputs, a)[0], (label,), (jnp.ones_like(label),))
         return label - along / jnp.where(slope < 0, slope, -1)
 
     inputs = track.table, x, y
@@ -137,12 +138,12 @@ def _project(track: Track, points: jax.Array) -> tuple[jax.Array, Frame, jax.Arr
     if not track.closed:
         low, high = jnp.maximum(low, 0), jnp.minimum(high, count)
     label = lax.fori_loop(0, 6, lambda _, a: jnp.clip(newton(frozen, a), low, high), seed)
-    along, across, frame = offsets(*frozen, label)
+    along, across, frame = offsets(frozen, label)
     size = lax.stop_gradient(track.length) / frame.index + jnp.abs(across)
     tolerance = 1e-10 * size + 64 * epsilon() * (size + jnp.abs(frame.x) + jnp.abs(frame.y))
     found = known & (jnp.abs(along) <= tolerance) & (track.status == 0)
 
     # Two more steps carry the derivatives, exactly up to the third.
     label = lax.fori_loop(0, 2, lambda _, a: jnp.where(found, newton(inputs, a), a), label)
-    _, r, frame = offsets(*inputs, label)
+    _, r, frame = offsets(inputs, label)
     return r, frame._replace(curvature=jnp.exp(frame.curvature)), found

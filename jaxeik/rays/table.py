@@ -90,7 +90,9 @@ def sum_series(basis: jax.Array, series: jax.Array) -> jax.Array:
     return einsum("pk,pk...->p...", basis, series)
 
 
-def split_label(label: jax.Array, count: int, closed: bool) -> tuple[jax.Array, ...]:
+def split_label(
+    label: jax.Array, count: int, closed: bool
+) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The panel, the place in it, and the number of whole turns of a closed family."""
     whole = jnp.floor(label) if closed else jnp.clip(jnp.floor(label), 0, count - 1)
     return whole.astype(int) % count, 2 * (label - whole) - 1, jnp.floor((whole + 0.5) / count)
