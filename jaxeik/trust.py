@@ -18,6 +18,7 @@ FIT_TOLERANCE = 0.3
 SCATTER_SHAPE = 16, 101  # the mesh on which fits are compared, whatever the size of the result
 _TAME = 0.05  # the relative error past which a rival's march has broken down
 _UNSEEN = 1e-6  # of the distance: the fit's rounding ripples, which a rough march does not see
+_MARGIN = 1.25  # the true curve belongs to none of the fitted families
 _FAR = 2.5  # times the RMS distance of the tame rivals
 _MAX_TURN_PER_COLUMN = 0.5  # radians; across more, differences cannot show a fold
 
@@ -57,7 +58,9 @@ def scatter(meshes: Mesh, tracks: Track, shape: tuple[int, int]) -> Scatter:
     gap, columns = z[1:] - z[:1], real(np.arange(z.shape[2]))[None, None]
     lag = (tracks.length[1:] / tracks.length[0] - 1)[:, None, None] * columns
     position = jnp.maximum(rms(gap), rms(gap - lag * jnp.gradient(z[:1], axis=2)))
-    coarse = position + _UNSEEN * distance[0], rms(offset[1:] - offset[:1])
+    # If the best fit's own rough march has broken down, all that is known is the shadow's depth.
+    position = jnp.minimum(position, position[:1] + jnp.abs(offset[1:]).mean(axis=0))
+    coarse = _MARGIN * position + _UNSEEN * distance[0], rms(offset[1:] - offset[:1])
     return Scatter(*(_resample(_resample(a, shape[0], 2 / 3).T, shape[1], 1).T for a in coarse))
 
 

@@ -71,7 +71,7 @@ class Model(ABC):
     def settle(
         self, fit: Fit, data: Data, draw: np.ndarray, choice: tuple[int, int]
     ) -> np.ndarray | None:
-        """Correct a draw from the linearised posterior for the model's nonlinearity, if possible."""
+        """Correct a draw from the linearised posterior for the nonlinearity, if possible."""
 
 
 @dataclass(frozen=True)

@@ -55,7 +55,7 @@ def corners(z: np.ndarray, noise: float) -> np.ndarray:
 
 
 def without_spikes(z: np.ndarray, noise: float) -> np.ndarray:
-    """A mask that leaves out inner points at which the polygon zigzags. The fit judges them anew."""
+    """A mask without the inner points at which the polygon zigzags. The fit judges them anew."""
     keep = np.ones(len(z), bool)
     for _ in range(int(OUTLIER_SHARE * len(z))):
         kept = np.flatnonzero(keep)
