@@ -26,7 +26,7 @@ class Target(eqx.Module):
 
     caustic: Caustic
     v_max: jax.Array
-    weights: jax.Array  # (num_v, num_u): zero at nodes that do not count
+    weights: jax.Array  # (num_v, num_u): how much each node counts
     points: jax.Array | None  # (2, num_v, num_u)
 
     def squared_error(self, method: Method) -> jax.Array:
@@ -35,10 +35,13 @@ class Target(eqx.Module):
         if self.points is not None:
             misses = jnp.stack([solution.x, solution.y]) - self.points
             return jnp.sum(self.weights[None] * misses**2)
-        # Capped, or the few nodes where the mesh folds would outweigh all the rest.
+        # Capped, or the few nodes where the mesh folds would outweigh all the rest. Weighted by
+        # the distance moved, or one leap off the caustic to some other solution would be cheap.
         residual = solution.residual()[1:]
-        mean = jnp.sum(self.weights[1:] * residual / (1 + residual))
-        return jnp.where(solution.status == Status.OVERFLOW, jnp.inf, mean**2)
+        moved = jnp.hypot(jnp.diff(solution.x, axis=0), jnp.diff(solution.y, axis=0))
+        weights = self.weights[1:] * moved
+        mean = jnp.sum(weights * (residual / (1 + residual)) ** 2) / weights.sum()
+        return jnp.where(solution.status == Status.OVERFLOW, jnp.inf, mean)
 
 
 def loss(method: Method, groups: Sequence[Target]) -> jax.Array:
@@ -70,6 +73,14 @@ def prepare(
         leaves, structure = jax.tree.flatten(target)
         groups.setdefault((structure, *map(np.shape, leaves)), []).append(target)
     return [jax.tree.map(lambda *leaves: np.stack(leaves), *group) for group in groups.values()]
+
+
+def stripped(caustic: Caustic, method: Method) -> Caustic:
+    """The caustic without what x and y do not depend on, which would only cost compilations."""
+    unread: dict[str, Any] = {"fit": None, "_plausible": None}
+    if not method.needs_curve:
+        unread["curve"] = None
+    return dataclasses.replace(caustic, **unread)
 
 
 def reference_mesh(
@@ -118,17 +129,15 @@ def _target(
         raise InputError("calibrate runs a Python loop; call it outside jit, vmap and grad")
     if np.ndim(caustic.status):
         raise InputError("this Caustic is a batch; give a list of single ones")
-    # What the loss does not read would only split the groups, and cost compilations.
-    unread: dict[str, Any] = {"fit": None, "_plausible": None}
-    bare = dataclasses.replace(caustic, **unread, **({} if method.needs_curve else {"curve": None}))
+    bare = stripped(caustic, method)
     if v_max is None:
         v_max = solve(caustic, None, num_u, num_v).v[-1]
     check_positive("v_max", v_max)
     v_max = scalar("v_max", v_max)
     if against == RESIDUAL:
-        # A fault near the caustic is carried into every deeper row, so it counts for more.
-        weights = np.outer(np.append(0, np.arange(1, num_v) ** -0.5), np.ones(num_u))
-        return Target(bare, v_max, real(weights / weights.sum()), None)
+        # A fault in one row is carried into every deeper one.
+        rows_below = np.outer(np.arange(num_v, 0, -1), np.ones(num_u))
+        return Target(bare, v_max, real(rows_below), None)
 
     points = reference_mesh(caustic, v_max, exact, against, num_u, num_v)
     known = np.isfinite(points).all(axis=0)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxeik import examples
 from jaxeik.calibration.calibrate import Calibration, calibrate
-from jaxeik.calibration.targets import RESIDUAL, reference_mesh
+from jaxeik.calibration.targets import RESIDUAL, reference_mesh, stripped
 from jaxeik.caustic.caustic import Caustic
 from jaxeik.cli import options as shared
 from jaxeik.cli import output
@@ -90,7 +90,7 @@ def run(options: argparse.Namespace) -> int:
     loss_name = "residual" if against == RESIDUAL else "relative error"
     caustic, v_max, exact = cases[0]
     before, after = (
-        solve(caustic, v_max, *mesh, m) for m in (method.explicit(mesh[0]), fit.method)
+        solve(stripped(caustic, method), v_max, *mesh, each) for each in (method, fit.method)
     )
     target = reference_mesh(caustic, v_max, exact, against, *mesh)
     files: output.Files = {

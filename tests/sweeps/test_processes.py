@@ -1,0 +1,93 @@
+"""Sweeps in real processes: killed, on four devices, and two at once on loopback."""
+
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from sweeps import worker
+
+import jaxeik as je
+
+
+def start(*arguments):
+    # A proxy would take the processes' talk off loopback.
+    environment = {k: v for k, v in os.environ.items() if "_proxy" not in k.lower()}
+    command = [sys.executable, worker.__file__, *map(str, arguments)]
+    return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True)
+
+
+def finish(*processes):
+    try:
+        return [(p.communicate(timeout=300)[0], p.returncode) for p in processes]
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def chunks(folder):
+    return {path.name: path.stat().st_ino for path in folder.glob("members-*")}
+
+
+@pytest.fixture(scope="module")
+def unbroken():
+    return je.sweep(worker.outline, worker.ASPECTS, **worker.SIZES)
+
+
+@pytest.fixture(scope="module")
+def killed(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("killed")
+    assert finish(start("killed", folder))[0][1] == -signal.SIGKILL
+    assert len(chunks(folder)) == 2
+    assert list(folder.glob(".partial-*"))
+    return folder
+
+
+def test_a_killed_sweep_resumes_to_the_same_bits(killed, unbroken, tmp_path):
+    folder = shutil.copytree(killed, tmp_path / "sweep")
+    before = chunks(folder)
+    resumed = je.sweep(worker.outline, worker.ASPECTS, folder=folder, **worker.SIZES)
+    np.testing.assert_equal(resumed, unbroken)
+    assert before.items() < chunks(folder).items()
+
+
+def test_two_processes_resume_to_the_same_bits_and_refuse_together(killed, unbroken, tmp_path):
+    folder = shutil.copytree(killed, tmp_path / "sweep")
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    folders = folder, tmp_path / "unused"
+    jobs = [start("one_of_two", folders[i], tmp_path / f"{i}.npz", port, i) for i in range(2)]
+    for rank, (output, status) in enumerate(finish(*jobs)):
+        assert status == 0
+        assert "other parameters" in output
+        assert "different sweeps" in output
+        with np.load(tmp_path / f"{rank}.npz") as found:
+            np.testing.assert_equal(dict(found), {"status": unbroken.status, **unbroken.values})
+    assert len(chunks(folder)) == 4
+    assert not folders[1].exists()
+
+
+def test_four_devices_agree_with_one(tmp_path):
+    job = start("four_devices", tmp_path / "sweep", tmp_path / "four.npz")
+    assert finish(job)[0][1] == 0
+    one = je.sweep(worker.shadow, worker.MEMBERS, worker.mesh, batch_size=2)
+    with np.load(tmp_path / "four.npz") as four:
+        np.testing.assert_array_equal(four["status"], one.status)
+        np.testing.assert_array_equal(four["valid"], one.values["valid"])
+        # XLA rounds a sharded program differently, and the march amplifies rounding.
+        apart = np.delete(np.abs(four["x"] - one.values["x"]), 2, axis=0)
+    assert (apart <= 2 * np.delete(one.values["error"], 2, axis=0)).all()
+    assert apart.max() < 1e-6
+    assert np.median(apart) < 1e-13
+    assert one.status[2] == je.Status.BAD_CURVE
+
+    # The folder knows a whole solve again, in another process and on other devices.
+    before = chunks(tmp_path / "sweep")
+    again = je.sweep(worker.shadow, worker.MEMBERS, worker.mesh, folder=tmp_path / "sweep")
+    np.testing.assert_array_equal(again.status, one.status)
+    assert chunks(tmp_path / "sweep") == before

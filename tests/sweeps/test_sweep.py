@@ -1,0 +1,179 @@
+import logging
+import shutil
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from sweeps import worker
+
+import jaxeik as je
+from jaxeik.sweeps import folder as folders
+
+
+def arc(radius):
+    return je.Caustic.from_function(lambda t: (radius * jnp.cos(t), radius * jnp.sin(t)), 0, 2)
+
+
+def square(number):
+    """A member that costs nothing to compile."""
+    return number**2, jnp.int32(number < 0)
+
+
+def test_each_member_has_its_own_value_and_status():
+    # In the unit circle the angle chi is reached at v = n (chi - tanh chi), at radius 1 / cosh chi.
+    aspects, indices = [1, np.nan, 1, 1, 1], np.array([1, 1, 1.5, -1, 2])
+    chi = np.linspace(0.3, 0.9, 5)
+    members = aspects, indices, np.abs(indices) * (chi - np.tanh(chi))
+    values, status = je.sweep(worker.shadow, members, worker.mesh, batch_size=2)
+    assert list(status) == [0, je.Status.BAD_CURVE, 0, je.Status.BAD_INDEX, 0]
+    radii = np.hypot(values["x"], values["y"])[:, -1].mean(axis=1)
+    np.testing.assert_allclose(radii, np.where(status, np.nan, 1 / np.cosh(chi)), rtol=1e-5)
+
+
+def test_a_bad_member_leaves_the_others_values_and_gradients():
+    @jax.jit
+    @jax.value_and_grad
+    def total(parameters):
+        radii, nu = parameters
+        method = je.QuasiReversibility(nu=nu)
+
+        def member(radius):
+            caustic = arc(radius)
+            # Only the input's status, which spares compiling the error estimate.
+            return je.solve(caustic, 0.1, 9, 5, method).y[-1].mean(), caustic.status
+
+        values, status = je.sweep(member, radii, batch_size=2)
+        return jnp.where((status == 0) & (np.arange(3) != 1), values, 0).sum()
+
+    good = np.array([1.0, 1.5, 2.0])
+    value, gradient = total((good, 0.5))
+    for bad in (np.nan, 0.0, np.inf):
+        np.testing.assert_equal(
+            jax.device_get(total((np.array([1, bad, 2]), 0.5))), jax.device_get((value, gradient))
+        )
+    step = 1e-6 * np.array([1, 0, 2])
+    change = total((good + step, 0.5 + 3e-6))[0] - total((good - step, 0.5 - 3e-6))[0]
+    np.testing.assert_allclose(change / 2, gradient[0] @ step + gradient[1] * 3e-6, rtol=1e-6)
+
+
+@settings(derandomize=True, max_examples=25, deadline=None)
+@given(st.integers(1, 60), st.integers(1, 70), st.sampled_from([1, 3, 8]))
+def test_members_come_back_in_order_whatever_the_sizes(count, chunk_size, batch_size):
+    numbers = np.arange(count) - 2.0
+    result = je.sweep(square, numbers, chunk_size=chunk_size, batch_size=batch_size)
+    np.testing.assert_equal(result, (numbers**2, numbers < 0))
+
+
+def test_one_program_serves_every_count_and_every_closure(caplog):
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        for count, chunk_size in [(1, None), (37, 10), (100, 64)]:
+            table = np.full(2, count)
+            member = lambda a, table=table: square(a + jnp.sum(table))  # noqa: E731
+            result = je.sweep(member, np.zeros(count), chunk_size=chunk_size)
+            assert (result.values == 4 * count**2).all()
+    assert caplog.text.count("Compiling jit(sweep_batch)") == 1
+
+
+def test_lists_of_objects_keys_and_gradients_are_members_too():
+    methods = [je.QuasiReversibility(xi=xi) for xi in (1, 2, 3)]
+    assert list(je.sweep(lambda method: square(method.xi), methods).values) == [1, 4, 9]
+    keys = jax.random.split(jax.random.key(0), 3)
+    draws = je.sweep(lambda key: (jax.random.bits(key), jnp.int32(0)), keys).values
+    assert list(draws) == [jax.random.bits(key) for key in keys]
+    assert list(je.sweep(jax.grad(square, has_aux=True), [1.0, 4.0]).values) == [2, 8]
+
+
+def test_ctrl_c_keeps_chunks_and_a_rerun_fills_only_the_gaps(tmp_path, monkeypatch, capsys):
+    numbers, saved, save = np.arange(20.0), [], folders.Folder.save
+
+    def interrupted_once(folder, span, parts):
+        saved.append((span.start, span.stop))
+        if len(saved) == 4:
+            raise KeyboardInterrupt
+        save(folder, span, parts)
+
+    monkeypatch.setattr(folders.Folder, "save", interrupted_once)
+    with pytest.raises(KeyboardInterrupt):
+        je.sweep(square, numbers, folder=tmp_path, chunk_size=4)
+    (tmp_path / "members-000000004-000000008.npz").unlink()
+    result = je.sweep(square, numbers, folder=tmp_path, chunk_size=5, progress=True)
+    np.testing.assert_array_equal(result.values, numbers**2)
+    assert saved[4:] == [(4, 8), (12, 17), (17, 20)]
+    assert "20/20" in capsys.readouterr().err
+
+
+def test_another_sweeps_folder_is_refused_and_untouched(tmp_path):
+    def scaled(scale, table=(1.0, 2.0)):
+        inner = jax.jit(lambda a: a * np.array(table))
+        return lambda a: (scale * inner(a), jnp.int32(0))
+
+    def contents():
+        return {path.name: path.read_bytes() for path in tmp_path.iterdir()}
+
+    numbers = np.arange(5.0)
+    je.sweep(scaled(2.0), numbers, folder=tmp_path)
+    before = contents()
+    for words, arguments in [
+        ("other parameters", (scaled(2.0), numbers[::-1])),
+        ("other parameters", (scaled(2.0), numbers[:4])),
+        ("another function", (scaled(2.0 + 1e-15), numbers)),
+        ("another function", (scaled(np.array([2.0, 3.0])), numbers)),
+        ("another function", (scaled(2.0, (1.0, 3.0)), numbers)),
+        ("another function", (scaled(2.0), numbers, jnp.sin)),
+    ]:
+        with pytest.raises(je.InputError, match=words):
+            je.sweep(*arguments, folder=tmp_path)
+    with jax.enable_x64(False), pytest.raises(je.InputError, match="another precision"):
+        je.sweep(scaled(2.0), numbers, folder=tmp_path)
+    assert je.sweep(scaled(2.0), numbers, folder=tmp_path).values[4, 1] == 16
+    assert contents() == before
+
+
+@pytest.mark.parametrize("fault", ["cut", "renamed", "foreign", "unmarked"])
+def test_a_chunk_that_cannot_be_trusted_is_refused(fault, tmp_path):
+    mine, other = tmp_path / "mine", tmp_path / "other"
+    je.sweep(square, np.arange(4.0), folder=mine, chunk_size=2)
+    je.sweep(square, np.ones(4), folder=other, chunk_size=2)
+    first, second = sorted(mine.glob("members-*"))
+    {
+        "cut": lambda: first.write_bytes(first.read_bytes()[:-30]),
+        "renamed": lambda: first.replace(second),
+        "foreign": lambda: shutil.copy(other / first.name, first),
+        "unmarked": (mine / "sweep.npz").unlink,
+    }[fault]()
+    with pytest.raises(je.InputError, match="mine.*(delete it|new folder)"):
+        je.sweep(square, np.arange(4.0), folder=mine)
+
+
+@pytest.mark.parametrize(
+    ("function", "parameters", "options", "words"),
+    [
+        (jnp.sin, [1.0], {}, "pair"),
+        (lambda a: (a, a), [1.0], {}, "pair"),
+        (None, [1.0], {}, "takes a function"),
+        (square, [], {}, "empty"),
+        (square, 1.0, {}, "a row for each member"),
+        (square, ["a.csv"], {}, "numbers"),
+        (square, [[1.0], [1.0, 2.0]], {}, "ragged"),
+        (square, (np.ones(2), np.ones(3)), {}, r"lengths \[2, 3\]"),
+        (square, [je.AngleMarch(), je.AngleMarch(3)], {}, "members 0 and 1 differ"),
+        (square, [1.0], {"chunk_size": 0}, "chunk_size"),
+        (square, [1.0], {"batch_size": 2.5}, "batch_size"),
+        (square, [1.0], {"devices": []}, "devices"),
+        (square, [1.0], {"devices": "cpu"}, "devices"),
+        (square, [1.0], {"folder": __file__}, "cannot make the folder"),
+        (square, np.ones(10**6), {"reduce": lambda a: jnp.full(10**8, a)}, "reduce"),
+    ],
+)
+def test_bad_input_is_named(function, parameters, options, words):
+    with pytest.raises(je.InputError, match=words):
+        je.sweep(function, parameters, **options)
+
+
+def test_a_traced_sweep_needs_no_traced_member_and_takes_no_folder(tmp_path):
+    assert list(jax.jit(lambda: je.sweep(square, [2.0, 3.0]).values)()) == [4, 9]
+    with pytest.raises(je.InputError, match="cannot use a folder"):
+        jax.jit(lambda a: je.sweep(square, a, folder=tmp_path))(np.ones(2))

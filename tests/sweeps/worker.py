@@ -1,0 +1,89 @@
+"""The sweeps that test_processes.py runs in processes of their own."""
+
+import os
+import signal
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxeik as je
+
+# 23 is no multiple of any batch. The third member is no curve, and the last needs the long ladder.
+ASPECTS = np.r_[1, 1.1, np.nan, np.linspace(1.2, 1.4, 19), 3]
+MEMBERS = ASPECTS, np.ones(23), np.full(23, 0.1)
+SIZES = {"chunk_size": 6, "batch_size": 2}
+
+
+def ellipse(aspect, index=1.0):
+    return je.Caustic.from_function(lambda t: (aspect * jnp.cos(t), jnp.sin(t)), -1, 2, index)
+
+
+def shadow(member):
+    aspect, index, depth = member
+    return je.solve(ellipse(aspect, index), depth, 9, 5)
+
+
+def mesh(solution):
+    return {name: getattr(solution, name) for name in ("x", "y", "error", "valid")}
+
+
+def outline(aspect):
+    caustic = ellipse(aspect)
+    return {"length": caustic.length, "wide": aspect > 1.3}, caustic.status
+
+
+def save(path, result):
+    np.savez(path, status=result.status, **result.values)
+
+
+def killed(folder):
+    """Die without warning, with the third chunk written but not yet in place."""
+    replace = os.replace
+
+    def replace_or_die(source, target):
+        if "members-000000012" in str(target):
+            os.kill(os.getpid(), signal.SIGKILL)
+        replace(source, target)
+
+    os.replace = replace_or_die
+    je.sweep(outline, ASPECTS, folder=folder, **SIZES)
+
+
+def four_devices(folder, out):
+    jax.config.update("jax_num_cpu_devices", 4)
+    assert len(jax.local_devices()) == 4
+    save(out, je.sweep(shadow, MEMBERS, mesh, folder=folder, batch_size=2))
+
+
+def one_of_two(folder, out, port, rank):
+    from jax._src import distributed, xla_bridge
+    from jaxlib import _jax
+
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(
+        coordinator_address=address,
+        coordinator_bind_address=address,
+        num_processes=2,
+        process_id=int(rank),
+        cluster_detection_method="deactivate",
+        initialization_timeout=120,
+    )
+    # JAX has no public way to keep the collectives from binding to the host's name.
+    gloo = _jax.make_gloo_tcp_collectives(distributed.global_state.client, hostname="127.0.0.1")
+    xla_bridge.register_backend_factory("cpu", lambda: xla_bridge.make_cpu_client(gloo))
+
+    save(out, je.sweep(outline, ASPECTS, folder=folder, **SIZES))
+    for aspects in (ASPECTS + 1, ASPECTS + int(rank)):
+        try:
+            je.sweep(outline, aspects, folder=folder, **SIZES)
+        except je.InputError as error:
+            print(error)
+    jax.distributed.shutdown()
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_platforms", "cpu")
+    globals()[sys.argv[1]](*sys.argv[2:])
