@@ -1,6 +1,5 @@
 """`ComplexRays`: the exact continuation of an analytic caustic in an analytic medium."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -23,7 +22,6 @@ from jaxeik.numerics.spectral import Basis
 from jaxeik.numerics.transforms import epsilon, real
 from jaxeik.status import Status
 
-_BLOCK = 256  # rays traced at once, which bounds the memory of a gradient too
 _LEADING = 1j * chart.ACROSS_ON_CAUSTIC
 _MAX_SURPRISE = 0.5  # in steps of the scan; a root further from its forecast may be another
 
@@ -111,7 +109,7 @@ def _solve_nodes(problem: Problem, scene: Scene) -> tuple[jax.Array, _Nodes]:
     )
     next_row = chart.next_rows(num_v)[1:] - 1
     guess = jnp.where(alive[next_row, :num_u], _between_rows(guide.launch, num_v), jnp.nan)
-    hit = _in_blocks(
+    hit = shooting.in_blocks(
         lambda *a: shooting.aim(frozen, *a), lax.stop_gradient(nodes), guess, guide.rate[next_row]
     )
     landed = _sound(hit, guess, real(next_row[:, None] + 1.0))
@@ -191,7 +189,7 @@ def _differentiable(scene: Scene, target: Target, hit: Hit, sound: jax.Array) ->
     inputs = jax.tree.map(
         lambda a: jnp.where(sound, a, a[sound.argmax()]), (target, hit.launch, hit.point)
     )
-    return _in_blocks(jax.checkpoint(lambda *a: shooting.implicit(scene, *a)[1]), *inputs)
+    return shooting.implicit(scene, *inputs)[1]
 
 
 def _local(
@@ -207,18 +205,6 @@ def _local(
     last = lax.cummax(jnp.where(sound, row, 0))
     local = _LEADING + jnp.take_along_axis(_below(0, share * excess), last, axis=0)
     return local, lax.stop_gradient(jnp.where(sound, error, jnp.abs(lax.stop_gradient(local))))
-
-
-def _in_blocks(function: Callable[..., Any], *arrays: Any) -> Any:
-    """Apply a function of vectors of nodes to arrays of any one shape, a block at a time."""
-    shape = jax.tree.leaves(arrays)[0].shape
-    count = int(np.prod(shape))
-
-    def split(array: jax.Array) -> jax.Array:
-        return jnp.pad(array.ravel(), (0, -count % _BLOCK), "edge").reshape(-1, _BLOCK)
-
-    results = lax.map(lambda block: function(*block), jax.tree.map(split, arrays))
-    return jax.tree.map(lambda array: array.ravel()[:count].reshape(shape), results)
 
 
 def _below(first: Any, rows: jax.Array) -> jax.Array:

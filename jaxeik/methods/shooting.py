@@ -12,6 +12,7 @@ null coordinates z = (along + i across, along - i across) the ray equations are 
 and a point is real when z_0 = conj z_1. Arrays of nodes have one axis, the last.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -26,6 +27,7 @@ from jaxeik.numerics.lifting import Lifted
 from jaxeik.numerics.segments import Rule
 from jaxeik.numerics.transforms import epsilon, real
 
+_BLOCK = 256  # rays traced at once, which bounds the memory of a gradient too
 _MAX_NEWTON_STEPS = 8
 _SWEEPS = 3, 14  # of Picard's iteration; the first three carry derivatives even if n is flat
 
@@ -111,12 +113,33 @@ def implicit(
 
 @implicit.defjvp
 def _implicit_jvp(primals: Any, tangents: Any) -> Any:
-    launch, point = implicit(*primals)
-    ray, drift = jax.jvp(lambda *given: _shoot(*given, launch), primals[:2], tangents[:2])
-    shift, slide = _land(drift.end, ray.velocity)
+    # The loops are inside the rule: within a loop, JAX drops a custom derivative after one use.
+    (scene, target), (launch, point) = primals[:2], implicit(*primals)
+
+    @jax.checkpoint
+    def drift(target: Target, change: Target, launch: jax.Array) -> tuple[jax.Array, jax.Array]:
+        ray, moved = jax.jvp(lambda *a: _shoot(*a, launch), (scene, target), (tangents[0], change))
+        return _land(moved.end, ray.velocity)
+
+    def rate(target: Target, launch: jax.Array) -> jax.Array:
+        one = jnp.ones_like(launch)
+        return jax.jvp(lambda launch: _shoot(scene, target, launch).end[1], (launch,), (one,))[1]
+
+    shift, slide = in_blocks(drift, target, tangents[1], launch)
     # Only second derivatives use the change in `launch`; otherwise its cost is compiled away.
-    rate = jax.jvp(lambda s: _shoot(*primals[:2], s).end[1], (launch,), (jnp.ones_like(launch),))[1]
-    return (launch, point), (slide / rate, shift)
+    return (launch, point), (slide / in_blocks(rate, target, launch), shift)
+
+
+def in_blocks(function: Callable[..., Any], *arrays: Any) -> Any:
+    """Apply a function of vectors of nodes to arrays of any one shape, a block at a time."""
+    shape = jax.tree.leaves(arrays)[0].shape
+    count = int(np.prod(shape))
+
+    def split(array: jax.Array) -> jax.Array:
+        return jnp.pad(array.ravel(), (0, -count % _BLOCK), "edge").reshape(-1, _BLOCK)
+
+    results = lax.map(lambda block: function(*block), jax.tree.map(split, arrays))
+    return jax.tree.map(lambda array: array.ravel()[:count].reshape(shape), results)
 
 
 def _land(end: jax.Array, velocity: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -119,6 +119,7 @@ _REWRITTEN: dict[str, Callable[..., jax.Array]] = {
 }
 
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+_WIDE = 8
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2")
 _COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 
@@ -152,11 +153,21 @@ def _apply(equation: Any, values: list[Any]) -> list[Any]:
         return _scan(equation.params, values)
     if name in _REPLACED:
         return _on_both(lambda *z: [_REPLACED[name](*z)], map(_continued, values), equation)
+    if name == "mul" and equation.outvars[0].aval.size >= _WIDE:
+        values = [_computed_once(value) for value in values]
     if name in _UNCHANGED:
         changes = {"preferred_element_type": None, "precision": (lax.Precision.HIGHEST,) * 2}
         bind = functools.partial(_bind, equation, **(changes if name == "dot_general" else {}))
         return _on_both(bind, map(_if_inexact, values), equation)
     return [_mix_sides(name, equation.outvars[0].aval.dtype, *map(_continued, values))]
+
+
+def _computed_once(value: Any) -> Any:
+    """A scalar that XLA will not compute anew for each term of a series that it multiplies."""
+    if not isinstance(value, _Continued) or value.here.ndim:
+        return value
+    # XLA drops an optimisation barrier too early, but it never repeats a division.
+    return jax.tree.map(lambda z: z / lax.stop_gradient(1 + 0 * z), value)
 
 
 def _mix_sides(name: str, dtype: Any, value: _Continued, *others: _Continued) -> _Continued:

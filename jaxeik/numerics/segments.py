@@ -11,8 +11,6 @@ from numpy.polynomial import chebyshev
 
 from jaxeik.numerics.transforms import matmul, real
 
-_ALIASING = 0.004  # about the share of the first neglected coefficient that reaches the integral
-
 
 @dataclasses.dataclass(frozen=True)
 class Rule:
@@ -37,8 +35,10 @@ class Rule:
         """The error of `total`, from the size of the last coefficients and their rate of decay."""
         sizes = jnp.abs(_times(_tables(self.size)[2], lax.stop_gradient(values)))
         earlier, last = sizes[..., :2, :].sum(axis=-2), sizes[..., 2:, :].sum(axis=-2)
+        decay = jnp.where(last < earlier, last / earlier, 1)  # over four degrees
+        # Little of the next terms reaches the integral, but all of those of twice the degree.
         # Coefficients that have stopped falling are noise or a singularity, and count in full.
-        return last * jnp.where(last < earlier, (last / earlier) ** 2 + _ALIASING, 1)
+        return last * (20 / self.size**3 * jnp.sqrt(decay) + decay ** ((self.size - 1) / 6))
 
 
 @functools.lru_cache(maxsize=8)
