@@ -114,13 +114,14 @@ def surface(title, label, x, y, height, view):
     axes.plot_surface(x, y, height, cmap="viridis", rstride=2, cstride=1, linewidth=0)
     axes.plot(x[0], y[0], height[0], "k")
     axes.view_init(*view)
+    axes.locator_params(axis="z", nbins=3)
     return figure
 
 
 def damping():
     x, y, v = (np.asarray(field) for field in (shadow().x, shadow().y, shadow().v))
     height = np.broadcast_to(v[:, None], x.shape)
-    return surface("The imaginary part $v$, by the paper's scheme", "$v$", x, y, height, (62, -80))
+    return surface("The imaginary part $v$, by the paper's scheme", "$v$", x, y, height, (50, -100))
 
 
 def past_the_catenary(title, label, field):

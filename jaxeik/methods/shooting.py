@@ -12,6 +12,7 @@ null coordinates z = (along + i across, along - i across) the ray equations are 
 and a point is real when z_0 = conj z_1. Arrays of nodes have one axis, the last.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -118,7 +119,8 @@ def _implicit_jvp(primals: Any, tangents: Any) -> Any:
 
     @jax.checkpoint
     def drift(target: Target, change: Target, launch: jax.Array) -> tuple[jax.Array, jax.Array]:
-        ray, moved = jax.jvp(lambda *a: _shoot(*a, launch), (scene, target), (tangents[0], change))
+        shoot = functools.partial(_shoot, launch=launch)
+        ray, moved = jax.jvp(shoot, (scene, target), (tangents[0], change))
         return _land(moved.end, ray.velocity)
 
     def rate(target: Target, launch: jax.Array) -> jax.Array:
@@ -192,7 +194,7 @@ def _trace(
         velocity = _reciprocal(slowness + time * rule.running(pull))
         return velocity, jnp.abs(lax.stop_gradient(rule.total(velocity - before)))
 
-    def step(state: tuple[jax.Array, ...], count: jax.Array) -> tuple[Any, None]:
+    def step(state: Any, count: Any) -> tuple[Any, None]:
         needed = (count < _SWEEPS[0]) | jnp.any(state[1] > tolerance * size)
         return lax.cond(needed, sweep, lambda state: state, state), None
 
