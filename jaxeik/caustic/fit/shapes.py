@@ -80,9 +80,8 @@ class LogGeodesic(LogRadius):
     bending: np.ndarray  # the same in t, times the speed where g = 0
 
     def extra_turning(self, g: np.ndarray) -> tuple[np.ndarray | float, np.ndarray | float]:
-        extra = np.exp(self.power * g) * (
-            self.grid.to_values[:, : len(self.bending)] @ self.bending
-        )
+        bending = self.grid.to_values[:, : len(self.bending)] @ self.bending
+        extra = np.exp(self.power * g) * bending
         return extra, self.power * extra
 
     def sketch(self, length: np.ndarray, curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
