@@ -146,5 +146,7 @@ def _settings(equation: core.JaxprEqn) -> Hashable:
 
 
 def _contents(value: Any) -> Hashable:
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
     array = np.asarray(value)
     return array.dtype.str, array.shape, array.tobytes()
