@@ -102,8 +102,8 @@ def calibrate(
             raise
         logging.getLogger("jaxeik").warning("calibration interrupted; keeping the best so far")
         interrupted = True
-    records = jax.tree.map(lambda *parts: np.hstack(parts)[:, : steps + 1], *chunks)
-    return _result(method, *records, interrupted=interrupted)
+    losses, values, retreats = jax.tree.map(lambda *a: np.hstack(a)[:, : steps + 1], *chunks)
+    return _result(method, losses, values, retreats, interrupted)
 
 
 def _free_names(method: Any, fixed: Iterable[str]) -> list[str]:

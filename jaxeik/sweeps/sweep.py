@@ -90,7 +90,8 @@ def sweep(
 
 def _devices(devices: Any) -> list[Any]:
     if devices is None:
-        default = jax.config.jax_default_device  # None, a device or a platform's name
+        # None, a device or a platform's name.
+        default = jax.config.jax_default_device  # type: ignore[attr-defined]
         return jax.local_devices(backend=getattr(default, "platform", default))
     devices = list(devices) if isinstance(devices, Sequence | np.ndarray) else [devices]
     local = all(

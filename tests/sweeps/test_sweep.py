@@ -83,6 +83,9 @@ def test_lists_of_objects_keys_and_gradients_are_members_too():
     keys = jax.random.split(jax.random.key(0), 3)
     draws = je.sweep(lambda key: (jax.random.bits(key), jnp.int32(0)), keys).values
     assert list(draws) == [jax.random.bits(key) for key in keys]
+    key = keys[0]
+    draw = jax.jit(lambda _: (jax.random.bits(key), jnp.int32(0)))
+    assert je.sweep(draw, [0]).values[0] == draws[0]
     assert list(je.sweep(jax.grad(square, has_aux=True), [1.0, 4.0]).values) == [2, 8]
 
 
