@@ -49,10 +49,10 @@ class Target(NamedTuple):
     y: jax.Array
     tangent_x: jax.Array
     tangent_y: jax.Array
-    index: jax.Array
+    foot_index: jax.Array
     t: jax.Array
     span: jax.Array  # the unit of t: s = t + span * launch
-    length: jax.Array  # the unit of length; times `index`, the unit of time
+    length: jax.Array  # the unit of length; times `foot_index`, the unit of time
     depth: jax.Array  # v
 
 
@@ -163,7 +163,7 @@ def _shoot(scene: Scene, target: Target, launch: jax.Array) -> _Ray:
     if scene.index is not None:
         approach = rule.running(velocity) * launch[None, None]
         index = along_paths(scene.index, *_to_plane(scene, target, approach))
-        pace *= index * (1 / target.index)[None]
+        pace *= index * (1 / target.foot_index)[None]
 
     time = 1j * target.depth - launch * rule.total(pace)
     start, direction = launch[None] * rule.total(velocity), velocity[:, -1] / pace[None, -1]

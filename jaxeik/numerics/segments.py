@@ -38,7 +38,7 @@ class Rule:
         decay = jnp.where(last < earlier, last / earlier, 1)  # over four degrees
         # Little of the next terms reaches the integral, but all of those of twice the degree.
         # Coefficients that have stopped falling are noise or a singularity, and count in full.
-        return last * (20 / self.size**3 * jnp.sqrt(decay) + decay ** ((self.size - 1) / 6))
+        return last * (20 / self.size**3 * jnp.sqrt(decay) + decay ** ((self.size - 1) / 4))
 
 
 @functools.lru_cache(maxsize=8)
