@@ -1,6 +1,6 @@
 """The complex eikonal and the evanescent wave in the shadow of a caustic."""
 
-from jaxeik import examples, numerics
+from jaxeik import examples, numerics, rays
 from jaxeik.calibration.calibrate import calibrate
 from jaxeik.caustic.caustic import Caustic
 from jaxeik.caustic.splitting import split_arcs
@@ -32,6 +32,7 @@ __all__ = [
     "examples",
     "load",
     "numerics",
+    "rays",
     "read_grid",
     "read_points",
     "solve",

@@ -19,6 +19,7 @@ from jaxeik.media.medium import Medium
 from jaxeik.methods.angle_march import AngleMarch, rough_march
 from jaxeik.methods.base import Mesh, Method, Problem
 from jaxeik.methods.complex_rays import not_analytic
+from jaxeik.numerics.batching import in_chunks
 from jaxeik.numerics.lifting import Lifted
 from jaxeik.numerics.transforms import compiled, gate, real, scalar
 from jaxeik.solution import Solution
@@ -61,12 +62,14 @@ def solve(
         # Without the formula, one compiled program serves every curve.
         curve = caustic.curve if method.needs_curve else None
         inputs = caustic._track, caustic._plausible, caustic.index, curve, v_max, method
-        run = functools.partial(_solve, *inputs, num_u=int(num_u), num_v=int(num_v))
+        run = functools.partial(_solve, num_u=int(num_u), num_v=int(num_v), hasty=False)
+        if not is_concrete(inputs):
+            return in_chunks(run, *inputs)[0]
         # Outside a trace, what is seldom needed is compiled only when it is.
-        solution, unfinished = run(hasty=is_concrete(inputs))
+        solution, unfinished = run(*inputs, hasty=True)
         if unfinished is None or (is_concrete(unfinished) and not np.asarray(unfinished)):
             return solution
-        return run(hasty=False)[0]
+        return run(*inputs)[0]
 
     if v_max is None:
         v_max = choose_depth(caustic, lambda depth: solve_to(depth, _DEFAULT_METHOD).valid)

@@ -79,30 +79,41 @@ def judge(problem: Problem, mesh: Mesh, fit: Scatter | None) -> Verdict:
     track = problem.track
     distance = jnp.sqrt((mesh.x - mesh.x[:1]) ** 2 + (mesh.y - mesh.y[:1]) ** 2)
     error = mesh.error + track.position_error + track.angle_error * distance
-    trusted = mesh.trusted & ~_folded(problem, mesh, track.position_error)
+    trusted = mesh.trusted
     if fit is not None:
         error += fit.position
         trusted &= fit.displacement <= FIT_TOLERANCE * distance
-    inside = problem.medium.contains(mesh.x, mesh.y)
 
-    row = np.arange(problem.num_v, dtype=np.int32)[:, None]
-    num_valid = jnp.min(jnp.where((trusted & inside) | (row == 0), problem.num_v, row), axis=0)
-    left_medium = jnp.any(~inside & (row == num_valid[None]))
+    sound = _first_row(~trusted[1:])
+    unfolded = _first_row(_folded(problem, mesh, track.position_error))
+    for cells in jnp.append(unfolded[:1], unfolded), jnp.append(unfolded, unfolded[-1:]):
+        sound = jnp.minimum(sound, cells)
+    num_valid, left_medium = sound, jnp.array(False)
+    if not problem.medium.uniform:
+        inside = _first_row(~problem.medium.contains(mesh.x[1:], mesh.y[1:]))
+        num_valid = jnp.minimum(sound, inside)
+        left_medium = jnp.any((inside <= sound) & (inside < problem.num_v))
     status = first_failure(
         (mesh.status != Status.SUCCESS, mesh.status),
         (left_medium, Status.LEFT_MEDIUM),
         (jnp.mean(num_valid == problem.num_v) < 0.5, Status.ACCURACY_LOST),
     )
-    return Verdict(error, row < num_valid[None], status)
+    return Verdict(error, real(np.arange(problem.num_v))[:, None] < num_valid[None], status)
+
+
+def _first_row(failed: jax.Array) -> jax.Array:
+    """Each column's first failure, or else the number of rows. `failed` starts at row 1."""
+    rows = real(np.arange(1, len(failed) + 1))[:, None]
+    return jnp.min(jnp.where(failed, rows, len(failed) + 1), axis=0)
 
 
 def _folded(problem: Problem, mesh: Mesh, blur: jax.Array) -> jax.Array:
-    """The nodes whose cell, towards the row before and the next column, is turned over."""
-    x, y, start = mesh.x, mesh.y, problem.start
-    along_x, along_y = jnp.diff(x[1:] + x[:-1], axis=1), jnp.diff(y[1:] + y[:-1], axis=1)
-    down_x, down_y = jnp.diff(x[:, 1:] + x[:, :-1], axis=0), jnp.diff(y[:, 1:] + y[:, :-1], axis=0)
-    area = problem.track.side * (along_x * down_y - along_y * down_x)
-    rounding = 4 * blur * (abs(along_x) + abs(along_y) + abs(down_x) + abs(down_y))
+    """The cells that are turned over, by the cross product of their diagonals."""
+    start = problem.start
+    (falling_x, rising_x), (falling_y, rising_y) = (
+        (a[1:, 1:] - a[:-1, :-1], a[1:, :-1] - a[:-1, 1:]) for a in (mesh.x, mesh.y)
+    )
+    area = problem.track.side * (falling_x * rising_y - falling_y * rising_x)
+    rounding = 4 * blur * (abs(falling_x) + abs(falling_y) + abs(rising_x) + abs(rising_y))
     turn = jnp.maximum(start.curvature[1:], start.curvature[:-1]) * jnp.diff(start.u)
-    turned = (area < -rounding) & (turn < _MAX_TURN_PER_COLUMN)[None]
-    return jnp.pad(turned, ((1, 0), (1, 0))) | jnp.pad(turned, ((1, 0), (0, 1)))
+    return (area < -rounding) & (turn < _MAX_TURN_PER_COLUMN)[None]

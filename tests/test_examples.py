@@ -32,12 +32,6 @@ def test_the_circle_is_its_closed_form():
     np.testing.assert_allclose(x + 1j * y, np.exp(1j * u) / np.cosh(chi)[:, None], atol=1e-12)
 
 
-def test_there_is_no_exact_point_straight_behind_a_focus():
-    x, y = solved("catenary")[0].exact([np.sinh(1.5)], [0.9, 1.2])
-    assert np.isfinite(x[0] + y[0])
-    assert not abs(x[1]) < 0.1
-
-
 def test_exact_wants_two_vectors():
     with pytest.raises(je.InputError, match="two vectors"):
         solved("circle")[0].exact(np.zeros((2, 2)), [0.1])

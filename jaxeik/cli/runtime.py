@@ -7,21 +7,31 @@ from pathlib import Path
 
 import jax
 
+from jaxeik.cli.shelf import Shelf
 from jaxeik.errors import InputError
+from jaxeik.numerics.transforms import RUNNER
 
 
 @contextlib.contextmanager
 def configured(device: str | None) -> Iterator[None]:
     jax.config.update("jax_enable_x64", True)
-    if jax.config.jax_compilation_cache_dir is None and (folder := cache_folder()):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    with jax.default_device(None if device is None else find_device(device)):
-        yield
+    chosen = None if device is None else find_device(device)
+    folder, runner = cache_folder(), None
+    if folder is not None:
+        runner = Shelf(folder, chosen or jax.local_devices()[0]).run
+        if jax.config.jax_compilation_cache_dir is None:
+            jax.config.update("jax_compilation_cache_dir", str(folder / "jax"))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    token = RUNNER.set(runner)
+    try:
+        with jax.default_device(chosen):
+            yield
+    finally:
+        RUNNER.reset(token)
 
 
 def cache_folder() -> Path | None:
-    """The user's own cache folder, or None if it is turned off or cannot be written."""
+    """The user's own cache folder, or None if it is turned off, read-only or open to others."""
     chosen = os.environ.get("JAXEIK_CACHE")
     if chosen == "off":
         return None
@@ -29,9 +39,11 @@ def cache_folder() -> Path | None:
         home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
         folder = Path(chosen or Path(home or Path.home() / ".cache") / "jaxeik")
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        about = folder.stat()
     except (OSError, RuntimeError):
         return None
-    return folder if os.access(folder, os.W_OK) else None
+    shared = os.name == "posix" and (about.st_uid != os.getuid() or about.st_mode & 0o022)
+    return None if shared or not os.access(folder, os.W_OK) else folder
 
 
 def find_device(name: str) -> jax.Device:

@@ -19,7 +19,7 @@ from jax.typing import ArrayLike
 from jaxeik.errors import InputError, is_concrete
 
 _NUM_LEVELS = 32
-_GAUSS = np.polynomial.legendre.leggauss(48)
+_GAUSS = np.polynomial.legendre.leggauss(24)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Formulas:
     arc: Callable[[Any, Any], Any] | None = None
 
     def shadow(self, u: ArrayLike, v: ArrayLike) -> tuple[Any, Any]:
-        """x and y, of shape (len(v), len(u)), where w = u + iv. NaN past a focus."""
+        """x and y, of shape (len(v), len(u)), where w = u + iv. NaN where Newton's method fails."""
         xp: Any = np if is_concrete(u, v) else jnp
         u, v = (xp.atleast_1d(xp.asarray(value, float)) for value in (u, v))
         if u.ndim != 1 or v.ndim != 1:
@@ -80,9 +80,12 @@ class Formulas:
 
     def _foot(self, u: Any, xp: Any) -> Any:
         grid = np.linspace(self.t0, self.t1, 65)
-        t = xp.interp(u, self._length(grid[:1], grid, np), grid)
+        arcs = np.append(0, np.cumsum(self._length(grid[:-1], grid[1:], np)))
+        t = xp.interp(u, arcs, grid)
+        before = xp.searchsorted(arcs[1:-1], u)
+        start, rest = xp.asarray(grid)[before], u - xp.asarray(arcs)[before]
         for _ in range(6):
-            t = t - (self._length(self.t0 + 0 * t, t, xp) - u) / self._speed(t, xp)
+            t = t - (self._length(start, t, xp) - rest) / self._speed(t, xp)
         return t
 
     def _speed(self, t: Any, xp: Any) -> Any:

@@ -38,14 +38,18 @@ _IS_EXCESS = np.array([True, False])[None, :, None]
 class Equations:
     """The equations at a ladder's nodes. States have shape (rungs or rows, 2, nodes)."""
 
-    def __init__(self, problem: Problem, ladder: Ladder) -> None:
+    def __init__(self, problem: Problem, ladder: Ladder, window: Any) -> None:
+        """`window` is the start and the width of the part to march, in the progress."""
         track, v_max = problem.track, problem.v_max
-        frame = Frame(*(field[None, None] for field in track.at_progress(ladder.basis.nodes)))
+        nodes = window[0] + window[1] * real(ladder.basis.nodes)
+        frame = Frame(*(field[None, None] for field in track.at_progress(nodes)))
         self.ladder, self.medium, self.frame, self.v_max = ladder, problem.medium, frame, v_max
         self.curvature = frame.curvature * v_max
         self.log_leading = jnp.log(3 * self.curvature) / 3
         self.leading = jnp.exp(self.log_leading)  # chi / sigma on the caustic
-        self.pace = jnp.cbrt(v_max / 9) * self.leading**2 / track.extent  # d progress / du
+        self.pace = (
+            jnp.cbrt(v_max / 9) * self.leading**2 / (track.extent * window[1])
+        )  # d node / du
         self.unit = chart.unit(frame, v_max)
         self.tangent = frame.tangent_x, frame.tangent_y
         self.normal = -track.side * frame.tangent_y, track.side * frame.tangent_x
@@ -75,7 +79,9 @@ class Equations:
 
         def step(carry: Any, inputs: Any) -> tuple[Any, Any]:
             pending = [jnp.broadcast_to(state, (NUM_STAGES, *zero.shape)) for state in carry[0]]
-            pending, slopes = lax.scan(stage, (pending, carry[1]), (_STAGES, *inputs))[0]
+            pending, slopes = lax.scan(
+                stage, (pending, carry[1]), (jnp.arange(NUM_STAGES), *inputs)
+            )[0]
             return (([p[-1] for p in pending], slopes),) * 2
 
         sigma, weights = ladder.stages
@@ -156,9 +162,6 @@ class Equations:
             for start, along, across in zip(origin, self.tangent, self.normal, strict=True)
         )
         return self.medium.local_or(x, y, origin)
-
-
-_STAGES = np.arange(NUM_STAGES)
 
 
 def _dot(first: Any, second: Any) -> jax.Array:

@@ -75,8 +75,6 @@ class Method(eqx.Module):
         return sound
 
     def _parameter(self, name: str, value: Any) -> Any:
-        if value is None:
-            return None
         number = scalar(name, value)
         check_positive(name, value, self.bounds[name])
         return number

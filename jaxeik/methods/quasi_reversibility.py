@@ -61,9 +61,9 @@ class QuasiReversibility(Method):
         mu: ArrayLike | None = None,
         nu: ArrayLike = 0.5,
         xi: ArrayLike = 0.9,
-    ):
+    ) -> None:
         self.lam = self._parameter("lam", lam)
-        self.mu = self._parameter("mu", mu)
+        self.mu = None if mu is None else self._parameter("mu", mu)
         self.nu = self._parameter("nu", nu)
         self.xi = self._parameter("xi", xi)
 

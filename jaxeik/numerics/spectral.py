@@ -15,7 +15,6 @@ import numpy as np
 from jaxeik.numerics.interpolation import resample
 
 _LOG_PRECISION = 36.0  # -log of float64's rounding unit
-_LOCAL_STENCIL = 14
 _FILTER_SLOPE = 0.6  # per degree; a sharp cut-off rings, and costs a digit
 
 
@@ -51,7 +50,9 @@ class Basis:
         terms = weights / (gap + nudge * (xp.abs(gap) < nudge / 2))
         return terms / terms.sum(axis=1, keepdims=True)
 
-    def interpolate_locally(self, values: jax.Array, points: jax.Array) -> jax.Array:
+    def interpolate_locally(
+        self, values: jax.Array, points: jax.Array, size: int = 14
+    ) -> jax.Array:
         """From nearby nodes alone, so that a bad stretch of the last axis spoils no other."""
         if self.periodic:
             position = points * self.size
@@ -59,10 +60,8 @@ class Basis:
             stretch, edge = _stretch(self.size), 1 - float(jnp.finfo(points.dtype).eps)
             y = jnp.sin((2 * points - 1) * float(np.arcsin(stretch))) / stretch
             position = jnp.arccos(-jnp.clip(y, -edge, edge)) * ((self.size - 1) / np.pi)
-        extended = np.pad(
-            np.arange(self.size), _LOCAL_STENCIL, "wrap" if self.periodic else "reflect"
-        )
-        return resample(values[..., extended], position + _LOCAL_STENCIL, _LOCAL_STENCIL)
+        extended = np.pad(np.arange(self.size), size, "wrap" if self.periodic else "reflect")
+        return resample(values[..., extended], position + size, size)
 
     def modes(self, degree: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Analysis of nodal values, synthesis of their derivative, and each mode's degree.

@@ -2,22 +2,25 @@
 
 import functools
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 
-from jaxeik.errors import InputError
+from jaxeik.errors import InputError, is_concrete
 
 Tree = TypeVar("Tree")
 Result = TypeVar("Result")
 
 _PROGRAMS_KEPT = 32
 _LARGEST_GATED = 8192
+
+# If set, it runs the `compiled` functions: (description, function, arguments) -> result.
+RUNNER: ContextVar[Callable[..., Any] | None] = ContextVar("runner", default=None)
 
 einsum = functools.partial(jnp.einsum, precision="highest")
 matmul = functools.partial(jnp.matmul, precision="highest")
@@ -66,7 +69,13 @@ def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
     @functools.wraps(function)
     def call(*arguments: Any, **static: Any) -> Result:
         leaves, structure = jax.tree.flatten(arguments)
-        return program(structure, tuple(static.items()))(*leaves)
+        run = program(structure, tuple(static.items()))
+        if (runner := RUNNER.get()) is not None and is_concrete(leaves):
+            description = repr((function.__module__, function.__qualname__, structure, static))
+            # A formula, or an object known only by its address, is more than its description.
+            if "Program(" not in description and " at 0x" not in description:
+                return runner(description, run, leaves)
+        return run(*leaves)
 
     return call
 
@@ -85,56 +94,3 @@ def gate(sound: ArrayLike, tree: Tree) -> Tree:
         return leaf if shared_table else jnp.where(sound, leaf, lax.stop_gradient(leaf))
 
     return jax.tree.map(gated, tree)
-
-
-def where_needed(
-    needed: jax.Array, function: Callable[[Any], Tree], argument: Any, otherwise: Tree
-) -> Tree:
-    """`function(argument)` if `needed`, else `otherwise`, for a costly and rare function.
-
-    Under vmap a plain cond would run the function for every member. Here it runs only for
-    those that need it or, when differentiated, only if some member does.
-    """
-
-    @custom_vmap
-    def alone(needed: jax.Array, argument: Any, otherwise: Tree) -> Tree:
-        return lax.cond(needed, lambda: function(argument), lambda: otherwise)
-
-    @alone.def_vmap
-    def in_turn(size: int, batched: Any, *inputs: Any) -> tuple[Tree, Any]:
-        def member(index: jax.Array) -> Tree:
-            return alone(*jax.tree.map(lambda b, x: x[index] if b else x, tuple(batched), inputs))
-
-        unchanged = jax.tree.map(
-            lambda b, x: x if b else jnp.broadcast_to(x, (size, *x.shape)), batched[2], inputs[2]
-        )
-        result = lax.cond(
-            _any_member(inputs[0].any()),
-            lambda: lax.map(member, jnp.arange(size)),
-            lambda: unchanged,
-        )
-        return result, jax.tree.map(lambda _: True, result)
-
-    # custom_vmap has no reverse mode, so derivatives take a route that does.
-    def together(needed: jax.Array, argument: Any, otherwise: Tree) -> Tree:
-        def run() -> Tree:
-            return select(needed, jax.checkpoint(function)(gate(needed, argument)), otherwise)
-
-        return lax.cond(_any_member(needed), run, lambda: otherwise)
-
-    def derivative(primals: Any, tangents: Any) -> tuple[Tree, Tree]:
-        return jax.jvp(functools.partial(together, primals[0]), primals[1:], tangents[1:])
-
-    either = jax.custom_jvp(lambda *inputs: alone(*inputs))
-    either.defjvp(derivative)
-    return either(needed, argument, otherwise)
-
-
-@custom_vmap
-def _any_member(flag: jax.Array) -> jax.Array:
-    return flag
-
-
-@_any_member.def_vmap
-def _over_members(size: int, batched: Any, flag: jax.Array) -> tuple[jax.Array, bool]:
-    return _any_member(flag.any()), False

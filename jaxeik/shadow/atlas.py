@@ -20,7 +20,7 @@ from jaxeik.numerics.spectral import Basis
 from jaxeik.numerics.transforms import compiled, gate, in_working_precision, real
 
 THIN = 2e-3  # how far in tau the tables may be continued to the lit side
-_AGREEMENT = 1e-5  # of the distance from the caustic, between the map and the mesh
+_AGREEMENT = 1e-3  # of the distance from the caustic, between the map and the mesh
 _ROWS_FROM_MESH = 65
 
 

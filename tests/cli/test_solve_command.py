@@ -12,7 +12,6 @@ CATENARY = np.column_stack([T, np.cosh(T)])
 @pytest.fixture(autouse=True)
 def in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("JAXEIK_CACHE", "off")
 
 
 def write(points, name="points.csv"):

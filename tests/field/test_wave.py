@@ -52,7 +52,7 @@ def test_the_circle_gives_the_bessel_field():
 
 
 def around_the_ellipse():
-    t, scale = np.meshgrid(np.linspace(0, 6.2, 13), np.linspace(0.75, 1.4, 66))
+    t, scale = np.meshgrid(np.linspace(0, 6.2, 13), np.linspace(0.8, 1.4, 61))
     return scale * (2 * np.cos(t) + 1.5j * np.sin(t))
 
 
@@ -70,7 +70,7 @@ def test_a_complex_amplitude_is_carried_to_both_sides():
     z, k = around_the_ellipse(), float(example.caustic.resonance(200))
 
     def amplitude(u):
-        angle = 2 * np.pi * u / float(solution.u[-1])
+        angle = 2 * np.pi * u / example.caustic.length
         return jnp.cos(angle) + 0.5j * jnp.exp(jnp.sin(2 * angle))
 
     field, wanted = solution.field(z.real, z.imag, k, amplitude), plane_waves(z, k, amplitude)
@@ -123,7 +123,7 @@ def test_the_gradient_in_a_curve_parameter():
 
     program = jax.jit(jax.value_and_grad(total))
     wanted = (program(1 + 1e-5)[0] - program(1 - 1e-5)[0]) / 2e-5
-    assert program(1.0)[1] == pytest.approx(wanted, rel=1e-5)
+    assert program(1.0)[1] == pytest.approx(float(wanted), rel=1e-5)
 
 
 def test_a_wave_number_off_resonance_gets_a_warning():

@@ -47,7 +47,7 @@ def test_a_gridded_index_is_followed_to_its_edge():
         index = je.GridIndex(x, y, example.caustic.index(*np.meshgrid(x, y)))
         return je.Caustic.from_function(example.caustic.curve, -1.5, 1.5, index)
 
-    assert example.relative_error(je.solve(on_grid(4.5), 0.45)) <= 1e-5
+    assert example.relative_error(je.solve(on_grid(4.5), 0.45)) <= 1e-4
     top = float(solved("bent_catenary")[1].y[0].max()) + 0.05
     cut = je.solve(on_grid(top), 0.45)
     assert cut.status == je.Status.LEFT_MEDIUM

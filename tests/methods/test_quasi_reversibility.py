@@ -49,7 +49,18 @@ def test_a_closed_caustic_has_no_seam():
     solution = je.solve(circle, 0.3, method=PAPER)
     z = np.asarray(solution.x + 1j * solution.y) * np.exp(-1j * np.asarray(solution.u))
     np.testing.assert_allclose(z, np.broadcast_to(abs(z[:, :1]), z.shape), atol=1e-9)
-    assert abs(z[-1, 0]) == pytest.approx(1 / np.cosh(1.0999), rel=0.1)
+
+    # On one Fourier mode the matrices are numbers, and the scheme is a recurrence for the radius.
+    mu, u_step, v_step = float(solution.regularisation["mu"]), 2 * np.pi / 100, 0.3 / 90
+    symbol = 100 * mu / (1 + (2 * np.pi * mu) ** 8)
+    derivative, stiffness = symbol / (symbol + 0.005), (2 * np.sin(u_step / 2) / u_step) ** 4
+    radius = 1 - (3 * v_step) ** (2 / 3) / 2
+    for _ in range(89):
+        rho, sin = derivative * radius, np.sin(0.5)
+        inside = rho**2 <= 1 / (1 + sin**2)
+        f = np.sqrt(1 - rho**2) if inside else sin / (rho + np.sqrt(rho**2 - 1 + sin**2))
+        radius = (radius - v_step * rho / f) / (1 + 0.9 * v_step * stiffness)
+    assert abs(z[-1, 0]) == pytest.approx(radius, rel=1e-8)
 
 
 def test_an_overflow_is_reported_and_not_trusted():
@@ -71,7 +82,7 @@ def test_a_gradient_through_ten_thousand_steps_is_right_and_small():
     assert program.memory_analysis().temp_size_in_bytes < 2e8
     step = 1e-4 * np.array([1.0, -0.5, 2, 1])
     change = (program(point + step)[0] - program(point - step)[0]) / 2
-    assert program(point)[1] @ step == pytest.approx(change, rel=1e-4)
+    assert program(point)[1] @ step == pytest.approx(float(change), rel=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -42,7 +42,7 @@ def test_it_is_nan_outside_the_valid_shadow():
     assert np.isnan(w.real).all()
     assert np.isnan(w.imag).all()
     past_focus = je.solve(solved("catenary")[0].caustic, 2.0)
-    assert np.isnan(past_focus.eikonal(0.0, [1.2, 1.58, 1.7])).tolist() == [False, True, True]
+    assert np.isnan(past_focus.eikonal(0.0, [1.2, 1.5707, 2.6])).tolist() == [False, True, True]
 
 
 def test_the_gradient_is_the_closed_form_and_finite_on_the_caustic():
