@@ -141,7 +141,7 @@ def bent_index(x, y):
 
 @pytest.mark.parametrize(("noise", "limit"), [(0, 3e-4), (1e-3, 0.03), (1e-2, 0.08)])
 def test_a_gridded_medium(noise, limit):
-    x, y = np.linspace(-3, 3, 61), np.linspace(-1, 5, 61)
+    x, y = np.linspace(-3, 3, 121), np.linspace(-1, 5, 121)
     index = je.GridIndex(x, y, bent_index(x[None], y[:, None]))
     z = (np.exp((0.3 + 0.2j) * (points("catenary", "random", 61) @ [1, 1j])) - 1) / (0.3 + 0.2j)
     given = np.column_stack([z.real, z.imag]) + np.random.default_rng(1).normal(0, noise, (61, 2))

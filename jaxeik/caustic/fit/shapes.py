@@ -104,7 +104,7 @@ class LogGeodesic(LogRadius):
         z, velocity, _ = series.jet(self.curve(parameters), on.nodes, on.closed)
         rate = np.nan_to_num(ray_turning(medium, z, velocity))
         bending = on.to_series @ (rate * np.exp(-self.power * self.profile(parameters[:, 0])))
-        return replace(self, bending=bending[: len(parameters) | 1])
+        return replace(self, bending=bending[:17])  # more would copy a grid's ripples
 
     def _pull_at(self, place: np.ndarray) -> np.ndarray:
         return series.evaluate(self.pull, place, self.grid.closed).real
