@@ -8,14 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import cho_solve
 from jax.typing import ArrayLike
 
 from jaxeik.errors import check_count
 from jaxeik.methods import chart
 from jaxeik.methods.angle_march import rough_march
 from jaxeik.methods.base import Mesh, Method, Problem, scan
-from jaxeik.numerics.kernel import default_mu, kernel
+from jaxeik.numerics.kernel import default_mu, kernel, solve_definite
 from jaxeik.numerics.mirror import Mirror, butterfly, times
 from jaxeik.numerics.transforms import einsum, epsilon, real
 from jaxeik.status import Status, first_failure
@@ -139,7 +138,7 @@ class QuasiReversibility(Method):
         lam = jnp.maximum(self.lam, 4 * epsilon() * lax.stop_gradient(jnp.abs(value).sum()))
         matrix = mirror.toeplitz(value, odd=False) * real(2 * mirror.scale)[None, :, None]
         matrix += lam * real(np.eye(len(mirror.scale))[None])
-        weights = cho_solve((jnp.linalg.cholesky(matrix, symmetrize_input=False), True), vectors)
+        weights = jax.vmap(solve_definite)(matrix, vectors)
         return einsum("pji,pik->pkj", mirror.toeplitz(slope, odd=True) / self.mu, weights)
 
 

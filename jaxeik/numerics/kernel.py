@@ -164,14 +164,7 @@ class KernelSmoother(eqx.Module):
         """Apply the resolvent (lam + A)^-1."""
         matrix = _kernel_matrix(self.num_points, self.mu)
         matrix += self.lam * jnp.eye(self.num_points, dtype=matrix.dtype)
-        cholesky = functools.partial(jnp.linalg.cholesky, symmetrize_input=False)
-        factor = _in_turn_on_cpu(cholesky, lax.stop_gradient(matrix))
-        return lax.custom_linear_solve(
-            functools.partial(matmul, matrix),
-            right.astype(jnp.result_type(matrix, right)),
-            lambda _, b: _in_turn_on_cpu(lambda factor, b: cho_solve((factor, True), b), factor, b),
-            symmetric=True,
-        )
+        return solve_definite(matrix, right)
 
     def _check_conditioning(self) -> None:
         """Refuse a lam that drowns in the rounding errors of A."""
@@ -181,6 +174,18 @@ class KernelSmoother(eqx.Module):
                 f"lam = {float(self.lam):.3g} is lost in {self.lam.dtype} rounding for this mu and "
                 f"{self.num_points} points: use lam >= {1.1 * least:.2g} or a smaller mu"
             )
+
+
+def solve_definite(matrix: jax.Array, right: jax.Array) -> jax.Array:
+    """Solve one positive definite system. Use vmap for many: see `_in_turn_on_cpu`."""
+    cholesky = functools.partial(jnp.linalg.cholesky, symmetrize_input=False)
+    factor = _in_turn_on_cpu(cholesky, lax.stop_gradient(matrix))
+    return lax.custom_linear_solve(
+        functools.partial(matmul, matrix),
+        right.astype(jnp.result_type(matrix, right)),
+        lambda _, b: _in_turn_on_cpu(lambda factor, b: cho_solve((factor, True), b), factor, b),
+        symmetric=True,
+    )
 
 
 def _in_turn_on_cpu(function: Callable[..., jax.Array], *arrays: jax.Array) -> jax.Array:

@@ -1,4 +1,5 @@
 import dataclasses
+import re
 
 import jax
 import numpy as np
@@ -150,13 +151,14 @@ def test_bad_input_is_named(options, words, catenary):
         je.calibrate(**{"method": PAPER, "examples": example, **options})
 
 
-def test_a_batch_of_methods_makes_no_batched_lapack_call():
+def test_a_batch_of_methods_makes_no_batched_lapack_call(catenary):
     """Several of those at once deadlock jaxlib's thread pool, and would hang many starts."""
 
     def total(lam):
-        return je.KernelSmoother(9, lam).differentiation_matrix().sum()
+        mesh = je.solve(catenary.caustic, 0.3, 9, 5, je.QuasiReversibility(lam)).x
+        return mesh.sum() + je.KernelSmoother(9, lam).differentiation_matrix().sum()
 
     text = jax.jit(jax.vmap(jax.grad(total))).lower(np.ones(5)).as_text()
     calls = [line for line in text.splitlines() if "lapack" in line]
     assert calls
-    assert not any("5x9x9" in call for call in calls)
+    assert not any(re.search(r"tensor<(\d+x){3}", call) for call in calls)
