@@ -57,7 +57,7 @@ def scatter(meshes: Mesh, tracks: Track, shape: tuple[int, int]) -> Scatter:
     # The fits differ in length, so equal columns are not at equal u. Either reading counts.
     gap, columns = z[1:] - z[:1], real(np.arange(z.shape[2]))[None, None]
     lag = (tracks.length[1:] / tracks.length[0] - 1)[:, None, None] * columns
-    position = jnp.maximum(rms(gap), rms(gap - lag * jnp.gradient(z[:1], axis=2)))
+    position = jnp.maximum(rms(gap), rms(gap - lag * jnp.asarray(jnp.gradient(z[:1], axis=2))))
     # If the best fit's own rough march has broken down, all that is known is the shadow's depth.
     position = jnp.minimum(position, position[:1] + jnp.abs(offset[1:]).mean(axis=0))
     coarse = _MARGIN * position + _UNSEEN * distance[0], rms(offset[1:] - offset[:1])

@@ -122,8 +122,8 @@ def fit_points(
 
     coefficients = size * pack(curves, data.closed)
     coefficients[:, 0, :2] += centre.real, centre.imag
-    figures = (len(z), len(z) - len(data.z), num_outliers, num_parameters, posterior.noise * size)
-    figures += (posterior.noise != stated, residual * size, trimmed * size)
+    figures = [len(z), len(z) - len(data.z), num_outliers, num_parameters, posterior.noise * size]
+    figures += [posterior.noise != stated, residual * size, trimmed * size]
     return FittedCurve(
         SeriesCurve(jax.device_put(coefficients[0]), data.closed),
         SeriesCurve(jax.device_put(coefficients[1:]), data.closed),
@@ -190,7 +190,7 @@ def _check_options(count: int, closed: Any, noise: Any, smoother: Any) -> None:
 
 
 @eqx.filter_jit
-def _index_and_gradient(index: Index, x: jax.Array, y: jax.Array) -> jax.Array:
+def _index_and_gradient(index: Index, x: np.ndarray, y: np.ndarray) -> jax.Array:
     def value_and_gradient(x: jax.Array, y: jax.Array) -> jax.Array:
         value, gradient = jax.value_and_grad(lambda *at: 1.0 * index(*at), (0, 1))(x, y)
         return jnp.stack([value, *gradient])
