@@ -190,7 +190,7 @@ def _check_options(count: int, closed: Any, noise: Any, smoother: Any) -> None:
 
 
 @eqx.filter_jit
-def _index_and_gradient(index: Index, x: np.ndarray, y: np.ndarray) -> jax.Array:
+def _index_and_gradient(index: Index, x: Any, y: Any) -> jax.Array:
     def value_and_gradient(x: jax.Array, y: jax.Array) -> jax.Array:
         value, gradient = jax.value_and_grad(lambda *at: 1.0 * index(*at), (0, 1))(x, y)
         return jnp.stack([value, *gradient])
