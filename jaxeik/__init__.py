@@ -1,6 +1,6 @@
 """The complex eikonal and the evanescent wave in the shadow of a caustic."""
 
-from jaxeik import examples, numerics, rays
+from jaxeik import analytic, examples, numerics, rays
 from jaxeik.calibration.calibrate import calibrate
 from jaxeik.caustic.caustic import Caustic
 from jaxeik.caustic.splitting import split_arcs
@@ -28,6 +28,7 @@ __all__ = [
     "QuasiReversibility",
     "Solution",
     "Status",
+    "analytic",
     "calibrate",
     "examples",
     "load",

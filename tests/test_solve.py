@@ -78,7 +78,7 @@ def test_a_bad_member_spoils_neither_values_nor_gradients(method):
     assert np.isnan(batch.x[1:]).all()
     assert not batch.valid[1:].any()
     np.testing.assert_array_equal(batch.x[0], clean.x[0])
-    assert slope == pytest.approx(clean_slope / 6, rel=1e-9)
+    assert slope == pytest.approx(float(clean_slope) / 6, rel=1e-9)
 
 
 @pytest.mark.parametrize("method", [je.AngleMarch(), je.QuasiReversibility()])
@@ -88,7 +88,7 @@ def test_a_batch_equals_its_members(method):
     batch = jax.vmap(lambda v_max: je.solve(caustic, v_max, method=method))(depths)
     for member in 0, 40, 69:
         single = je.solve(caustic, depths[member], method=method)
-        assert np.all(np.abs(batch.x[member] - single.x) <= 1e-9 + 0.1 * single.error)
+        assert np.all(np.abs(batch.x[member] - single.x) <= 1e-10 + 1e-3 * single.error)
         assert np.mean(batch.valid[member] == single.valid) > 0.99
 
 
@@ -115,7 +115,7 @@ def test_new_numbers_and_fresh_functions_compile_nothing(caplog):
     first = run(1.1)
     with jax.log_compiles():
         second = run(1.2)
-    assert not caplog.records
+    assert "Compiling" not in caplog.text
     assert first.u[-1] < second.u[-1]
 
 

@@ -19,7 +19,7 @@ from jax import lax
 
 from jaxeik.methods.base import scan
 from jaxeik.methods.chart import NUM_COLUMNS, NUM_ROWS, SIGMA
-from jaxeik.methods.ladder import choose, pick, rising_degrees
+from jaxeik.methods.ladder import choose, pick, ripple, rising_degrees
 from jaxeik.numerics.interpolation import polynomial_weights
 from jaxeik.numerics.lifting import Lifted
 from jaxeik.numerics.spectral import Basis
@@ -27,6 +27,7 @@ from jaxeik.numerics.transforms import compiled, einsum, epsilon, real
 from jaxeik.shadow.atlas import Atlas, tabulate
 
 TOLERANCE = 0.05  # the largest trusted error, as a fraction of the largest amplitude
+_RIPPLE = 1e-10
 _LARGEST = 1e3  # a rung that diverges stops here
 
 
@@ -107,6 +108,7 @@ def _march(
         change = einsum("s,s...->...", real(np.array([1, 2, 2, 1]) * SIGMA[1] / 6), slopes)
         return (jnp.clip(state + change, -_LARGEST, _LARGEST),) * 2
 
+    start += real(_RIPPLE * ripple(basis.size))[None]
     first = jnp.stack([start, jnp.zeros_like(start)])[:, :, None]
     first = jnp.repeat(first, len(matrices), axis=2)
     stages = 2 * np.arange(NUM_ROWS - 1)[:, None] + np.array([0, 1, 1, 2])

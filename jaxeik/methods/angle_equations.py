@@ -27,11 +27,12 @@ from jaxeik.caustic.track import Frame
 from jaxeik.media.medium import Local
 from jaxeik.methods import chart
 from jaxeik.methods.base import Problem, scan
-from jaxeik.methods.ladder import NUM_STAGES, Ladder
+from jaxeik.methods.ladder import NUM_STAGES, Ladder, ripple
 from jaxeik.numerics.transforms import einsum, real
 
 # The excess and the turn stay between these, so that no rung can overflow.
 _LEAST, _MOST = (np.array(pair)[None, :, None] for pair in ((-0.95, -4.0), (30.0, 4.0)))
+_RIPPLE = 5e-13  # some hundreds of times the rounding errors
 _IS_EXCESS = np.array([True, False])[None, :, None]
 
 
@@ -67,6 +68,7 @@ class Equations:
 
         # A constant does not pass through the matrix, where it would leave rounding errors.
         centred = self.log_leading - self.log_leading[..., :1]
+        centred += real(_RIPPLE * ripple(ladder.basis.size))[None, None]
         zero = real(np.zeros((len(differentiation), 2, ladder.basis.size)))
         base = derivative(centred + zero[:, :1])
 

@@ -39,7 +39,7 @@ _RULES = (
 )
 NUM_STAGES = 6
 _GRADINGS = (1.25, 1.1)  # sigma = (step / steps)^grading
-_LOWER_SHARE = 0.1  # of the distance to the rung below, which mostly measures that rung's error
+_LOWER_SHARE = 0.03  # of the distance to the rung below, which mostly measures that rung's error
 _HOPELESS = 0.05  # a relative error past which a column has no more say in the choice
 
 
@@ -112,6 +112,15 @@ def rising_degrees(size: int) -> tuple[float, ...]:
     return tuple(np.round(np.array(degrees) * (0.95 * size / degrees[-1])).tolist())
 
 
+def ripple(size: int) -> np.ndarray:
+    """A fixed, irregular pattern of order one, of which a trace is added to a march's start.
+
+    The high rungs then amplify this in place of rounding errors, which change with the last bit
+    of any input. So the choice of rung is the same in a batch, and across a finite difference.
+    """
+    return np.cos(np.arange(size) ** 2)
+
+
 def choose(values: jax.Array) -> tuple[jax.Array, jax.Array]:
     """On each row, the best rung and its error at each node.
 
@@ -123,7 +132,8 @@ def choose(values: jax.Array) -> tuple[jax.Array, jax.Array]:
     # Among hopeless rungs the first term ties, and the second prefers the least wild.
     badness = jnp.minimum(apart, _HOPELESS) ** 2 + 1e-3 * jnp.minimum(apart**2, apart)
     mix, handicap = map(real, _comparison(len(values)))
-    best = jnp.argmin(matmul(mix, jnp.sqrt(badness.mean(axis=-1))) + handicap[:, None], axis=0)
+    sizes = jnp.sqrt(badness.mean(axis=-1))
+    best = jnp.argmin(matmul(mix, sizes) + handicap[:, None], axis=0)
     return best, sum(mix[best, gap, None] * apart[gap] for gap in range(len(apart)))
 
 
@@ -143,7 +153,7 @@ def _comparison(count: int) -> tuple[np.ndarray, np.ndarray]:
     """How the gaps between neighbours add up to each rung's error, and each rung's handicap.
 
     The handicap keeps to low degrees where they suffice. The top rung's is large: nothing above
-    it shows whether it is mostly rounding noise, which would ruin finite differences.
+    it shows whether it is mostly noise.
     """
     mix = np.eye(count, count - 1) + _LOWER_SHARE * np.eye(count, count - 1, -1)
     mix[0, 0] += 1

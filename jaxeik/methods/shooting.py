@@ -23,6 +23,7 @@ import numpy as np
 from jax import lax
 
 from jaxeik.numerics import branches
+from jaxeik.numerics.batching import any_member
 from jaxeik.numerics.complexify import along_paths
 from jaxeik.numerics.lifting import Lifted
 from jaxeik.numerics.segments import Rule
@@ -196,7 +197,7 @@ def _trace(
 
     def step(state: Any, count: Any) -> tuple[Any, None]:
         needed = (count < _SWEEPS[0]) | jnp.any(state[1] > tolerance * size)
-        return lax.cond(needed, sweep, lambda state: state, state), None
+        return lax.cond(any_member(needed), sweep, lambda state: state, state), None
 
     size = jnp.abs(lax.stop_gradient(direction))
     straight = jnp.broadcast_to(direction[:, None], approach.shape)

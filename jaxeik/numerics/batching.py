@@ -78,7 +78,7 @@ def where_needed(
             lambda b, x: x if b else jnp.broadcast_to(x, (size, *x.shape)), batched[2], inputs[2]
         )
         result = lax.cond(
-            _any_member(inputs[0].any()),
+            any_member(inputs[0].any()),
             lambda: lax.map(member, jnp.arange(size)),
             lambda: unchanged,
         )
@@ -88,7 +88,7 @@ def where_needed(
         def run() -> Tree:
             return select(needed, jax.checkpoint(function)(gate(needed, argument)), otherwise)
 
-        return lax.cond(_any_member(needed), run, lambda: otherwise)
+        return lax.cond(any_member(needed), run, lambda: otherwise)
 
     def derivative(primals: Any, tangents: Any) -> tuple[Tree, Tree]:
         return jax.jvp(functools.partial(together, primals[0]), primals[1:], tangents[1:])
@@ -99,10 +99,11 @@ def where_needed(
 
 
 @custom_vmap
-def _any_member(flag: jax.Array) -> jax.Array:
+def any_member(flag: jax.Array) -> jax.Array:
+    """`flag`, or under vmap whether any member has it, so that a cond on it stays a cond."""
     return flag
 
 
-@_any_member.def_vmap
+@any_member.def_vmap
 def _over_members(size: int, batched: Any, flag: jax.Array) -> tuple[jax.Array, bool]:
-    return _any_member(flag.any()), False
+    return any_member(flag.any()), False
