@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, toeplitz
 
 ROOTS = np.exp(1j * np.pi * np.array([1, 3]) / 8)
 
@@ -25,16 +24,14 @@ def matrices(num_u, length, v_step, lam=0.005, mu=None, xi=0.9):
         mu = 0.0415 + 0.5416 * num_u**-0.5 - 0.6426 / num_u + 1.3706 * num_u**-1.5
     waves = ROOTS * np.exp(-np.linspace(0, 1 / mu, num_u)[:, None] * ROOTS) / 4
     value, slope = waves.sum(axis=1).real, -(waves @ ROOTS).real
-    slope[0] = 0
-    identity = np.eye(num_u)
-    factor = cho_factor(toeplitz(value) + lam * identity, check_finite=False)
-    derivative = cho_solve(factor, toeplitz(-slope, slope), check_finite=False) / (mu * length)
+    identity, lags = np.eye(num_u), np.subtract.outer(np.arange(num_u), np.arange(num_u))
+    kernel, slopes = value[abs(lags)], -np.sign(lags) * slope[abs(lags)]
+    derivative = np.linalg.solve(kernel + lam * identity, slopes / (mu * length))
 
     second = np.eye(num_u, k=-1) - 2 * identity + np.eye(num_u, k=1)
     second[0, :4], second[-1, -4:] = (2, -5, 4, -1), (-1, 4, -5, 2)
     second *= ((num_u - 1) / length) ** 2
-    factor = cho_factor(identity + xi * v_step * (second.T @ second), check_finite=False)
-    return derivative, cho_solve(factor, identity, check_finite=False)
+    return derivative, np.linalg.inv(identity + xi * v_step * (second.T @ second))
 
 
 def march(start, v_max, num_v, index=None, nu=0.5, **parameters):

@@ -82,6 +82,8 @@ def read_solution(path: PathLike) -> dict[str, Any]:
     u, v = (entry(name, batch + entry(name).shape[-1:]) for name in "uv")
     mesh = batch + v.shape[-1:] + u.shape[-1:]
     fields = {name: entry(name, mesh) for name in ("x", "y", "error", "valid")}
+    track = group("track", Track)
+    track["closed"] = bool(entry("track.closed", ()))
     prefix = "regularisation."
     variable = any(name.startswith("rays.") for name in arrays)
     index = entry("index", mesh if variable else batch)
@@ -94,7 +96,7 @@ def read_solution(path: PathLike) -> dict[str, Any]:
         },
         "method": str(arrays.get("method", "")),
         "_chart": entry("chart") if "chart" in arrays else None,
-        "_track": Track(**group("track", Track) | {"closed": bool(entry("track.closed", ()))}),
+        "_track": Track(**track),
         "_medium": Record(index, RayTable(**group("rays", RayTable)))
         if variable
         else Medium(index),
@@ -107,4 +109,6 @@ def _evaluate(medium: Medium, x: jax.Array, y: jax.Array) -> jax.Array:
 
 
 def _record(medium: Medium, track: Track, x: jax.Array, y: jax.Array) -> Record:
-    return Record(_evaluate(medium, x, y), tangent_table(track, medium))
+    rays = tangent_table(track, medium)
+    assert rays is not None  # the medium varies
+    return Record(_evaluate(medium, x, y), rays)

@@ -62,9 +62,11 @@ def solve(
         # Without the formula, one compiled program serves every curve.
         curve = caustic.curve if method.needs_curve else None
         inputs = caustic._track, caustic._plausible, caustic.index, curve, v_max, method
-        run = functools.partial(_solve, num_u=int(num_u), num_v=int(num_v), hasty=False)
+        run = functools.partial(
+            _solve, num_u=int(num_u), num_v=int(num_v), hasty=False, gated=False
+        )
         if not is_concrete(inputs):
-            return in_chunks(run, *inputs)[0]
+            return in_chunks(run, functools.partial(run, gated=True), *inputs)[0]
         # Outside a trace, what is seldom needed is compiled only when it is.
         solution, unfinished = run(*inputs, hasty=True)
         if unfinished is None or (is_concrete(unfinished) and not np.asarray(unfinished)):
@@ -115,6 +117,7 @@ def _solve(
     num_u: int,
     num_v: int,
     hasty: bool,
+    gated: bool,
 ) -> tuple[Solution, jax.Array | None]:
     refusal = first_failure(
         (track.status != Status.SUCCESS, track.status),
@@ -122,11 +125,13 @@ def _solve(
         (curve is not None and not_analytic(curve, medium) is not None, Status.NOT_ANALYTIC),
     )
     sound = refusal == Status.SUCCESS
-    track, medium, curve, v_max, method = gate(sound, (track, medium, curve, v_max, method))
+    if gated:  # only derivatives need it, and it keeps a batch from sharing its set-up
+        track, medium, curve, v_max, method = gate(sound, (track, medium, curve, v_max, method))
     fractions = np.linspace(0, 1, num_u)
     start = track.at_time(fractions)
     if track.closed:  # the last column is the first again, to the last bit
-        start = Frame(*(field.at[-1].set(field[0]) for field in start[:6]), *start[6:])
+        periodic = [field.at[-1].set(field[0]) for field in start[:6]]
+        start = Frame._make([*periodic, *start[6:]])
     problem = Problem(track, medium, curve, start, v_max, num_v, hasty=hasty)
     if plausible is not None:
         problem = dataclasses.replace(problem, tolerance=_TOLERANCE_FOR_POINTS)
@@ -134,7 +139,7 @@ def _solve(
     fit = None
     if plausible is not None:
         fit = _scatter(plausible, problem)
-    error, valid, status = trust.judge(problem, mesh, fit)
+    error, valid, status = trust.judge(problem, mesh, fit, method.can_fold)
     solution = Solution(
         u=jnp.where(sound, track.length, jnp.nan) * real(fractions),
         v=v_max * real(np.linspace(0, 1, num_v)),
@@ -146,8 +151,9 @@ def _solve(
         regularisation=mesh.regularisation,
         method=type(method).__name__,
         _chart=mesh.chart,
-        _track=None,
-        _medium=None,
+        # `solve` puts these two in, which saves a copy of each.
+        _track=None,  # type: ignore[arg-type]
+        _medium=None,  # type: ignore[arg-type]
     )
     return solution, mesh.unfinished
 

@@ -73,7 +73,7 @@ def _resample(values: jax.Array, count: int, power: float) -> jax.Array:
     return (1 - share) * values[below] + share * values[below + 1]
 
 
-def judge(problem: Problem, mesh: Mesh, fit: Scatter | None) -> Verdict:
+def judge(problem: Problem, mesh: Mesh, fit: Scatter | None, can_fold: bool) -> Verdict:
     """A node is valid if it, and every node between it and the caustic, passes every check."""
     problem, mesh, fit = lax.stop_gradient((problem, mesh, fit))
     track = problem.track
@@ -85,9 +85,10 @@ def judge(problem: Problem, mesh: Mesh, fit: Scatter | None) -> Verdict:
         trusted &= fit.displacement <= FIT_TOLERANCE * distance
 
     sound = _first_row(~trusted[1:])
-    unfolded = _first_row(_folded(problem, mesh, track.position_error))
-    for cells in jnp.append(unfolded[:1], unfolded), jnp.append(unfolded, unfolded[-1:]):
-        sound = jnp.minimum(sound, cells)
+    if can_fold:
+        unfolded = _first_row(_folded(problem, mesh, track.position_error))
+        beside = jnp.append(unfolded[:1], unfolded), jnp.append(unfolded, unfolded[-1:])
+        sound = jnp.minimum(sound, jnp.minimum(*beside))
     num_valid, left_medium = sound, jnp.array(False)
     if not problem.medium.uniform:
         inside = _first_row(~problem.medium.contains(mesh.x[1:], mesh.y[1:]))

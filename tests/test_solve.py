@@ -73,7 +73,7 @@ def test_a_bad_member_spoils_neither_values_nor_gradients(method):
     bad = [[np.nan, 0, 1, 0.1], [0, 0, 1, 0.1], [0.1, 1, 1, 0.1], [1, 0, -1, 0.1], [1, 0, 1, -1]]
     slope, batch = total(1.0, np.array([good, *bad]))
     clean_slope, clean = total(1.0, np.array([good] * 6))
-    names = "SUCCESS BAD_CURVE STRAIGHT INFLECTED BAD_INDEX BAD_PARAMETER".split()
+    names = ["SUCCESS", "BAD_CURVE", "STRAIGHT", "INFLECTED", "BAD_INDEX", "BAD_PARAMETER"]
     assert [je.Status(int(code)).name for code in batch.status] == names
     assert np.isnan(batch.x[1:]).all()
     assert not batch.valid[1:].any()

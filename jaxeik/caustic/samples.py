@@ -98,11 +98,11 @@ def fit_points(
         noise: the standard deviation of each coordinate; None or 0 estimates it.
         smoother: use the paper's denoising instead, which takes the points as evenly spaced.
     """
-    z = _as_complex(points)
-    _check_options(len(z), closed, noise, smoother)
+    z = as_complex(points)
+    check_options(len(z), closed, noise, smoother)
     rows = np.flatnonzero(np.append(True, np.diff(z) != 0))
-    _check_enough(len(rows))
-    centre, size = _frame(z[rows])
+    check_enough(len(rows))
+    centre, size = centre_and_size(z[rows])
     unit = (z - centre) / size
     medium = _medium(index, centre, size)
     stated = float(noise) / size if noise else None
@@ -131,7 +131,7 @@ def fit_points(
     )
 
 
-def _as_complex(points: Any) -> np.ndarray:
+def as_complex(points: Any) -> np.ndarray:
     if not is_concrete(points):
         raise InputError(
             "points are fitted on the host: call from_samples outside jit, vmap or grad"
@@ -145,7 +145,7 @@ def _as_complex(points: Any) -> np.ndarray:
     if array.ndim != 2 or array.shape[1] != 2:
         hint = "transpose them" if array.ndim == 2 and len(array) == 2 else "give rows of x and y"
         raise InputError(f"points must have shape (K, 2), not {array.shape}: {hint}")
-    _check_enough(len(array))
+    check_enough(len(array))
     if len(array) > MAX_POINTS:
         raise InputError(
             f"{len(array):,} points are over the limit of {MAX_POINTS:,}: thin them out"
@@ -158,7 +158,7 @@ def _as_complex(points: Any) -> np.ndarray:
     return np.ascontiguousarray(array, float).view(complex)[:, 0]
 
 
-def _frame(z: np.ndarray) -> tuple[complex, float]:
+def centre_and_size(z: np.ndarray) -> tuple[complex, float]:
     """The centre and the RMS radius of the points, but for any that are wildly far off."""
     centre = complex(np.median(z.real), np.median(z.imag))
     distance = np.abs(z - centre)
@@ -167,12 +167,12 @@ def _frame(z: np.ndarray) -> tuple[complex, float]:
     return centre + reach * near.mean(), reach * near.std()
 
 
-def _check_enough(count: int) -> None:
+def check_enough(count: int) -> None:
     if count < MIN_POINTS:
         raise InputError(f"too few distinct points, {count}: a fit needs at least {MIN_POINTS}")
 
 
-def _check_options(count: int, closed: Any, noise: Any, smoother: Any) -> None:
+def check_options(count: int, closed: Any, noise: Any, smoother: Any) -> None:
     if closed is not None and not isinstance(closed, bool | np.bool_):
         raise InputError(f"closed must be True, False or None, not {closed!r}")
     if noise is not None and (np.ndim(noise) or not is_concrete(noise)):
@@ -226,7 +226,7 @@ def _prepare(z: np.ndarray, rows: np.ndarray, closed: bool | None, stated: float
         closed = polygon.looks_closed(sample[polygon.plausible_points(sample, scatter)], scatter)
     if closed and abs(z[-1] - z[0]) <= 1e-3 * abs(z[1] - z[0]):
         z, rows = z[:-1], rows[:-1]
-        _check_enough(len(z))
+        check_enough(len(z))
     order = np.linspace(-1, 1, len(z), endpoint=not closed)
     return Data(z, rows, order, np.ones(len(z)), np.ones(len(z), bool), bool(closed), stated)
 

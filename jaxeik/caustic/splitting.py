@@ -55,14 +55,14 @@ def split_arcs(
     Raises:
         InputError: if the order is ambiguous, or no part of the points is a convex arc.
     """
-    z = samples._as_complex(points)
-    samples._check_options(len(z), closed, noise, None)
+    z = samples.as_complex(points)
+    samples.check_options(len(z), closed, noise, None)
     medium = as_medium(index)
     if not is_concrete(medium):
         raise InputError("split_arcs needs a concrete index: call it outside jit, vmap or grad")
     starts = np.flatnonzero(np.append(True, np.diff(z) != 0))
-    samples._check_enough(len(np.unique(z)))
-    centre, size = samples._frame(z[starts])
+    samples.check_enough(len(np.unique(z)))
+    centre, size = samples.centre_and_size(z[starts])
     unit = (z[starts] - centre) / size
     try:
         ordering = put_in_order(unit, None if closed is None else bool(closed), (noise or 0) / size)

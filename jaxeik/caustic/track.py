@@ -31,7 +31,7 @@ class Frame(NamedTuple):
     y: jax.Array
     tangent_x: jax.Array
     tangent_y: jax.Array
-    index: jax.Array
+    index: jax.Array  # type: ignore[assignment]
     curvature: jax.Array
     t: jax.Array
     u: jax.Array
@@ -137,9 +137,10 @@ def survey(curve: Curve, t0: jax.Array, t1: jax.Array, medium: Medium, *, closed
     side = jnp.where(jnp.sum(curvature * lax.stop_gradient(pace)) < 0, -1, 1).astype(t.dtype)
     flat, flattest = _inflection(side * curvature.ravel())
     finite = jnp.isfinite(curvature) & jnp.isfinite(x + y)
+    motionless = jnp.ptp(point, axis=0).max() == 0
     scout_t = start + scouts * (stop - start)
     checks = [
-        (~sane.all() | (jnp.ptp(point, axis=0).max() == 0), Status.BAD_CURVE, scout_t[sane.argmin()]),
+        (~sane.all() | motionless, Status.BAD_CURVE, scout_t[sane.argmin()]),
         (~in_medium.all(), Status.BAD_INDEX, scout_t[in_medium.argmin()]),
         (~sound.all(), Status.BAD_INDEX, t.ravel()[sound.argmin()]),
         (~finite.all(), Status.BAD_CURVE, t.ravel()[finite.argmin()]),

@@ -19,7 +19,7 @@ def configured(device: str | None) -> Iterator[None]:
     folder, runner = cache_folder(), None
     if folder is not None:
         runner = Shelf(folder, chosen or jax.local_devices()[0]).run
-        if jax.config.jax_compilation_cache_dir is None:
+        if jax.config.values["jax_compilation_cache_dir"] is None:
             jax.config.update("jax_compilation_cache_dir", str(folder / "jax"))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     token = RUNNER.set(runner)

@@ -23,6 +23,7 @@ from jaxeik.errors import InputError
 from jaxeik.storage import atomic_path
 
 _PROGRAMS_KEPT = 100
+_THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
 
 
 class Shelf:
@@ -35,7 +36,7 @@ class Shelf:
     def run(self, description: str, function: Callable[..., Any], leaves: list[Any]) -> Any:
         """`function(*leaves)`, where `description` tells the function from every other."""
         shapes = [(kind.str_short(), kind.weak_type) for kind in map(jax.typeof, leaves)]
-        text = repr((description, shapes, self._setting, jax.config.jax_enable_x64))
+        text = repr((description, shapes, self._setting, jax.dtypes.canonicalize_dtype(float)))
         key = hashlib.sha256(text.encode()).hexdigest()[:32]
         if key not in self._loaded:
             path = self._folder / f"{key}.program"
@@ -56,8 +57,9 @@ class Shelf:
             if content[:32] != hashlib.sha256(content[32:]).digest():
                 return None
             path.touch()
+            code, inputs, skeleton = pickle.loads(content[32:])
             return serialize_executable.deserialize_and_load(
-                *pickle.loads(content[32:]), self._device.client, [self._device]
+                code, inputs, jax.tree.structure(skeleton), self._device.client, [self._device]
             )
         except Exception:  # whatever is wrong with it, compiling again mends it
             return None
@@ -71,14 +73,16 @@ class Shelf:
         lowered = jax.jit(program).lower(*leaves)
         if "lapack" in lowered.as_text():  # only lowering links those routines
             return lowered.compile()
-        least = jax.config.jax_persistent_cache_min_compile_time_secs
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 1e9)
+        least = jax.config.values[_THRESHOLD]
+        jax.config.update(_THRESHOLD, 1e9)
         try:
             executable = lowered.compile()
         finally:
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", least)
+            jax.config.update(_THRESHOLD, least)
         with contextlib.suppress(InputError, OSError, ValueError, NotImplementedError):
-            content = pickle.dumps(serialize_executable.serialize(executable))
+            code, inputs, outputs = serialize_executable.serialize(executable)
+            # Equinox's modules survive pickling, but their tree structures do not.
+            content = pickle.dumps((code, inputs, outputs.unflatten([0] * outputs.num_leaves)))
             with atomic_path(path) as temporary:
                 temporary.write_bytes(hashlib.sha256(content).digest() + content)
             by_age = sorted(self._folder.glob("*.program"), key=os.path.getmtime)

@@ -82,7 +82,9 @@ def _axes(window: Sequence[float], pixels: int) -> list[np.ndarray]:
     ends = np.reshape(window, (2, 2))
     spans = ends[:, 1] - ends[:, 0]
     counts = np.maximum(np.round(pixels * spans / spans.max()), 2).astype(int)
-    return [np.linspace(*pair, count) for pair, count in zip(ends, counts, strict=True)]
+    return [
+        np.linspace(first, last, count) for (first, last), count in zip(ends, counts, strict=True)
+    ]
 
 
 def _warn_if_coarse(

@@ -61,9 +61,8 @@ class Formulas:
         share, below = sigma / step - below, below[:, 0]
         t = foot + sigma * ((1 - share) * table[below] + share * table[below + 1])
         x, y = self._newton(t, foot, v, 5, xp)[1:]
-        converged = abs(x.imag) + abs(y.imag) + 1e-15 * abs(x + y) < 1e6 * xp.finfo(u.dtype).eps * (
-            1 + u.max() + v
-        )
+        miss = abs(x.imag) + abs(y.imag) + 1e-15 * abs(x + y)  # a runaway can look real
+        converged = miss < 1e6 * xp.finfo(u.dtype).eps * (1 + u.max() + v)
         x, y = (
             xp.where(on_caustic, start, xp.where(converged & (v > 0), end.real, xp.nan))
             for start, end in zip(self.point(foot, xp), (x, y), strict=True)

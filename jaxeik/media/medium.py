@@ -21,7 +21,7 @@ Index = ArrayLike | Callable[[Any, Any], Any]
 class Local(NamedTuple):
     """The index at some points, and the gradient of its logarithm."""
 
-    index: jax.Array
+    index: jax.Array  # type: ignore[assignment]
     slope_x: jax.Array
     slope_y: jax.Array
 

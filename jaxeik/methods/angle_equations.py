@@ -48,9 +48,8 @@ class Equations:
         self.curvature = frame.curvature * v_max
         self.log_leading = jnp.log(3 * self.curvature) / 3
         self.leading = jnp.exp(self.log_leading)  # chi / sigma on the caustic
-        self.pace = (
-            jnp.cbrt(v_max / 9) * self.leading**2 / (track.extent * window[1])
-        )  # d node / du
+        # d node / du, over the curvature
+        self.pace = 3 * jnp.cbrt(v_max / 9) / (self.leading * track.extent * window[1])
         self.unit = chart.unit(frame, v_max)
         self.tangent = frame.tangent_x, frame.tangent_y
         self.normal = -track.side * frame.tangent_y, track.side * frame.tangent_x
@@ -70,14 +69,16 @@ class Equations:
         centred = self.log_leading - self.log_leading[..., :1]
         centred += real(_RIPPLE * ripple(ladder.basis.size))[None, None]
         zero = real(np.zeros((len(differentiation), 2, ladder.basis.size)))
-        base = derivative(centred + zero[:, :1])
+        # Copied to every rung, these gather their gradients without a sum at each stage.
+        base, leading, pace = (a + zero[:, :1] for a in (centred, self.leading, self.pace))
+        fixed = derivative(base), leading, pace
 
         def stage(carry: Any, inputs: Any) -> tuple[Any, None]:
             place, weights, sigma, scale = inputs
             pending = [p + weights * slope[None] for p, slope in zip(*carry, strict=True)]
             angle = jnp.clip(pending[0][place] * scale, real(_LEAST), real(_MOST))
             shift = [p[place] for p in pending[1:]]
-            return (pending, self._slopes(sigma, angle, derivative(angle), base, *shift)), None
+            return (pending, self._slopes(sigma, angle, derivative(angle), fixed, *shift)), None
 
         def step(carry: Any, inputs: Any) -> tuple[Any, Any]:
             pending = [jnp.broadcast_to(state, (NUM_STAGES, *zero.shape)) for state in carry[0]]
@@ -114,7 +115,7 @@ class Equations:
         sigma = real(np.maximum(chart.SIGMA, 1e-10))[:, None, None]
         confined = jnp.clip(angle, real(_LEAST), real(_MOST))
         sound = jnp.all(confined == angle, axis=1)
-        ratio, sech = self._hyperbolic(sigma, confined)
+        ratio, sech = _hyperbolic(sigma * self.leading, confined)
         speed = chart.ACROSS_ON_CAUSTIC * ratio * sech
         if shift is not None:
             local, inside = self._look_up(shift)
@@ -129,33 +130,29 @@ class Equations:
         sigma: jax.Array,
         angle: jax.Array,
         angle_rate: jax.Array,
-        base: jax.Array,
+        fixed: tuple[jax.Array, ...],
         shift: jax.Array | None = None,
     ) -> list[jax.Array]:
-        excess = angle[:, :1]
-        ratio, sech = self._hyperbolic(sigma, angle)
-        bend = 1 + angle_rate[:, 1:] * (self.pace / self.curvature)
-        swerve = ratio * (base * (1 + excess) + angle_rate[:, :1]) * self.pace
-        moves = []
-        if shift is not None:
-            local, start = self._look_up(shift)[0], self.on_caustic
-            cos, sin = _cos_sin(angle[:, 1:])
-            speed = sech * start.index / local.index
-            forward, sideways = (_dot(e, local[1:]) * speed for e in (self.tangent, self.normal))
-            pull = _dot(self.normal, start[1:]) - (sideways * cos - forward * sin)
-            bend += pull * (self.v_max / start.index / self.curvature)
-            swerve += (forward * cos + sideways * sin) * (self.v_max / start.index)
-            speed *= 2 * chart.ACROSS_ON_CAUSTIC * sigma * ratio
-            moves = [speed * jnp.where(_IS_EXCESS, -sin, cos)]
-        excess_slope = sigma**2 * (2 * excess - 1 + bend * ratio**2)
-        turn_slope = sigma * ratio * swerve * (-3 / self.leading)
-        return [jnp.where(_IS_EXCESS, excess_slope, turn_slope), *moves]
-
-    def _hyperbolic(self, sigma: jax.Array, angle: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The leading term of chi over tanh chi, and sech chi."""
-        chi = sigma * self.leading * (1 + angle[:, :1])
-        decay = jnp.exp(-chi)
-        return sigma * self.leading / jnp.tanh(chi), 2 * decay / (1 + decay**2)
+        base, leading, pace = fixed
+        excess, (ratio, sech) = angle[:, :1], _hyperbolic(sigma * leading, angle)
+        # The excess is driven by the turn's derivative, and the turn by the excess's.
+        driver = pace * (angle_rate[:, ::-1] + jnp.where(_IS_EXCESS, 0, base * (1 + excess)))
+        drive = ratio**2 * jnp.where(
+            _IS_EXCESS, sigma**2 * (1 + driver), -sigma * leading**2 * driver
+        )
+        slope = drive + jnp.where(_IS_EXCESS, sigma**2 * (2 * excess - 1), 0)
+        if shift is None:
+            return [slope]
+        local, start = self._look_up(shift)[0], self.on_caustic
+        cos, sin = _cos_sin(angle[:, 1:])
+        speed = sech * start.index / local.index
+        forward, sideways = (_dot(e, local[1:]) * speed for e in (self.tangent, self.normal))
+        across = _dot(self.normal, start[1:]) - (sideways * cos - forward * sin)
+        along = forward * cos + sideways * sin
+        pull = jnp.where(_IS_EXCESS, sigma * ratio * across / self.curvature, -3 * along / leading)
+        speed *= 2 * chart.ACROSS_ON_CAUSTIC * sigma * ratio
+        slope += sigma * ratio * pull * (self.v_max / start.index)
+        return [slope, speed * jnp.where(_IS_EXCESS, -sin, cos)]
 
     def _look_up(self, shift: jax.Array) -> tuple[Local, jax.Array]:
         origin = self.frame.x, self.frame.y
@@ -164,6 +161,13 @@ class Equations:
             for start, along, across in zip(origin, self.tangent, self.normal, strict=True)
         )
         return self.medium.local_or(x, y, origin)
+
+
+def _hyperbolic(leading: jax.Array, angle: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The leading term of chi over tanh chi, and sech chi."""
+    chi = leading * (1 + angle[:, :1])
+    decay = jnp.exp(-chi)
+    return leading / jnp.tanh(chi), 2 * decay / (1 + decay**2)
 
 
 def _dot(first: Any, second: Any) -> jax.Array:
@@ -177,7 +181,7 @@ def _cos_sin(angle: jax.Array) -> tuple[jax.Array, jax.Array]:
         functools.reduce(
             lambda total, k: total * square + (-1) ** k / math.factorial(2 * k + odd),
             reversed(range(7)),
-            0.0,
+            jnp.zeros_like(angle),
         )
         for odd in (0, 1)
     )

@@ -57,7 +57,8 @@ def climb_in_windows(problem: Problem, ladder: Ladder, columns: Basis) -> Answer
     rates = jax.vmap(lambda *window: _rates(problem, ladder, window, None, True))(*real(windows))
     fine = Basis(2 * columns.size - 1, periodic=False)
     places = (fine.nodes[None] - windows[0][:, None]) / windows[1][:, None]
-    spread = real(np.stack([ladder.basis.interpolation(np.clip(p, 0, 1)) for p in places]))
+    # The barrier keeps XLA from folding megabytes of weights into the program.
+    spread = jax.vmap(ladder.basis.interpolation)(lax.optimization_barrier(real(places.clip(0, 1))))
     velocities = einsum("wrcn,wpn->wrcp", rates.velocity, spread)
     errors = jnp.sqrt(einsum("wrn,wpn->wrp", lax.cummax(rates.error, axis=1) ** 2, spread**2))
 
@@ -120,7 +121,7 @@ def _rates(problem: Problem, ladder: Ladder, window: Any, degree: Any, recompute
 
     # More steps or more degrees help most if those ran out.
     enough = jnp.where(best[-1] >= len(rungs[0]) - 2, 5e-5, 1e-3)
-    in_steps = 2e-6 if problem.medium.uniform else 2e-7  # an index can steepen with depth
+    in_steps = 5e-6 if problem.medium.uniform else 2e-7  # an index can steepen with depth
     enough = jnp.where(limited_by_steps(rungs[0][:, -1], best[-1]), in_steps, enough)
     enough = real(jnp.maximum(enough, 1e4 * epsilon()))
     return _Rates(velocity, jnp.where(sound, error, _UNSOUND), degrees, enough)

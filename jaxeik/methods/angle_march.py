@@ -20,7 +20,10 @@ from jaxeik.numerics.spectral import Basis
 from jaxeik.numerics.transforms import real, select
 from jaxeik.status import Status
 
-_USUAL = 48, (7, 14, 22, 30, 38, 46), 10  # nodes, degrees, steps
+# Nodes, degrees and steps. A closed curve has more to resolve, and a variable index may steepen.
+_ARC = 40, (7, 14, 22, 30, 38)
+_LOOP = 48, (7, 16, 28, 38, 46)
+_STEPS, _STEPS_IN_MEDIA = 8, 11
 _ROUGH = 20, (5, 10, 15, 19), 3
 _ROUGH_TOLERANCE = 0.3
 _FINE_STEPS = 20
@@ -38,7 +41,7 @@ class AngleMarch(Method):
     near a focus, a finer march follows: in windows along an arc, or on more nodes round a curve.
 
     Args:
-        degree: None chooses it. A number up to 48 fixes the cut-off, which is smooth, so that
+        degree: None chooses it. A number up to 40 fixes the cut-off, which is smooth, so that
             `calibrate` can tune it. The ladder then only measures the error.
         max_nodes: the finer march's resolution; 48 turns it off. Static under jit.
     """
@@ -46,12 +49,13 @@ class AngleMarch(Method):
     degree: jax.Array | None
     max_nodes: int = eqx.field(static=True)
 
-    bounds: ClassVar[dict[str, float]] = {"degree": float(_USUAL[0])}
+    bounds: ClassVar[dict[str, float]] = {"degree": float(_ARC[0])}
+    can_fold: ClassVar[bool] = False  # its columns keep their order wherever it is accurate
 
     def __init__(
         self, degree: ArrayLike | None = None, *, max_nodes: int = chart.NUM_COLUMNS
     ) -> None:
-        check_count("max_nodes", max_nodes, _USUAL[0], _MAX_NODES)
+        check_count("max_nodes", max_nodes, _LOOP[0], _MAX_NODES)
         self.degree = None if degree is None else self._parameter("degree", degree)
         self.max_nodes = int(max_nodes)
 
@@ -62,8 +66,11 @@ class AngleMarch(Method):
     def march(self, problem: Problem) -> Mesh:
         closed = problem.track.closed
         columns = Basis(self.max_nodes | 1, closed)
-        answer = climb(problem, _ladder(*_USUAL, closed), columns, self.degree)
-        if self.degree is not None or self.max_nodes <= _USUAL[0] + 1:
+        steps = _STEPS if problem.medium.uniform else _STEPS_IN_MEDIA
+        answer = climb(
+            problem, _ladder(*(_LOOP if closed else _ARC), steps, closed), columns, self.degree
+        )
+        if self.degree is not None or self.max_nodes <= _LOOP[0] + 1:
             return _mesh(problem, answer)
         needed = (answer.shortfall > answer.enough) & (problem.track.status == Status.SUCCESS)
         if problem.hasty:
@@ -95,9 +102,8 @@ def _mesh(problem: Problem, answer: Answer) -> Mesh:
     dx, dy = chart.to_plane(answer.local, start, problem.track.side, v_max)
     rows = chart.next_rows(num_v)
     error = answer.error * chart.unit(start, v_max)[None]
-    trusted = answer.error <= problem.tolerance * jnp.linalg.norm(
-        lax.stop_gradient(answer.local), axis=0
-    )
+    along, across = lax.stop_gradient(answer.local)
+    trusted = answer.error <= problem.tolerance * jnp.sqrt(along**2 + across**2)
     return Mesh(
         x=start.x[None] + chart.to_mesh_rows(dx, num_v),
         y=start.y[None] + chart.to_mesh_rows(dy, num_v),

@@ -57,6 +57,7 @@ class Method(eqx.Module):
     # The continuous parameters. Each is a field that lies in (0, bound], or None for automatic.
     bounds: ClassVar[dict[str, float]] = {}
     needs_curve: ClassVar[bool] = False
+    can_fold: ClassVar[bool] = True  # whether `solve` must look for folds in its mesh
 
     @abc.abstractmethod
     def march(self, problem: Problem) -> Mesh:

@@ -128,13 +128,14 @@ def choose(values: jax.Array) -> tuple[jax.Array, jax.Array]:
     """
     frozen = lax.stop_gradient(values)
     gaps = frozen[1:] - frozen[:-1]
-    apart = jnp.fmin(jnp.sqrt(sum(gaps[:, :, c] ** 2 for c in range(values.shape[2]))), 1e3)
+    apart = jnp.sqrt(sum(gaps[:, :, c] ** 2 for c in range(values.shape[2])))
+    apart = jnp.where(apart < 1e3, apart, 1e3)
     # Among hopeless rungs the first term ties, and the second prefers the least wild.
     badness = jnp.minimum(apart, _HOPELESS) ** 2 + 1e-3 * jnp.minimum(apart**2, apart)
     mix, handicap = map(real, _comparison(len(values)))
-    sizes = jnp.sqrt(badness.mean(axis=-1))
+    sizes = jnp.sqrt(matmul(badness, real(np.full(apart.shape[-1], 1 / apart.shape[-1]))))
     best = jnp.argmin(matmul(mix, sizes) + handicap[:, None], axis=0)
-    return best, sum(mix[best, gap, None] * apart[gap] for gap in range(len(apart)))
+    return best, sum((mix[best, gap, None] * apart[gap] for gap in range(len(apart))), real(0))
 
 
 def pick(values: jax.Array, best: jax.Array) -> jax.Array:

@@ -14,7 +14,8 @@ from jaxeik.errors import check_count
 from jaxeik.methods import chart
 from jaxeik.methods.angle_march import rough_march
 from jaxeik.methods.base import Mesh, Method, Problem, scan
-from jaxeik.numerics.kernel import default_mu, kernel, solve_definite
+from jaxeik.numerics.definite import solve_blocks
+from jaxeik.numerics.kernel import default_mu, kernel
 from jaxeik.numerics.mirror import Mirror, butterfly, times
 from jaxeik.numerics.transforms import einsum, epsilon, real
 from jaxeik.status import Status, first_failure
@@ -105,50 +106,53 @@ class QuasiReversibility(Method):
         derivative = self._derivative(mirror, real(modes.vectors))
         refuge = start.x[mirror.halves][:, None], start.y[mirror.halves][:, None]
 
-        def step(spectrum: jax.Array, moves: jax.Array) -> tuple[jax.Array, jax.Array]:
+        per_length = 1 / track.length
+        stride = track.side * v_step * per_length * real(_BACKWARDS)
+        outputs = jnp.concatenate([derivative, synthesis], axis=2)
+
+        def step(spectrum: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+            slopes, points = jnp.split(times(spectrum, outputs), 2, axis=2)
             # On the last half, which is held backwards, these are minus the slopes.
-            a, b = jnp.split(butterfly(times(spectrum, derivative)) / track.length, 2, axis=1)
+            a, b = jnp.split(butterfly(slopes), 2, axis=1)
             index = start.index[0]
             if not medium.uniform:
-                x, y = jnp.split(butterfly(times(spectrum, synthesis)), 2, axis=1)
+                x, y = jnp.split(butterfly(points), 2, axis=1)
                 index = medium.local_or(x, y, refuge)[0].index
-            gain = track.side * v_step / viscous_factor(self.nu, index**2 * (a**2 + b**2))
-            push = jnp.where(np.array([True, False])[None, :, None], -b, a) * gain
-            push = jnp.clip(push, -_MAX_REACH * size, _MAX_REACH * size) * real(_BACKWARDS)
-            following = (spectrum + times(butterfly(push), analysis)) * damping
-            return (jnp.where(moves, following, spectrum),) * 2
+            gain = _over_viscosity(self.nu, (index * per_length) ** 2 * (a**2 + b**2))
+            push = jnp.where(np.array([True, False])[None, :, None], -b, a) * (gain * stride)
+            push = jnp.clip(push, -_MAX_REACH * size, _MAX_REACH * size)
+            return (spectrum + times(butterfly(push), analysis)) * damping, points
 
         first = times(butterfly(second[:, mirror.halves].swapaxes(0, 1)), analysis)
-        row = np.arange(problem.num_v)
-        spectra = scan(step, first, row >= 2)
+        rows = scan(step, first, np.arange(problem.num_v - 1))
         x, y = (
-            jnp.where(
-                row[:, None] == 0, on_caustic[None], einsum("rpi,pij->rj", part, real(modes.whole))
-            )
-            for on_caustic, part in ((start.x, spectra[:, :, 0]), (start.y, spectra[:, :, 1]))
+            jnp.concatenate([on_caustic[None], mirror.unfold(rows[:, :, c])])
+            for c, on_caustic in enumerate((start.x, start.y))
         )
-        return x, y, ~(jnp.abs(spectra[-1]).max() < _MAX_REACH**0.5 * size * mirror.count)
+        return x, y, ~(jnp.abs(rows[-1]).max() < 10 * size)
 
     def _derivative(self, mirror: Mirror, vectors: jax.Array) -> jax.Array:
         """From a spectrum to the paper's D z on the first half of a curve of length 1."""
         images = np.arange(-_IMAGES, _IMAGES) if mirror.periodic else np.zeros(1)
+        assert self.mu is not None
         lags = real(np.linspace(0, 1, mirror.count)[: mirror.size, None] + images) / self.mu
         value, slope = (kernel(lags, order).sum(axis=1) for order in range(2))
         # Below this, lam is lost in the kernel's rounding, and the factorisation fails.
         lam = jnp.maximum(self.lam, 4 * epsilon() * lax.stop_gradient(jnp.abs(value).sum()))
         matrix = mirror.toeplitz(value, odd=False) * real(2 * mirror.scale)[None, :, None]
         matrix += lam * real(np.eye(len(mirror.scale))[None])
-        weights = jax.vmap(solve_definite)(matrix, vectors)
+        weights = solve_blocks(matrix, vectors)
         return einsum("pji,pik->pkj", mirror.toeplitz(slope, odd=True) / self.mu, weights)
 
 
-def viscous_factor(nu: jax.Array, square: jax.Array) -> jax.Array:
-    """The paper's P(nu, rho) at rho^2 = `square`: sqrt(1 - rho^2), kept positive for all rho."""
+def _over_viscosity(nu: jax.Array, square: jax.Array) -> jax.Array:
+    """1 / P(nu, rho) at rho^2 = `square`. P is sqrt(1 - rho^2), kept positive for all rho."""
     sin = jnp.sin(nu)
     knee = 1 / (1 + sin**2)
     below = square <= knee
     root = jnp.sqrt(jnp.where(below, 1 - square, square - 1 + sin**2))
-    return jnp.where(below, root, sin / (jnp.sqrt(jnp.where(below, knee, square)) + root))
+    above = jnp.sqrt(jnp.where(below, knee, square)) + root
+    return jnp.where(below, 1, above) / jnp.where(below, root, sin)
 
 
 class _Modes(NamedTuple):
@@ -157,7 +161,6 @@ class _Modes(NamedTuple):
     vectors: np.ndarray  # as columns, in the mirror's unit vectors
     stiffness: np.ndarray  # their eigenvalues
     analysis: np.ndarray  # from sums and differences of folded values to a spectrum
-    whole: np.ndarray  # from a spectrum to every node
     folded: np.ndarray  # from a spectrum to the first half
 
 
@@ -171,6 +174,5 @@ def _mollifier_modes(mirror: Mirror) -> _Modes:
     # From R itself: forming R'R would bury its small eigenvalues in rounding.
     _, singular, rows = np.linalg.svd(second @ mirror.embedding, full_matrices=False)
     vectors = rows.swapaxes(1, 2)
-    whole = (mirror.embedding @ vectors).swapaxes(1, 2)[..., np.arange(mirror.count) % mirror.size]
-    analysis = mirror.scale[:, None] * vectors
-    return _Modes(vectors, singular**2, analysis, whole, whole[..., mirror.halves[0]])
+    folded = (mirror.embedding @ vectors).swapaxes(1, 2)[..., mirror.halves[0]]
+    return _Modes(vectors, singular**2, mirror.scale[:, None] * vectors, folded)

@@ -16,13 +16,16 @@ from jax.custom_batching import custom_vmap
 
 from jaxeik.numerics.transforms import Tree, gate, select
 
-_CPU_CHUNK = 32
+_CPU_CHUNK = 16
 
 
-def in_chunks(function: Callable[..., Tree], *arguments: Any) -> Tree:
-    """`function(*arguments)`. On a CPU, vmap works through chunks that stay in the cache."""
-    if jax.default_backend() != "cpu":
-        return function(*arguments)
+def in_chunks(
+    function: Callable[..., Tree], differentiable: Callable[..., Tree], *arguments: Any
+) -> Tree:
+    """`function(*arguments)`, with the derivatives of its twin `differentiable`.
+
+    On a CPU, vmap works through chunks that stay in the cache.
+    """
 
     @custom_vmap
     def alone(*inputs: Any) -> Tree:
@@ -32,14 +35,14 @@ def in_chunks(function: Callable[..., Tree], *arguments: Any) -> Tree:
     def in_turn(size: int, batched: Any, *inputs: Any) -> tuple[Tree, Any]:
         batched = tuple(batched)
         together = jax.vmap(function, jax.tree.map(lambda b: 0 if b else None, batched))
-        count = -(-size // _CPU_CHUNK)
+        count = -(-size // _CPU_CHUNK) if jax.default_backend() == "cpu" else 1
         width = -(-size // count)
 
         def chunk(first: Any) -> Tree:
             part = functools.partial(lax.dynamic_slice_in_dim, start_index=first, slice_size=width)
             return together(*jax.tree.map(lambda b, x: part(x) if b else x, batched, inputs))
 
-        def fill(result: Tree, first: jax.Array) -> tuple[Tree, None]:
+        def fill(result: Tree, first: Any) -> tuple[Tree, None]:
             put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
             return jax.tree.map(put, result, chunk(first)), None
 
@@ -52,7 +55,7 @@ def in_chunks(function: Callable[..., Tree], *arguments: Any) -> Tree:
         return result, jax.tree.map(lambda _: True, result)
 
     either = jax.custom_jvp(lambda *inputs: alone(*inputs))
-    either.defjvp(functools.partial(jax.jvp, function))
+    either.defjvp(functools.partial(jax.jvp, differentiable))
     return either(*arguments)
 
 
@@ -86,7 +89,9 @@ def where_needed(
 
     def together(needed: jax.Array, argument: Any, otherwise: Tree) -> Tree:
         def run() -> Tree:
-            return select(needed, jax.checkpoint(function)(gate(needed, argument)), otherwise)
+            # Inside jit its constants are no residuals, which the idle branch would have to fill.
+            result = jax.checkpoint(jax.jit(function))(gate(needed, argument))
+            return select(needed, result, otherwise)
 
         return lax.cond(any_member(needed), run, lambda: otherwise)
 

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
@@ -10,14 +9,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.custom_batching import sequential_vmap
-from jax.scipy.linalg import cho_solve
 from jax.typing import ArrayLike
 
 from jaxeik.errors import InputError, check_count, check_positive, is_concrete
+from jaxeik.numerics.definite import solve_definite
 from jaxeik.numerics.samples import as_floats, as_interval, as_number, as_samples, sum_at_points
-from jaxeik.numerics.transforms import matmul
 
 MAX_POINTS = 10_000  # one dense matrix of this order takes 0.8 GB
 _MAX_ORDER = 64
@@ -174,27 +170,6 @@ class KernelSmoother(eqx.Module):
                 f"lam = {float(self.lam):.3g} is lost in {self.lam.dtype} rounding for this mu and "
                 f"{self.num_points} points: use lam >= {1.1 * least:.2g} or a smaller mu"
             )
-
-
-def solve_definite(matrix: jax.Array, right: jax.Array) -> jax.Array:
-    """Solve one positive definite system. Use vmap for many: see `_in_turn_on_cpu`."""
-    cholesky = functools.partial(jnp.linalg.cholesky, symmetrize_input=False)
-    factor = _in_turn_on_cpu(cholesky, lax.stop_gradient(matrix))
-    return lax.custom_linear_solve(
-        functools.partial(matmul, matrix),
-        right.astype(jnp.result_type(matrix, right)),
-        lambda _, b: _in_turn_on_cpu(lambda factor, b: cho_solve((factor, True), b), factor, b),
-        symmetric=True,
-    )
-
-
-def _in_turn_on_cpu(function: Callable[..., jax.Array], *arrays: jax.Array) -> jax.Array:
-    """Under vmap, call LAPACK for one member at a time.
-
-    A batched call waits for XLA's thread pool from inside it. As many such calls at once as
-    there are cores, which a gradient soon makes, wait for ever (jaxlib 0.10.2).
-    """
-    return lax.platform_dependent(*arrays, cpu=sequential_vmap(function), default=function)
 
 
 def least_lam(num_points: int, mu: float, dtype: Any) -> float:

@@ -68,10 +68,11 @@ def lift(
     variables, constants = list(closed.jaxpr.constvars), list(closed.consts)
 
     def hoist(atom: Any) -> Any:
-        if not (isinstance(atom, core.Literal) and jnp.issubdtype(atom.aval.dtype, jnp.inexact)):
+        aval = atom.aval
+        if not (isinstance(atom, core.Literal) and jnp.issubdtype(aval.dtype, jnp.inexact)):
             return atom
-        variables.append(core.Var(atom.aval))
-        constants.append(np.array(atom.val, atom.aval.dtype))
+        variables.append(core.Var(aval))
+        constants.append(np.array(atom.val, aval.dtype))
         return variables[-1]
 
     equations = [eqn.replace(invars=list(map(hoist, eqn.invars))) for eqn in closed.jaxpr.eqns]

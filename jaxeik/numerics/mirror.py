@@ -10,6 +10,7 @@ import dataclasses
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxeik.numerics.transforms import einsum, real
@@ -45,6 +46,11 @@ class Mirror:
         """The even and the odd unit vectors as columns, shape (2, size, half). Some are zero."""
         first, last = np.eye(self.size)[self.halves].swapaxes(1, 2)
         return (first + _SIGNS * last) * self.scale
+
+    def unfold(self, parts: jax.Array) -> jax.Array:
+        """From (rows, 2, half) even and odd parts on the first half to (rows, count) values."""
+        even, odd = parts[:, 0], parts[:, 1]
+        return jnp.concatenate([even + odd, (even - odd)[:, : self.count // 2][:, ::-1]], axis=1)
 
     def toeplitz(self, column: jax.Array, odd: bool) -> jax.Array:
         """The first half's rows of T @ embedding, where T is even or odd in i - j."""

@@ -20,12 +20,11 @@ Place = tuple[jax.Array, jax.Array]
 
 
 @functools.cache
-def _matrices() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _matrices() -> tuple[np.ndarray, np.ndarray]:
     analysis = np.linalg.inv(chebyshev.chebvander(NODES, ORDER - 1))
     integral = chebyshev.chebint(np.eye(ORDER))[:ORDER]
     integral[0] -= chebyshev.chebval(-1.0, integral)
-    derivative = np.vstack([chebyshev.chebder(np.eye(ORDER)), np.zeros(ORDER)])
-    return analysis, integral, derivative
+    return analysis, integral
 
 
 def tabulate(values: jax.Array) -> jax.Array:
@@ -72,21 +71,24 @@ def evaluate(table: jax.Array, place: Place) -> jax.Array:
 def invert(table: jax.Array, edges: jax.Array, fractions: jax.Array) -> Place:
     """The places where an increasing table reaches these fractions of its last value."""
     target = fractions * edges[-1]
-    panel = jnp.sum(target[:, None] >= edges[None, 1:-1], axis=1)
-    series = table[panel] - target[:, None] * real(np.eye(1, ORDER))
-    rise = edges[panel + 1] - edges[panel]
+    panel = jnp.searchsorted(edges[1:-1], target, side="right", method="compare_all")
+    series = table[panel].T
+    rise = lax.stop_gradient(edges[panel + 1] - edges[panel])
 
-    def newton(series: jax.Array, coordinate: jax.Array) -> jax.Array:
-        basis = polynomials(coordinate)
-        slope = (basis * matmul(series, real(_matrices()[2].T))).sum(axis=1)
-        least = lax.stop_gradient(rise) * epsilon() ** 0.5
-        return coordinate - (basis * series).sum(axis=1) / jnp.maximum(slope, least)
+    def newton(series: jax.Array, target: jax.Array, x: jax.Array) -> jax.Array:
+        # Clenshaw's recurrence, and its derivative.
+        value = before = slope = earlier = jnp.zeros_like(x)
+        for k in range(ORDER - 1, 0, -1):
+            slope, earlier = 2 * (value + x * slope) - earlier, slope
+            value, before = series[k] + 2 * x * value - before, value
+        slope = jnp.maximum(lax.stop_gradient(value + x * slope - earlier), rise * epsilon() ** 0.5)
+        return x - (series[0] - target + x * value - before) / slope
 
-    frozen = lax.stop_gradient(series)
+    frozen = lax.stop_gradient((series, target))
     guess = lax.stop_gradient(2 * (target - edges[panel]) / rise - 1)
-    close = lax.fori_loop(0, 4, lambda _, x: jnp.clip(newton(frozen, x), -1, 1), guess)
+    close = lax.fori_loop(0, 5, lambda _, x: jnp.clip(newton(*frozen, x), -1, 1), guess)
     # The last step carries the derivative. The ends are known, even where the slope is zero.
-    coordinate = newton(series, lax.stop_gradient(close))
+    coordinate = newton(series, target, lax.stop_gradient(close))
     return panel, jnp.where(fractions <= 0, -1, jnp.where(fractions >= 1, 1, coordinate))
 
 
