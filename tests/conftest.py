@@ -3,8 +3,8 @@ import os
 import jax
 
 # The tests compile hundreds of programs and run each briefly, so compile them plainly: that is
-# five times quicker. Set XLA_FLAGS, even to nothing, to test the optimised code instead.
-_PLAIN = "--xla_backend_optimization_level=0"
+# several times quicker. Set XLA_FLAGS, even to nothing, to test the optimised code instead.
+_PLAIN = "--xla_backend_optimization_level=1"
 if jax.__version__.startswith("0.10."):  # XLA aborts on a flag that it no longer knows
     _PLAIN += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _PLAIN)

@@ -53,6 +53,16 @@ def test_both_kinds_of_derivative_match_finite_differences(name):
         assert forward(START) == pytest.approx(wanted @ direction, rel=1e-5)
 
 
+def test_second_derivatives():
+    def depth(a):
+        caustic = je.Caustic.from_function(lambda t: (t, a * t**2), -1, 1)
+        return je.solve(caustic, 0.1, 21, 11, je.AngleMarch(9.0)).y[-1, 13]
+
+    slopes = jax.jit(jax.value_and_grad(lambda a: jax.jvp(depth, (a,), (1.0,))[1]))
+    wanted = (slopes(0.5 + 1e-5)[0] - slopes(0.5 - 1e-5)[0]) / 2e-5
+    assert slopes(0.5)[1] == pytest.approx(float(wanted), rel=1e-6)
+
+
 @pytest.mark.parametrize("method", [je.AngleMarch(), je.QuasiReversibility()])
 def test_a_bad_member_spoils_neither_values_nor_gradients(method):
     def member(shared, bend, wiggle, index, v_max):

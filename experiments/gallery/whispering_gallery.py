@@ -1,4 +1,4 @@
-"""A whispering-gallery mode: two waves that circle an oval caustic in opposite senses."""
+"""A whispering-gallery mode round an oval caustic."""
 
 import jax.numpy as jnp
 import numpy as np

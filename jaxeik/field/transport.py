@@ -23,7 +23,7 @@ from jaxeik.methods.ladder import choose, pick, ripple, rising_degrees
 from jaxeik.numerics.interpolation import polynomial_weights
 from jaxeik.numerics.lifting import Lifted
 from jaxeik.numerics.spectral import Basis
-from jaxeik.numerics.transforms import compiled, einsum, epsilon, real
+from jaxeik.numerics.transforms import compiled, confine, einsum, epsilon, real
 from jaxeik.shadow.atlas import Atlas, tabulate
 
 TOLERANCE = 0.05  # the largest trusted error, as a fraction of the largest amplitude
@@ -70,7 +70,7 @@ def transport(atlas: Atlas, amplitude: Lifted | None) -> Amplitudes:
 def _stiffness(atlas: Atlas, stations: jax.Array) -> jax.Array:
     """(sigma / tanh chi)^2 on the chart's rows and halfway between them."""
     # At an end the parametrisation may stand still.
-    stations = jnp.clip(stations, epsilon() ** 0.5, len(atlas.outline) - epsilon() ** 0.5)
+    stations = confine(stations, epsilon() ** 0.5, len(atlas.outline) - epsilon() ** 0.5)
     one = jnp.ones_like(stations)
 
     def row(tau: jax.Array) -> jax.Array:
@@ -79,7 +79,7 @@ def _stiffness(atlas: Atlas, stations: jax.Array) -> jax.Array:
         return jnp.sum(down**2, axis=1) / jnp.sum(along**2, axis=1) * (u_rate / atlas.v_max) ** 2
 
     rows = lax.map(row, real(np.linspace(0, 1, 2 * NUM_ROWS - 1) ** 2)) / 1.5**2
-    return jnp.clip(rows, rows[:1] / _LARGEST, rows[:1] * _LARGEST)
+    return confine(rows, rows[:1] / _LARGEST, rows[:1] * _LARGEST)
 
 
 def _march(
@@ -106,7 +106,7 @@ def _march(
 
         slopes = lax.scan(stage, jnp.zeros_like(state), (real([0, 0.5, 0.5, 1]), stiffness))[1]
         change = einsum("s,s...->...", real(np.array([1, 2, 2, 1]) * SIGMA[1] / 6), slopes)
-        return (jnp.clip(state + change, -_LARGEST, _LARGEST),) * 2
+        return (confine(state + change, -_LARGEST, _LARGEST),) * 2
 
     start += real(_RIPPLE * ripple(basis.size))[None]
     first = jnp.stack([start, jnp.zeros_like(start)])[:, :, None]

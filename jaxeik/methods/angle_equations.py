@@ -28,7 +28,7 @@ from jaxeik.media.medium import Local
 from jaxeik.methods import chart
 from jaxeik.methods.base import Problem, scan
 from jaxeik.methods.ladder import NUM_STAGES, Ladder, ripple
-from jaxeik.numerics.transforms import einsum, real
+from jaxeik.numerics.transforms import confine, einsum, real
 
 # The excess and the turn stay between these, so that no rung can overflow.
 _LEAST, _MOST = (np.array(pair)[None, :, None] for pair in ((-0.95, -4.0), (30.0, 4.0)))
@@ -76,7 +76,7 @@ class Equations:
         def stage(carry: Any, inputs: Any) -> tuple[Any, None]:
             place, weights, sigma, scale = inputs
             pending = [p + weights * slope[None] for p, slope in zip(*carry, strict=True)]
-            angle = jnp.clip(pending[0][place] * scale, real(_LEAST), real(_MOST))
+            angle = confine(pending[0][place] * scale, real(_LEAST), real(_MOST))
             shift = [p[place] for p in pending[1:]]
             return (pending, self._slopes(sigma, angle, derivative(angle), fixed, *shift)), None
 
@@ -113,7 +113,7 @@ class Equations:
         """dz / d(sigma^2) in the chart's units, its change per unit of the angle, and whether
         it is sound. The states hold the chart's rows."""
         sigma = real(np.maximum(chart.SIGMA, 1e-10))[:, None, None]
-        confined = jnp.clip(angle, real(_LEAST), real(_MOST))
+        confined = confine(angle, real(_LEAST), real(_MOST))
         sound = jnp.all(confined == angle, axis=1)
         ratio, sech = _hyperbolic(sigma * self.leading, confined)
         speed = chart.ACROSS_ON_CAUSTIC * ratio * sech

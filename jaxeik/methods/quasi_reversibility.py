@@ -17,7 +17,7 @@ from jaxeik.methods.base import Mesh, Method, Problem, scan
 from jaxeik.numerics.definite import solve_blocks
 from jaxeik.numerics.kernel import default_mu, kernel
 from jaxeik.numerics.mirror import Mirror, butterfly, times
-from jaxeik.numerics.transforms import einsum, epsilon, real
+from jaxeik.numerics.transforms import confine, einsum, epsilon, real
 from jaxeik.status import Status, first_failure
 
 TOLERANCE = 1.0  # the largest trusted error, as a fraction of the column's depth at v_max
@@ -120,7 +120,7 @@ class QuasiReversibility(Method):
                 index = medium.local_or(x, y, refuge)[0].index
             gain = _over_viscosity(self.nu, (index * per_length) ** 2 * (a**2 + b**2))
             push = jnp.where(np.array([True, False])[None, :, None], -b, a) * (gain * stride)
-            push = jnp.clip(push, -_MAX_REACH * size, _MAX_REACH * size)
+            push = confine(push, -_MAX_REACH * size, _MAX_REACH * size)
             return (spectrum + times(butterfly(push), analysis)) * damping, points
 
         first = times(butterfly(second[:, mirror.halves].swapaxes(0, 1)), analysis)

@@ -4,6 +4,7 @@ A table has a row of ORDER coefficients a panel. A place is a panel and a coordi
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -72,24 +73,36 @@ def invert(table: jax.Array, edges: jax.Array, fractions: jax.Array) -> Place:
     """The places where an increasing table reaches these fractions of its last value."""
     target = fractions * edges[-1]
     panel = jnp.searchsorted(edges[1:-1], target, side="right", method="compare_all")
-    series = table[panel].T
-    rise = lax.stop_gradient(edges[panel + 1] - edges[panel])
-
-    def newton(series: jax.Array, target: jax.Array, x: jax.Array) -> jax.Array:
-        # Clenshaw's recurrence, and its derivative.
-        value = before = slope = earlier = jnp.zeros_like(x)
-        for k in range(ORDER - 1, 0, -1):
-            slope, earlier = 2 * (value + x * slope) - earlier, slope
-            value, before = series[k] + 2 * x * value - before, value
-        slope = jnp.maximum(lax.stop_gradient(value + x * slope - earlier), rise * epsilon() ** 0.5)
-        return x - (series[0] - target + x * value - before) / slope
-
-    frozen = lax.stop_gradient((series, target))
-    guess = lax.stop_gradient(2 * (target - edges[panel]) / rise - 1)
-    close = lax.fori_loop(0, 5, lambda _, x: jnp.clip(newton(*frozen, x), -1, 1), guess)
-    # The last step carries the derivative. The ends are known, even where the slope is zero.
-    coordinate = newton(series, target, lax.stop_gradient(close))
+    rise = edges[panel + 1] - edges[panel]
+    coordinate = _root(table[panel].T, target, 2 * (target - edges[panel]) / rise - 1, rise)
+    # The ends are known, even where the slope is zero.
     return panel, jnp.where(fractions <= 0, -1, jnp.where(fractions >= 1, 1, coordinate))
+
+
+@jax.custom_jvp
+def _root(series: jax.Array, target: jax.Array, guess: jax.Array, rise: jax.Array) -> jax.Array:
+    def newton(_: int, x: jax.Array) -> jax.Array:
+        value, slope = _clenshaw(series, x, rise)
+        return jnp.clip(x - (value - target) / slope, -1, 1)
+
+    return lax.fori_loop(0, 6, newton, guess)
+
+
+@_root.defjvp
+def _root_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    x = _root(*primals)
+    change = jnp.sum(polynomials(x).T * tangents[0], axis=0)
+    return x, (tangents[1] - change) / _clenshaw(primals[0], x, primals[3])[1]
+
+
+def _clenshaw(series: jax.Array, x: jax.Array, rise: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The value of an increasing series, and its slope, kept above zero."""
+    value = before = slope = earlier = jnp.zeros_like(x)
+    for k in range(ORDER - 1, 0, -1):
+        slope, earlier = 2 * (value + x * slope) - earlier, slope
+        value, before = series[k] + 2 * x * value - before, value
+    least = rise * epsilon() ** 0.5
+    return series[0] + x * value - before, jnp.maximum(value + x * slope - earlier, least)
 
 
 def polynomials(coordinate: jax.Array) -> jax.Array:

@@ -85,6 +85,11 @@ def select(condition: ArrayLike, chosen: Tree, other: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
+def confine(value: jax.Array, least: ArrayLike, most: ArrayLike) -> jax.Array:
+    """`jnp.clip`, whose derivative tests for equality, and so fails if XLA rounds twice."""
+    return jnp.where(value < least, least, jnp.where(value > most, most, value))
+
+
 def gate(sound: ArrayLike, tree: Tree) -> Tree:
     """The same values, but unless `sound` no derivative passes back, not even a NaN."""
 

@@ -24,7 +24,7 @@ def residual(u: jax.Array, v: jax.Array, x: jax.Array, y: jax.Array, index: jax.
     area = jnp.where(area == 0, jnp.finfo(area.dtype).eps, area)
     norms = (x_tau**2 + y_tau**2 - v_tau**2 * (x_u**2 + y_u**2)) / area**2 - 1
     angle = 2 * v_tau * (x_u * x_tau + y_u * y_tau) / area**2
-    return jnp.hypot(norms, angle)
+    return jnp.sqrt(norms**2 + angle**2 + jnp.finfo(area.dtype).tiny)
 
 
 def _derivative(values: jax.Array, near: np.ndarray, weights: np.ndarray) -> jax.Array:

@@ -39,21 +39,26 @@ def test_media_with_closed_forms(make):
     assert_right_and_honest(example, je.solve(example.caustic, example.v_max), 1e-6)
 
 
-def test_a_gridded_index_is_followed_to_its_edge():
+def on_grid(example, x, y):
+    x, y = np.linspace(*x, 200), np.linspace(*y, 200)
+    index = je.GridIndex(x, y, example.caustic.index(*np.meshgrid(x, y)))
+    caustic = je.Caustic.from_function(example.caustic.curve, *example.caustic.interval, index)
+    return je.solve(caustic, example.v_max)
+
+
+def test_a_gridded_index():
     example = solved("bent_catenary")[0]
+    assert_right_and_honest(example, on_grid(example, (-2.2, 1.6), (0, 4.5)), 2e-4)
 
-    def on_grid(top):
-        x, y = np.linspace(-2.2, 1.6, 200), np.linspace(0, top, 200)
-        index = je.GridIndex(x, y, example.caustic.index(*np.meshgrid(x, y)))
-        return je.Caustic.from_function(example.caustic.curve, -1.5, 1.5, index)
 
-    assert example.relative_error(je.solve(on_grid(4.5), 0.45)) <= 1e-4
-    top = float(solved("bent_catenary")[1].y[0].max()) + 0.05
-    cut = je.solve(on_grid(top), 0.45)
+def test_a_march_ends_at_the_edge_of_its_grid():
+    example = truth.layered()
+    cut = on_grid(example, (-1.5, 2.5), (-0.1, 0.3))
+    exact = example.exact(cut.u, cut.v)[1]
     assert cut.status == je.Status.LEFT_MEDIUM
-    assert cut.y[cut.valid].max() <= top
-    assert cut.valid.mean() > 0.7
-    assert truth.distance(example, cut)[cut.valid].max() < 5e-3
+    assert not cut.valid[exact > 0.3].any()
+    assert cut.valid[exact < 0.29].all()
+    assert truth.distance(example, cut)[cut.valid].max() < 1e-4
 
 
 @pytest.mark.parametrize(

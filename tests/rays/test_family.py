@@ -56,7 +56,7 @@ def test_a_ray_stops_at_a_jump_and_a_bad_one_does_not_spoil_the_gradient():
 @pytest.mark.parametrize(("metre", "speed"), [(1.0, 1.0), (5000.0, 1500.0)])
 def test_point_source_to_caustic_to_shadow_in_any_units(metre, speed):
     arc = source_in_layer(0.5, metre, speed).caustic()
-    solution = je.solve(arc.caustic)
+    solution = je.solve(arc.caustic, 0.007 * metre / speed)
     x, y = np.asarray(solution.x) / metre, np.asarray(solution.y) / metre
     np.testing.assert_allclose(x[0, [0, -1]], [0.5, 3], atol=1e-10)
     assert np.abs(y[0] - 1 + x[0] ** 2 / 4).max() <= arc.error / metre < 1e-10

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 from truth import solved
 
 import jaxeik as je
@@ -41,8 +42,24 @@ def test_it_is_nan_outside_the_valid_shadow():
     w = solved("circle")[1].eikonal(radius * np.cos(angle), radius * np.sin(angle))
     assert np.isnan(w.real).all()
     assert np.isnan(w.imag).all()
-    past_focus = je.solve(solved("catenary")[0].caustic, 2.0)
-    assert np.isnan(past_focus.eikonal(0.0, [1.2, 1.5707, 2.6])).tolist() == [False, True, True]
+
+
+def test_beyond_a_focus_it_is_right_or_nan():
+    # Points of the paper's closed form that lie on the axis, before the focus and behind it.
+    a = np.array([0, 0, 0.1, 0.5, 1.0, 2.5])
+    b = np.array(
+        [
+            1.0,
+            1.55,
+            *(brentq(lambda b, a=a: a + np.tanh(a) * (b / np.tan(b) - 1), 1.5, 3) for a in a[2:]),
+        ]
+    )
+    y = (np.sinh(a) ** 2 * b / np.sin(b) + b * np.sin(b) + np.cos(b)) / np.cosh(a)
+    found = je.solve(solved("catenary")[0].caustic, 2.0).eikonal(0.0, y).imag
+    miss = np.abs(found - (np.sin(b) - b * np.cos(b)) / np.cosh(a))
+    assert np.isfinite(found[0])
+    assert np.isnan(found[-1])  # it belongs to a part of the curve beyond the arc
+    assert np.nanmax(miss) < 0.02
 
 
 def test_the_gradient_is_the_closed_form_and_finite_on_the_caustic():

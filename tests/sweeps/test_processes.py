@@ -79,11 +79,7 @@ def test_four_devices_agree_with_one(tmp_path):
     with np.load(tmp_path / "four.npz") as four:
         np.testing.assert_array_equal(four["status"], one.status)
         np.testing.assert_array_equal(four["valid"], one.values["valid"])
-        # XLA rounds a sharded program differently, and the march amplifies rounding.
-        apart = np.delete(np.abs(four["x"] - one.values["x"]), 2, axis=0)
-    assert (apart <= 2 * np.delete(one.values["error"], 2, axis=0)).all()
-    assert apart.max() < 1e-6
-    assert np.median(apart) < 1e-13
+        np.testing.assert_allclose(four["x"], one.values["x"], rtol=0, atol=1e-9)
     assert one.status[2] == je.Status.BAD_CURVE
 
     # The folder knows a whole solve again, in another process and on other devices.
