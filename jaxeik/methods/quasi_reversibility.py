@@ -108,23 +108,23 @@ class QuasiReversibility(Method):
 
         per_length = 1 / track.length
         stride = track.side * v_step * per_length * real(_BACKWARDS)
-        outputs = jnp.concatenate([derivative, synthesis], axis=2)
 
+        @functools.partial(jax.checkpoint, prevent_cse=False)  # quicker than keeping its values
         def step(spectrum: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
-            slopes, points = jnp.split(times(spectrum, outputs), 2, axis=2)
             # On the last half, which is held backwards, these are minus the slopes.
-            a, b = jnp.split(butterfly(slopes), 2, axis=1)
+            a, b = jnp.split(butterfly(times(spectrum, derivative)), 2, axis=1)
             index = start.index[0]
             if not medium.uniform:
-                x, y = jnp.split(butterfly(points), 2, axis=1)
+                x, y = jnp.split(butterfly(times(spectrum, synthesis)), 2, axis=1)
                 index = medium.local_or(x, y, refuge)[0].index
             gain = _over_viscosity(self.nu, (index * per_length) ** 2 * (a**2 + b**2))
             push = jnp.where(np.array([True, False])[None, :, None], -b, a) * (gain * stride)
             push = confine(push, -_MAX_REACH * size, _MAX_REACH * size)
-            return (spectrum + times(butterfly(push), analysis)) * damping, points
+            return (spectrum + times(butterfly(push), analysis)) * damping, spectrum
 
         first = times(butterfly(second[:, mirror.halves].swapaxes(0, 1)), analysis)
-        rows = scan(step, first, np.arange(problem.num_v - 1))
+        spectra = scan(step, first, np.arange(problem.num_v - 1))
+        rows = einsum("rpci,pij->rpcj", spectra, synthesis)
         x, y = (
             jnp.concatenate([on_caustic[None], mirror.unfold(rows[:, :, c])])
             for c, on_caustic in enumerate((start.x, start.y))

@@ -87,7 +87,8 @@ def select(condition: ArrayLike, chosen: Tree, other: Tree) -> Tree:
 
 def confine(value: jax.Array, least: ArrayLike, most: ArrayLike) -> jax.Array:
     """`jnp.clip`, whose derivative tests for equality, and so fails if XLA rounds twice."""
-    return jnp.where(value < least, least, jnp.where(value > most, most, value))
+    inside = (value > least) & (value < most)
+    return jnp.where(inside, value, lax.stop_gradient(jnp.clip(value, least, most)))
 
 
 def gate(sound: ArrayLike, tree: Tree) -> Tree:

@@ -17,7 +17,7 @@ from jaxeik.methods import chart as charts
 from jaxeik.numerics import panels
 from jaxeik.numerics.interpolation import STENCIL, resample
 from jaxeik.numerics.spectral import Basis
-from jaxeik.numerics.transforms import compiled, gate, in_working_precision, real
+from jaxeik.numerics.transforms import compiled, einsum, gate, in_working_precision, real
 
 THIN = 2e-3  # how far in tau the tables may be continued to the lit side
 _AGREEMENT = 1e-3  # of the distance from the caustic, between the map and the mesh
@@ -47,8 +47,8 @@ class Atlas(eqx.Module):
         def block(panel: jax.Array, first: jax.Array) -> jax.Array:
             return lax.dynamic_slice(table, (panel, first, 0, 0), (1, STENCIL, *table.shape[2:]))[0]
 
-        series = jnp.sum(jax.vmap(block)(panel, first) * weights[:, :, None, None], axis=1)
-        return jnp.sum(series * panels.polynomials(coordinate)[:, :, None], axis=1)
+        series = einsum("nr,nrkc->nkc", weights, jax.vmap(block)(panel, first))
+        return einsum("nk,nkc->nc", panels.polynomials(coordinate), series)
 
     def reach_at(self, u: jax.Array) -> jax.Array:
         return jnp.interp(
