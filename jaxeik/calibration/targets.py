@@ -14,6 +14,7 @@ from jaxeik.caustic.caustic import Caustic
 from jaxeik.errors import InputError, check_positive, is_concrete
 from jaxeik.methods.angle_march import AngleMarch
 from jaxeik.methods.base import Method
+from jaxeik.numerics.replay import hypot
 from jaxeik.numerics.transforms import real, scalar
 from jaxeik.solve import check_mesh, solve
 from jaxeik.status import Status
@@ -38,7 +39,7 @@ class Target(eqx.Module):
         # Capped, or the few nodes where the mesh folds would outweigh all the rest. Weighted by
         # the distance moved, or one leap off the caustic to some other solution would be cheap.
         residual = solution.residual()[1:]
-        moved = jnp.hypot(jnp.diff(solution.x, axis=0), jnp.diff(solution.y, axis=0))
+        moved = hypot(jnp.diff(solution.x, axis=0), jnp.diff(solution.y, axis=0))
         weights = self.weights[1:] * moved
         mean = jnp.sum(weights * (residual / (1 + residual)) ** 2) / weights.sum()
         return jnp.where(solution.status == Status.OVERFLOW, jnp.inf, mean)

@@ -94,7 +94,8 @@ def _hermite(order: int, fraction: Array) -> Array:
 
     if order == 0:
         return derivative(0) + (fraction - near) * derivative(1)
-    return derivative(1) if order == 1 else jnp.where(fraction == near, derivative(order), 0)
+    within = jnp.abs(fraction - 0.5) <= _POLYNOMIAL_CELLS + 0.5
+    return derivative(1) if order == 1 else jnp.where(within, derivative(order), 0)
 
 
 @_hermite.defjvp

@@ -17,7 +17,7 @@ from jaxeik.methods.base import Mesh, Method, Problem, scan
 from jaxeik.numerics.definite import solve_blocks
 from jaxeik.numerics.kernel import default_mu, kernel
 from jaxeik.numerics.mirror import Mirror, butterfly, times
-from jaxeik.numerics.transforms import confine, einsum, epsilon, real
+from jaxeik.numerics.transforms import at_least, confine, einsum, epsilon, real
 from jaxeik.status import Status, first_failure
 
 TOLERANCE = 1.0  # the largest trusted error, as a fraction of the column's depth at v_max
@@ -138,7 +138,7 @@ class QuasiReversibility(Method):
         lags = real(np.linspace(0, 1, mirror.count)[: mirror.size, None] + images) / self.mu
         value, slope = (kernel(lags, order).sum(axis=1) for order in range(2))
         # Below this, lam is lost in the kernel's rounding, and the factorisation fails.
-        lam = jnp.maximum(self.lam, 4 * epsilon() * lax.stop_gradient(jnp.abs(value).sum()))
+        lam = at_least(self.lam, 4 * epsilon() * lax.stop_gradient(jnp.abs(value).sum()))
         matrix = mirror.toeplitz(value, odd=False) * real(2 * mirror.scale)[None, :, None]
         matrix += lam * real(np.eye(len(mirror.scale))[None])
         weights = solve_blocks(matrix, vectors)

@@ -51,7 +51,7 @@ def _as_argument(x: ArrayLike) -> jax.Array:
 @jax.jit
 def _airy(x: jax.Array) -> Pair:
     # The cap keeps inf * 0 out of the derivative x Ai.
-    return _unscaled(jnp.minimum(x, _UNDERFLOW))
+    return _unscaled(jnp.where(x > _UNDERFLOW, _UNDERFLOW, x))
 
 
 @jax.jit

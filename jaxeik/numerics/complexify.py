@@ -6,7 +6,6 @@ conjugate and modulus, which are analytic in real arguments, can then be continu
 """
 
 import functools
-import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -19,6 +18,7 @@ from jax.extend import core
 from jaxeik.errors import InputError
 from jaxeik.numerics import branches
 from jaxeik.numerics.lifting import Lifted, Program
+from jaxeik.numerics.replay import bind, name_in_jax, replay
 
 
 class _NotAnalytic(InputError):
@@ -118,30 +118,17 @@ _REWRITTEN: dict[str, Callable[..., jax.Array]] = {
     "sinc": _sinc,
 }
 
-_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _WIDE = 8
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2")
 _COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 
 
 def _replay(jaxpr: core.Jaxpr, constants: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
-
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, core.Literal) else known[atom]
-
-    for equation in jaxpr.eqns:
-        values = list(map(read, equation.invars))
+    def apply(equation: Any, values: list[Any]) -> list[Any]:
         depends = any(isinstance(value, _Continued) for value in values)
-        results = _apply(equation, values) if depends else _bind(equation, *values)
-        known.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+        return _apply(equation, values) if depends else bind(equation, *values)
 
-
-def _bind(equation: core.JaxprEqn, *values: Any, **changes: Any) -> list[Any]:
-    primitive = equation.primitive
-    results = primitive.bind(*values, **primitive.get_bind_params(equation.params | changes))
-    return results if primitive.multiple_results else [results]
+    return replay(jaxpr, constants, inputs, apply)
 
 
 def _apply(equation: Any, values: list[Any]) -> list[Any]:
@@ -157,8 +144,8 @@ def _apply(equation: Any, values: list[Any]) -> list[Any]:
         values = [_computed_once(value) for value in values]
     if name in _UNCHANGED:
         changes = {"preferred_element_type": None, "precision": (lax.Precision.HIGHEST,) * 2}
-        bind = functools.partial(_bind, equation, **(changes if name == "dot_general" else {}))
-        return _on_both(bind, map(_if_inexact, values), equation)
+        same = functools.partial(bind, equation, **(changes if name == "dot_general" else {}))
+        return _on_both(same, map(_if_inexact, values), equation)
     return [_mix_sides(name, equation.outvars[0].aval.dtype, *map(_continued, values))]
 
 
@@ -209,8 +196,7 @@ def _on_both(operation: Callable[..., Any], values: Any, equation: Any) -> list[
 def _call(equation: Any, values: list[Any]) -> list[Any]:
     """Enter a function. A custom derivative is dropped for that of the formula itself."""
     inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
-    name, _, place = inner.debug_info.func_src_info.partition(" at ")
-    rewritten = _REWRITTEN.get(name) if place.startswith(_JAX_FOLDER) else None
+    rewritten = _REWRITTEN.get(name_in_jax(inner))
     # A derivative of such a function keeps its name, but has more inputs or outputs.
     if rewritten and (len(values), len(equation.outvars)) == (rewritten.__code__.co_argcount, 1):
         return _on_both(lambda *z: [rewritten(*z)], map(_continued, values), equation)

@@ -16,6 +16,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxeik.errors import InputError
+from jaxeik.numerics.replay import evaluate
 
 
 class Program:
@@ -51,7 +52,7 @@ class Lifted(eqx.Module):
         jaxpr = self.program.jaxpr
 
         def scalar(*values: jax.Array) -> jax.Array:
-            return jax.core.eval_jaxpr(jaxpr, (), *self.constants, *values)[0]
+            return jnp.asarray(evaluate(jaxpr, (), [*self.constants, *values])[0])
 
         dtype = jaxpr.invars[-1].aval.dtype  # type: ignore[attr-defined]
         arrays = jnp.broadcast_arrays(*(jnp.asarray(value, dtype) for value in arguments))

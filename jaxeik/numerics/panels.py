@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from numpy.polynomial import chebyshev
 
-from jaxeik.numerics.transforms import einsum, epsilon, matmul, real
+from jaxeik.numerics.transforms import at_least, einsum, epsilon, matmul, real
 
 ORDER = 16
 NODES = -np.cos(np.pi * (np.arange(ORDER) + 0.5) / ORDER)
@@ -102,7 +102,7 @@ def _clenshaw(series: jax.Array, x: jax.Array, rise: jax.Array) -> tuple[jax.Arr
         slope, earlier = 2 * (value + x * slope) - earlier, slope
         value, before = series[k] + 2 * x * value - before, value
     least = rise * epsilon() ** 0.5
-    return series[0] + x * value - before, jnp.maximum(value + x * slope - earlier, least)
+    return series[0] + x * value - before, at_least(value + x * slope - earlier, least)
 
 
 def polynomials(coordinate: jax.Array) -> jax.Array:

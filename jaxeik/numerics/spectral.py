@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeik.numerics.interpolation import resample
+from jaxeik.numerics.transforms import confine
 
 _LOG_PRECISION = 36.0  # -log of float64's rounding unit
 _FILTER_SLOPE = 0.6  # per degree; a sharp cut-off rings, and costs a digit
@@ -59,7 +60,7 @@ class Basis:
         else:  # the nodes are even in an angle, of which the values are an even function
             stretch, edge = _stretch(self.size), 1 - float(jnp.finfo(points.dtype).eps)
             y = jnp.sin((2 * points - 1) * float(np.arcsin(stretch))) / stretch
-            position = jnp.arccos(-jnp.clip(y, -edge, edge)) * ((self.size - 1) / np.pi)
+            position = jnp.arccos(-confine(y, -edge, edge)) * ((self.size - 1) / np.pi)
         extended = np.pad(np.arange(self.size), size, "wrap" if self.periodic else "reflect")
         return resample(values[..., extended], position + size, size)
 

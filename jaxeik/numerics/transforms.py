@@ -91,6 +91,11 @@ def confine(value: jax.Array, least: ArrayLike, most: ArrayLike) -> jax.Array:
     return jnp.where(inside, value, lax.stop_gradient(jnp.clip(value, least, most)))
 
 
+def at_least(value: ArrayLike, least: ArrayLike) -> jax.Array:
+    """`jnp.maximum`, for the same reason."""
+    return jnp.where(jnp.less(value, least), least, value)
+
+
 def gate(sound: ArrayLike, tree: Tree) -> Tree:
     """The same values, but unless `sound` no derivative passes back, not even a NaN."""
 

@@ -16,7 +16,7 @@ from numpy.polynomial import chebyshev
 from jaxeik.caustic.track import Frame, Track
 from jaxeik.media.medium import Medium
 from jaxeik.numerics import panels
-from jaxeik.numerics.transforms import compiled, einsum, epsilon, gate, real, select
+from jaxeik.numerics.transforms import at_least, compiled, einsum, epsilon, gate, real, select
 from jaxeik.rays.integrator import NODES, polynomials
 from jaxeik.rays.table import (
     Probe,
@@ -62,7 +62,7 @@ def tangent_table(track: Track, medium: Medium, reach: jax.Array | None = None) 
     if reach is None:
         radius = (track.length / track.extent) ** 1.5
         reach = 3 * jnp.clip(radius, track.length, 4 * track.length)
-    scale = medium(x, y) / jnp.hypot(tangent_x, tangent_y)
+    scale = medium(x, y) / jnp.sqrt(tangent_x**2 + tangent_y**2)
     launch = jnp.stack([x, y, scale * tangent_x, scale * tangent_y])
     return tabulate(medium, launch, u, pace, jnp.full(2, reach), _NUM_STEPS, pinched=True)
 
@@ -156,7 +156,7 @@ def _sample(series: jax.Array, places: np.ndarray) -> jax.Array:
 
 def _pace(track: Track, ray: Probe) -> jax.Array:
     """du/dlabel, kept from the zero that it has at a cusp."""
-    return jnp.maximum(ray.pace, epsilon() * track.length)
+    return at_least(ray.pace, epsilon() * track.length)
 
 
 def _foot(track: Track, x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
