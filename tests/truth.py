@@ -18,8 +18,8 @@ def distance(example, solution):
 def honesty(example, solution):
     """The share of nodes within 3 times `error`, and the RMS of `error` over the true RMS."""
     true = np.maximum(distance(example, solution), 1e-9)
-    stated = np.asarray(solution.error)
-    covered = np.mean(true <= 3 * np.maximum(stated, 1e-9))
+    stated = np.maximum(np.asarray(solution.error), 1e-9)
+    covered = np.mean(true <= 3 * stated)
     return covered, np.sqrt(np.mean(stated**2) / np.mean(true**2))
 
 

@@ -28,7 +28,6 @@ _ROUGH = 20, (5, 10, 15, 19), 3
 _ROUGH_TOLERANCE = 0.3
 _FINE_STEPS = 20
 _IN_WINDOWS = 48, (3, 6, 10, 15, 22, 30, 38, 46), _FINE_STEPS
-_MAX_NODES = 1025
 _TYPICAL_DEGREE = 12.0
 
 
@@ -55,7 +54,7 @@ class AngleMarch(Method):
     def __init__(
         self, degree: ArrayLike | None = None, *, max_nodes: int = chart.NUM_COLUMNS
     ) -> None:
-        check_count("max_nodes", max_nodes, _LOOP[0], _MAX_NODES)
+        check_count("max_nodes", max_nodes, _LOOP[0], chart.MAX_COLUMNS)
         self.degree = None if degree is None else self._parameter("degree", degree)
         self.max_nodes = int(max_nodes)
 

@@ -22,6 +22,7 @@ from jaxeik.numerics.transforms import epsilon, matmul, real
 
 NUM_ROWS = 33
 NUM_COLUMNS = 193
+MAX_COLUMNS = 1025
 SIGMA = np.linspace(0, 1, NUM_ROWS)
 ACROSS_ON_CAUSTIC = 1.5 / 3 ** (1 / 3)
 

@@ -19,7 +19,7 @@ from jaxeik.numerics.complexify import obstacle
 from jaxeik.numerics.lifting import Lifted
 from jaxeik.numerics.segments import Rule
 from jaxeik.numerics.spectral import Basis
-from jaxeik.numerics.transforms import epsilon, real
+from jaxeik.numerics.transforms import at_least, epsilon, real
 from jaxeik.status import Status
 
 _LEADING = 1j * chart.ACROSS_ON_CAUSTIC
@@ -36,16 +36,22 @@ class ComplexRays(Method):
     Args:
         num_points: the Chebyshev points along each ray and each path to one. None is 17 in a
             uniform medium and 25 in others. More reach closer to a singularity. Static under jit.
+        max_nodes: the columns, besides the mesh's, on which `eikonal` and `field` rest. Fewer are
+            quicker, and leave the mesh as it is. Static under jit.
     """
 
     num_points: int | None = eqx.field(static=True)
+    max_nodes: int = eqx.field(static=True)
 
     needs_curve: ClassVar[bool] = True
 
-    def __init__(self, num_points: int | None = None) -> None:
+    def __init__(
+        self, num_points: int | None = None, *, max_nodes: int = chart.NUM_COLUMNS
+    ) -> None:
         if num_points is not None:
             check_count("num_points", num_points, 9, 257)
-        self.num_points = num_points
+        check_count("max_nodes", max_nodes, 17, chart.MAX_COLUMNS)
+        self.num_points, self.max_nodes = num_points, int(max_nodes)
 
     def march(self, problem: Problem) -> Mesh:
         start, num_v, num_u = problem.start, problem.num_v, len(problem.start.x)
@@ -55,7 +61,7 @@ class ComplexRays(Method):
         index = problem.medium.source if isinstance(problem.medium.source, Lifted) else None
         rule = Rule(self.num_points or (17 if index is None else 25))
         scene = Scene(problem.curve, index, problem.track.side, rule)
-        on_chart, on_mesh = _solve_nodes(problem, scene)
+        on_chart, on_mesh = _solve_nodes(problem, scene, self.max_nodes | 1)
 
         local = jnp.stack([on_mesh.local.real, on_mesh.local.imag])
         dx, dy = chart.to_plane(local, start, problem.track.side, problem.v_max)
@@ -94,10 +100,10 @@ class _Nodes(NamedTuple):
     trusted: jax.Array
 
 
-def _solve_nodes(problem: Problem, scene: Scene) -> tuple[jax.Array, _Nodes]:
+def _solve_nodes(problem: Problem, scene: Scene, num_columns: int) -> tuple[jax.Array, _Nodes]:
     """Scan the chart's rows down all columns, then aim at the mesh's rows from between them."""
     num_v, num_u = problem.num_v, len(problem.start.x)
-    extra = problem.track.at_progress(Basis(chart.NUM_COLUMNS, problem.track.closed).nodes)
+    extra = problem.track.at_progress(Basis(num_columns, problem.track.closed).nodes)
     columns = jax.tree.map(lambda *parts: jnp.concatenate(parts), problem.start, extra)
     rows, row_share = _targets(problem, scene, columns, chart.SIGMA[1:])
     nodes, share = _targets(problem, scene, problem.start, chart.mesh_sigma(num_v)[1:])
@@ -118,7 +124,7 @@ def _solve_nodes(problem: Problem, scene: Scene) -> tuple[jax.Array, _Nodes]:
     chart_part = jax.tree.map(lambda a: a[:, num_u:], (rows, scanned, alive))
     joined = jax.tree.map(lambda a, b: jnp.append(a, b), chart_part, (nodes, hit, landed))
     chart_points, points = jnp.split(_differentiable(scene, *joined), [chart_part[2].size])
-    chart_hit = chart_part[1]._replace(point=chart_points.reshape(-1, chart.NUM_COLUMNS))
+    chart_hit = chart_part[1]._replace(point=chart_points.reshape(-1, num_columns))
     on_chart, _ = _local(chart_hit, chart_part[0], row_share[:, num_u:], chart_part[2])
     local, error = _local(hit._replace(point=points.reshape(-1, num_u)), nodes, share, landed)
 
@@ -142,7 +148,7 @@ def _targets(
     deepest = jnp.cbrt(3 * frame.curvature * problem.v_max)  # chi, to leading order
     nearby = jnp.maximum(deepest / 4, frame.curvature * problem.track.length / 50)
     wanted = real(sigma[:, None]) * deepest[None]
-    chi = jnp.maximum(wanted, lax.stop_gradient(jnp.minimum(2 * epsilon() ** 0.25, nearby))[None])
+    chi = at_least(wanted, lax.stop_gradient(jnp.minimum(2 * epsilon() ** 0.25, nearby))[None])
     length = chi / (frame.curvature * frame.index)[None]
     velocity = jax.jvp(scene.curve, (frame.t,), (jnp.ones_like(frame.t),))[1]
     speed = velocity[:, 0] * frame.tangent_x + velocity[:, 1] * frame.tangent_y

@@ -17,10 +17,11 @@ from jaxeik.methods import chart as charts
 from jaxeik.numerics import panels
 from jaxeik.numerics.interpolation import STENCIL, resample
 from jaxeik.numerics.spectral import Basis
-from jaxeik.numerics.transforms import compiled, einsum, gate, in_working_precision, real
+from jaxeik.numerics.transforms import at_least, compiled, einsum, gate, in_working_precision, real
 
 THIN = 2e-3  # how far in tau the tables may be continued to the lit side
 _AGREEMENT = 1e-3  # of the distance from the caustic, between the map and the mesh
+_CROWDING, _SHARE_OF_V = 5, 0.01
 _ROWS_FROM_MESH = 65
 
 
@@ -42,7 +43,7 @@ class Atlas(eqx.Module):
     def sample(self, table: jax.Array, station: jax.Array, tau: jax.Array) -> jax.Array:
         """The values, shape (N, components), of a table made by `tabulate`."""
         panel, coordinate = self._place(station)
-        first, weights = _rows_around(jnp.maximum(tau, -THIN), table.shape[1])
+        first, weights = _rows_around(at_least(tau, -THIN), table.shape[1])
 
         def block(panel: jax.Array, first: jax.Array) -> jax.Array:
             return lax.dynamic_slice(table, (panel, first, 0, 0), (1, STENCIL, *table.shape[2:]))[0]
@@ -94,11 +95,20 @@ def make_atlas(
     )
     dx, dy = x - x[:1], y - y[:1]
     miss = jnp.hypot(offset[..., 0] - dx, offset[..., 1] - dy)
-    agrees = valid & (miss <= 3 * error + _AGREEMENT * jnp.hypot(dx, dy))
+    distance = jnp.hypot(dx, dy)
+    agrees = valid & (miss <= 3 * error + _AGREEMENT * distance)
+    agrees &= ~_crowded(x, y, error, distance)
     count = jnp.sum(jnp.cumsum(~agrees, axis=0) == 0, axis=0)
     reach = jnp.where(count > 0, tau[count - 1], -1)
     outline = track.table[..., np.array([Frame._fields.index(name) for name in "xyu"])]
     return Atlas(outline, table, chart, track, v_max, reach)
+
+
+def _crowded(x: jax.Array, y: jax.Array, error: jax.Array, distance: jax.Array) -> jax.Array:
+    """Where the rows bunch up, as before a focus, so that a small error in place is large in v."""
+    step = jnp.hypot(*(jnp.diff(a, axis=0, prepend=a[:1]) for a in (x, y)))
+    stride = real(np.arange(len(x)))[:, None] * step  # v |z_v|; as a rule, 2/3 of the distance
+    return (_CROWDING * stride < distance) & (error > _SHARE_OF_V * stride)
 
 
 def _on_panels(track: Track, values: jax.Array) -> jax.Array:

@@ -67,14 +67,20 @@ def test_the_ellipses_error_falls_as_one_over_k():
 
 def test_a_complex_amplitude_is_carried_to_both_sides():
     example, solution = solved("ellipse")
-    z, k = around_the_ellipse(), float(example.caustic.resonance(200))
+    z, errors = around_the_ellipse(), []
 
     def amplitude(u):
         angle = 2 * np.pi * u / example.caustic.length
         return jnp.cos(angle) + 0.5j * jnp.exp(jnp.sin(2 * angle))
 
-    field, wanted = solution.field(z.real, z.imag, k, amplitude), plane_waves(z, k, amplitude)
-    assert peak_error(field, wanted) < 5e-3
+    for k in np.asarray(example.caustic.resonance([200, 800])):
+        field, wanted = solution.field(z.real, z.imag, k, amplitude), plane_waves(z, k, amplitude)
+        # This amplitude grows like exp(cosh 2 chi), and the deepest points are beyond its reach.
+        known = np.isfinite(field)
+        errors.append(peak_error(np.asarray(field)[known], wanted[known]))
+    assert known[abs(wanted) > 1e-11].all()
+    assert errors[1] < 5e-3
+    assert 3 < errors[0] / errors[1] < 5.5  # what is left is the expansion's own 1 / k
     faint = (abs(wanted) < 1e-3) & (abs(wanted) > 1e-11)
     assert np.median(np.abs(field / wanted - 1)[faint]) < 0.01
 

@@ -175,7 +175,7 @@ def bent(parameters):
         return jnp.sqrt(1 - fall * (jnp.log(stretch) / b).imag) / jnp.abs(stretch)
 
     caustic = je.Caustic.from_function(curve, -1.5, 1.5, index)
-    return je.solve(caustic, v_max, **SIZES, method=je.ComplexRays())
+    return je.solve(caustic, v_max, **SIZES, method=je.ComplexRays(max_nodes=17))
 
 
 def bent_shadow(parameters):
@@ -217,6 +217,15 @@ def test_variable_media_under_jit_vmap_and_grad(batch, member, varied):
         assert_allclose(batch[0][member, k], rate[-1].real.mean() + 2 * rate[4, 3].imag, atol=1e-7)
 
 
+def test_few_columns_give_an_eikonal_that_is_right_or_nan(batch):
+    solution, z = batch[1][1], bent_shadow(MEDIA[1])[:, 1:-1]
+    miss = abs(
+        solution.eikonal(z.real, z.imag) - as_complex(solution.u[None, 1:-1], solution.v[:, None])
+    )
+    assert np.isfinite(miss[1:-1]).all()
+    assert np.nanmax(miss) < 1e-3
+
+
 def test_failures_spoil_neither_their_sound_nodes_nor_the_gradient(batch):
     gradients, (*_, layer) = batch
     assert np.isfinite(gradients).all()
@@ -254,3 +263,5 @@ def test_what_is_not_analytic_is_refused_or_reported():
 def test_too_few_points_are_refused():
     with pytest.raises(je.InputError, match="num_points"):
         je.ComplexRays(3)
+    with pytest.raises(je.InputError, match="max_nodes"):
+        je.ComplexRays(max_nodes=5)
