@@ -46,7 +46,9 @@ def main():
         "layered medium": truth.layered(),
         "radial medium": truth.radial(),
         "bent catenary, index on a 200 x 200 grid": gridded(cases["bent_catenary"]),
-        "three turns of an oval": truth.uniform(truth.oval([0.1, 0.01j], 0.0, 6 * np.pi), 0.1),
+        "an oval, close to its foci": truth.uniform(truth.oval([0.1, 0.01j], 0.0, 2 * np.pi), 0.1),
+        "three turns of it": truth.uniform(truth.oval([0.1, 0.01j], 0.0, 6 * np.pi), 0.1),
+        "three turns, half as deep": truth.uniform(truth.oval([0.1, 0.01j], 0.0, 6 * np.pi), 0.05),
         "parabola, curvature 1 to 0.002": truth.uniform(truth.graph(0.5, 0.0, 1.0, -8.0, 8.0), 0.3),
     }
     for name, example in harder.items():

@@ -94,9 +94,13 @@ class Ladder:
 
 def _hermite(depths: np.ndarray) -> np.ndarray:
     weights = np.zeros((2, chart.NUM_ROWS, len(depths)))
+    # The equations are singular on the caustic, so the first steps' ends are the least accurate.
+    skipped = min(2, (len(depths) - 1) // 5)
+    used = np.append(0, np.arange(1 + skipped, len(depths)))
     for row, sigma in enumerate(chart.SIGMA[1:], start=1):
-        last = max(2, int(np.searchsorted(depths, sigma - 1e-12)))
+        last = max(2, int(np.searchsorted(depths[used], sigma - 1e-12)))
         near = np.arange(last - 4, last + 1)
+        near = np.sign(near) * used[abs(near)]
         nodes = np.sign(near) * depths[abs(near)]
         values, slopes = polynomial_weights(nodes, sigma, with_slopes=True).reshape(2, -1)
         np.add.at(weights[0, row], abs(near), values)

@@ -85,11 +85,12 @@ def test_a_complex_amplitude_is_carried_to_both_sides():
     assert np.median(np.abs(field / wanted - 1)[faint]) < 0.01
 
 
-def test_a_linear_layer_gives_the_airy_function():
+@pytest.mark.parametrize("v_max", [0.3, 0.5])
+def test_a_linear_layer_gives_the_airy_function(v_max):
     caustic = je.Caustic.from_function(lambda t: (t, 0 * t), -4, 4, lambda x, y: jnp.sqrt(1 - y))
     x, y = np.meshgrid([-0.7, 0.3], np.append(np.linspace(-0.6, 0.5, 221), [-1e-3, -1e-7, 1e-7]))
     wanted = np.exp(40j * (x + 4)) * special.airy(40 ** (2 / 3) * y)[0]
-    assert peak_error(je.solve(caustic, 0.3).field(x, y, 40), wanted) < 1e-6
+    assert peak_error(je.solve(caustic, v_max).field(x, y, 40), wanted) < 2e-7
 
 
 def test_a_conformal_image_of_the_circle_gives_the_bessel_field(tmp_path):
