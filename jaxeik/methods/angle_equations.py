@@ -28,7 +28,7 @@ from jaxeik.media.medium import Local
 from jaxeik.methods import chart
 from jaxeik.methods.base import Problem, scan
 from jaxeik.methods.ladder import NUM_STAGES, Ladder, ripple
-from jaxeik.numerics.transforms import confine, einsum, real
+from jaxeik.numerics.transforms import block_product, confine, einsum, real
 
 # The excess and the turn stay between these, so that no rung can overflow.
 _LEAST, _MOST = (np.array(pair)[None, :, None] for pair in ((-0.95, -4.0), (30.0, 4.0)))
@@ -60,10 +60,7 @@ class Equations:
 
         With `recompute`, a gradient keeps only the state after each step.
         """
-        ladder = self.ladder
-
-        def derivative(values: jax.Array) -> jax.Array:
-            return einsum("rcj,rji->rci", values, differentiation)
+        ladder, derivative = self.ladder, block_product(differentiation)
 
         # A constant does not pass through the matrix, where it would leave rounding errors.
         centred = self.log_leading - self.log_leading[..., :1]
@@ -73,12 +70,15 @@ class Equations:
         base, leading, pace = (a + zero[:, :1] for a in (centred, self.leading, self.pace))
         fixed = derivative(base), leading, pace
 
+        @functools.partial(jax.checkpoint, prevent_cse=False)  # quicker than keeping its values
+        def evaluate(sigma: jax.Array, scale: jax.Array, *state: jax.Array) -> list[jax.Array]:
+            angle = confine(state[0] * scale, real(_LEAST), real(_MOST))
+            return self._slopes(sigma, angle, derivative(angle), fixed, *state[1:])
+
         def stage(carry: Any, inputs: Any) -> tuple[Any, None]:
             place, weights, sigma, scale = inputs
             pending = [p + weights * slope[None] for p, slope in zip(*carry, strict=True)]
-            angle = confine(pending[0][place] * scale, real(_LEAST), real(_MOST))
-            shift = [p[place] for p in pending[1:]]
-            return (pending, self._slopes(sigma, angle, derivative(angle), fixed, *shift)), None
+            return (pending, evaluate(sigma, scale, *(p[place] for p in pending))), None
 
         def step(carry: Any, inputs: Any) -> tuple[Any, Any]:
             pending = [jnp.broadcast_to(state, (NUM_STAGES, *zero.shape)) for state in carry[0]]

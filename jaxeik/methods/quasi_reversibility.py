@@ -16,8 +16,8 @@ from jaxeik.methods.angle_march import rough_march
 from jaxeik.methods.base import Mesh, Method, Problem, scan
 from jaxeik.numerics.definite import solve_blocks
 from jaxeik.numerics.kernel import default_mu, kernel
-from jaxeik.numerics.mirror import Mirror, butterfly, times
-from jaxeik.numerics.transforms import at_least, confine, einsum, epsilon, real
+from jaxeik.numerics.mirror import Mirror, butterfly
+from jaxeik.numerics.transforms import at_least, block_product, confine, einsum, epsilon, real
 from jaxeik.status import Status, first_failure
 
 TOLERANCE = 1.0  # the largest trusted error, as a fraction of the column's depth at v_max
@@ -104,6 +104,7 @@ class QuasiReversibility(Method):
         analysis, synthesis, stiffness = map(real, (modes.analysis, modes.folded, modes.stiffness))
         damping = 1 / (1 + self.xi * (v_step / u_step) / u_step**3 * stiffness[:, None])
         derivative = self._derivative(mirror, real(modes.vectors))
+        differentiate, analyse, synthesise = map(block_product, (derivative, analysis, synthesis))
         refuge = start.x[mirror.halves][:, None], start.y[mirror.halves][:, None]
 
         per_length = 1 / track.length
@@ -112,17 +113,17 @@ class QuasiReversibility(Method):
         @functools.partial(jax.checkpoint, prevent_cse=False)  # quicker than keeping its values
         def step(spectrum: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
             # On the last half, which is held backwards, these are minus the slopes.
-            a, b = jnp.split(butterfly(times(spectrum, derivative)), 2, axis=1)
+            a, b = jnp.split(butterfly(differentiate(spectrum)), 2, axis=1)
             index = start.index[0]
             if not medium.uniform:
-                x, y = jnp.split(butterfly(times(spectrum, synthesis)), 2, axis=1)
+                x, y = jnp.split(butterfly(synthesise(spectrum)), 2, axis=1)
                 index = medium.local_or(x, y, refuge)[0].index
             gain = _over_viscosity(self.nu, (index * per_length) ** 2 * (a**2 + b**2))
             push = jnp.where(np.array([True, False])[None, :, None], -b, a) * (gain * stride)
             push = confine(push, -_MAX_REACH * size, _MAX_REACH * size)
-            return (spectrum + times(butterfly(push), analysis)) * damping, spectrum
+            return (spectrum + analyse(butterfly(push))) * damping, spectrum
 
-        first = times(butterfly(second[:, mirror.halves].swapaxes(0, 1)), analysis)
+        first = analyse(butterfly(second[:, mirror.halves].swapaxes(0, 1)))
         spectra = scan(step, first, np.arange(problem.num_v - 1))
         rows = einsum("rpci,pij->rpcj", spectra, synthesis)
         x, y = (

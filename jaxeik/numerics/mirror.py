@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeik.numerics.transforms import einsum, real
+from jaxeik.numerics.transforms import real
 
 _SIGNS = np.array([1.0, -1.0])[:, None, None]
 
@@ -61,8 +61,3 @@ class Mirror:
 def butterfly(pair: jax.Array) -> jax.Array:
     """The sum and the difference along the first of three axes, without a concatenation."""
     return pair[:1] + real(_SIGNS) * pair[1:]
-
-
-def times(rows: jax.Array, blocks: jax.Array) -> jax.Array:
-    """Each parity's rows times its block."""
-    return einsum("pci,pij->pcj", rows, blocks)

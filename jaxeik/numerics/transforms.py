@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
 from jaxeik.errors import InputError, is_concrete
@@ -78,6 +79,31 @@ def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
         return run(*leaves)
 
     return call
+
+
+def block_product(blocks: jax.Array) -> Callable[[jax.Array], jax.Array]:
+    """The function that multiplies (blocks, rows, i) values by (blocks, i, j) matrices, in a loop.
+
+    XLA takes four times as long over a small transposed matrix, so the backward pass gets its own
+    copy.
+    """
+    return functools.partial(_product, blocks, lax.optimization_barrier(blocks.swapaxes(1, 2)))
+
+
+@jax.custom_jvp
+def _product(blocks: jax.Array, transposed: jax.Array, rows: jax.Array) -> jax.Array:
+    return einsum("bri,bij->brj", rows, blocks)
+
+
+@functools.partial(_product.defjvp, symbolic_zeros=True)
+def _product_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    result = _product(*primals)
+    change = jnp.zeros_like(result)
+    if not isinstance(tangents[2], SymbolicZero):
+        change = einsum("bri,bji->brj", tangents[2], primals[1])
+    if not isinstance(tangents[0], SymbolicZero):
+        change += einsum("bri,bij->brj", primals[2], tangents[0])
+    return result, change
 
 
 def select(condition: ArrayLike, chosen: Tree, other: Tree) -> Tree:
