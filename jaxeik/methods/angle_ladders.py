@@ -16,6 +16,7 @@ from jaxeik.numerics.transforms import einsum, epsilon, matmul, real
 
 _HOPELESS = 0.05  # an error past which a node counts no further in ranking two answers
 _UNSOUND = 3.0  # the error where the march has left the range of its equations
+_GROUP = 7  # windows marched at once
 _WIDTHS = (1.0, 0.75, 0.5, 0.3)  # of the windows, and then ever smaller
 
 
@@ -54,7 +55,12 @@ def climb_in_windows(problem: Problem, ladder: Ladder, columns: Basis) -> Answer
     Wide ones reach deeper.
     """
     windows = _windows(ladder.basis.size / columns.size / 2)
-    rates = jax.vmap(lambda *window: _rates(problem, ladder, window, None, True))(*real(windows))
+    count = windows.shape[1]
+    march = jax.vmap(lambda window: _rates(problem, ladder, window, None, True))
+    # Past 32 MB of working memory, every call would map fresh pages, even one that skips this.
+    groups = np.resize(windows.T, (-(-count // _GROUP), _GROUP, 2))
+    rates = lax.map(jax.checkpoint(march, prevent_cse=False), real(groups))
+    rates = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], rates)
     fine = Basis(2 * columns.size - 1, periodic=False)
     places = (fine.nodes[None] - windows[0][:, None]) / windows[1][:, None]
     # The barrier keeps XLA from folding megabytes of weights into the program.
