@@ -77,9 +77,11 @@ def solve(
         v_max = choose_depth(caustic, lambda depth: solve_to(depth, _DEFAULT_METHOD).valid)
     else:
         check_positive("v_max", v_max)
-    return dataclasses.replace(
-        solve_to(scalar("v_max", v_max), method), _track=caustic._track, _medium=caustic.index
-    )
+    solution = solve_to(scalar("v_max", v_max), method)
+    # Nothing else holds it yet, and `dataclasses.replace` would add a tenth to a warm solve.
+    object.__setattr__(solution, "_track", caustic._track)
+    object.__setattr__(solution, "_medium", caustic.index)
+    return solution
 
 
 def _check(caustic: Any, num_u: Any, num_v: Any, method: Any) -> None:

@@ -104,7 +104,9 @@ class QuasiReversibility(Method):
         analysis, synthesis, stiffness = map(real, (modes.analysis, modes.folded, modes.stiffness))
         damping = 1 / (1 + self.xi * (v_step / u_step) / u_step**3 * stiffness[:, None])
         derivative = self._derivative(mirror, real(modes.vectors))
-        differentiate, analyse, synthesise = map(block_product, (derivative, analysis, synthesis))
+        # One product gives a row and its slopes.
+        synthesise = block_product(jnp.concatenate([synthesis, derivative], axis=2))
+        analyse = block_product(analysis)
         refuge = start.x[mirror.halves][:, None], start.y[mirror.halves][:, None]
 
         per_length = 1 / track.length
@@ -112,20 +114,20 @@ class QuasiReversibility(Method):
 
         @functools.partial(jax.checkpoint, prevent_cse=False)  # quicker than keeping its values
         def step(spectrum: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+            row, slopes = jnp.split(synthesise(spectrum), 2, axis=2)
             # On the last half, which is held backwards, these are minus the slopes.
-            a, b = jnp.split(butterfly(differentiate(spectrum)), 2, axis=1)
+            a, b = jnp.split(butterfly(slopes), 2, axis=1)
             index = start.index[0]
             if not medium.uniform:
-                x, y = jnp.split(butterfly(synthesise(spectrum)), 2, axis=1)
+                x, y = jnp.split(butterfly(row), 2, axis=1)
                 index = medium.local_or(x, y, refuge)[0].index
             gain = _over_viscosity(self.nu, (index * per_length) ** 2 * (a**2 + b**2))
             push = jnp.where(np.array([True, False])[None, :, None], -b, a) * (gain * stride)
             push = confine(push, -_MAX_REACH * size, _MAX_REACH * size)
-            return (spectrum + analyse(butterfly(push))) * damping, spectrum
+            return (spectrum + analyse(butterfly(push))) * damping, row
 
         first = analyse(butterfly(second[:, mirror.halves].swapaxes(0, 1)))
-        spectra = scan(step, first, np.arange(problem.num_v - 1))
-        rows = einsum("rpci,pij->rpcj", spectra, synthesis)
+        rows = scan(step, first, np.arange(problem.num_v - 1))
         x, y = (
             jnp.concatenate([on_caustic[None], mirror.unfold(rows[:, :, c])])
             for c, on_caustic in enumerate((start.x, start.y))
