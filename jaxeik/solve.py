@@ -63,12 +63,12 @@ def solve(
         curve = caustic.curve if method.needs_curve else None
         inputs = caustic._track, caustic._plausible, caustic.index, curve, v_max, method
         run = functools.partial(
-            _solve, num_u=int(num_u), num_v=int(num_v), hasty=False, gated=False
+            _solve, num_u=int(num_u), num_v=int(num_v), untraced=False, gated=False
         )
         if not is_concrete(inputs):
             return in_chunks(run, functools.partial(run, gated=True), *inputs)[0]
         # Outside a trace, what is seldom needed is compiled only when it is.
-        solution, unfinished = run(*inputs, hasty=True)
+        solution, unfinished = run(*inputs, untraced=True)
         if unfinished is None or (is_concrete(unfinished) and not np.asarray(unfinished)):
             return solution
         return run(*inputs)[0]
@@ -118,7 +118,7 @@ def _solve(
     *,
     num_u: int,
     num_v: int,
-    hasty: bool,
+    untraced: bool,
     gated: bool,
 ) -> tuple[Solution, jax.Array | None]:
     refusal = first_failure(
@@ -134,7 +134,7 @@ def _solve(
     if track.closed:  # the last column is the first again, to the last bit
         periodic = [field.at[-1].set(field[0]) for field in start[:6]]
         start = Frame._make([*periodic, *start[6:]])
-    problem = Problem(track, medium, curve, start, v_max, num_v, hasty=hasty)
+    problem = Problem(track, medium, curve, start, v_max, num_v, untraced=untraced)
     if plausible is not None:
         problem = dataclasses.replace(problem, tolerance=_TOLERANCE_FOR_POINTS)
     mesh = method.march(problem)

@@ -72,7 +72,7 @@ class AngleMarch(Method):
         if self.degree is not None or self.max_nodes <= _LOOP[0] + 1:
             return _mesh(problem, answer)
         needed = (answer.shortfall > answer.enough) & (problem.track.status == Status.SUCCESS)
-        if problem.hasty:
+        if problem.untraced:
             return _mesh(problem, answer)._replace(unfinished=needed)
         if closed:
             fine = _ladder(columns.size, rising_degrees(columns.size), _FINE_STEPS, closed)

@@ -34,8 +34,9 @@ class Problem(eqx.Module):
     num_v: int = eqx.field(static=True)
     # The largest error to trust, as a fraction of the distance from the caustic.
     tolerance: float = eqx.field(static=True, default=TOLERANCE)
-    # The method may skip work that is seldom needed, and say so in `Mesh.unfinished`.
-    hasty: bool = eqx.field(static=True, default=False)
+    # No batch or derivative will be made of this march. The method may also skip work that is
+    # seldom needed, and say so in `Mesh.unfinished`.
+    untraced: bool = eqx.field(static=True, default=False)
 
 
 class Mesh(NamedTuple):

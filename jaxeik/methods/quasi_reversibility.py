@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -17,7 +18,15 @@ from jaxeik.methods.base import Mesh, Method, Problem, scan
 from jaxeik.numerics.definite import solve_blocks
 from jaxeik.numerics.kernel import default_mu, kernel
 from jaxeik.numerics.mirror import Mirror, butterfly
-from jaxeik.numerics.transforms import at_least, block_product, confine, einsum, epsilon, real
+from jaxeik.numerics.transforms import (
+    at_least,
+    block_product,
+    confine,
+    einsum,
+    epsilon,
+    matmul,
+    real,
+)
 from jaxeik.status import Status, first_failure
 
 TOLERANCE = 1.0  # the largest trusted error, as a fraction of the column's depth at v_max
@@ -99,22 +108,21 @@ class QuasiReversibility(Method):
         second = jnp.stack([start.x - depth * start.tangent_y, start.y + depth * start.tangent_x])
         size = lax.stop_gradient(jnp.abs(second).max() + problem.v_max / start.index.min())
 
-        # The mollifier is diagonal in the eigenvectors of R'R, so a batch shares its matrices.
+        # The mollifier is diagonal in the eigenvectors of R'R, whatever the caustic.
         modes = _mollifier_modes(mirror)
         analysis, synthesis, stiffness = map(real, (modes.analysis, modes.folded, modes.stiffness))
         damping = 1 / (1 + self.xi * (v_step / u_step) / u_step**3 * stiffness[:, None])
         derivative = self._derivative(mirror, real(modes.vectors))
-        # One product gives a row and its slopes.
-        synthesise = block_product(jnp.concatenate([synthesis, derivative], axis=2))
-        analyse = block_product(analysis)
+        synthesis = jnp.concatenate([synthesis, derivative], axis=2)  # a row beside its slopes
+        mollify = _mollifier(analysis, damping, synthesis, problem.untraced)
         refuge = start.x[mirror.halves][:, None], start.y[mirror.halves][:, None]
 
         per_length = 1 / track.length
         stride = track.side * v_step * per_length * real(_BACKWARDS)
 
         @functools.partial(jax.checkpoint, prevent_cse=False)  # quicker than keeping its values
-        def step(spectrum: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
-            row, slopes = jnp.split(synthesise(spectrum), 2, axis=2)
+        def step(state: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+            row, slopes = jnp.split(state, 2, axis=2)
             # On the last half, which is held backwards, these are minus the slopes.
             a, b = jnp.split(butterfly(slopes), 2, axis=1)
             index = start.index[0]
@@ -124,10 +132,10 @@ class QuasiReversibility(Method):
             gain = _over_viscosity(self.nu, (index * per_length) ** 2 * (a**2 + b**2))
             push = jnp.where(np.array([True, False])[None, :, None], -b, a) * (gain * stride)
             push = confine(push, -_MAX_REACH * size, _MAX_REACH * size)
-            return (spectrum + analyse(butterfly(push))) * damping, row
+            return mollify(row + butterfly(push) / 2), row
 
-        first = analyse(butterfly(second[:, mirror.halves].swapaxes(0, 1)))
-        rows = scan(step, first, np.arange(problem.num_v - 1))
+        spectrum = matmul(butterfly(second[:, mirror.halves].swapaxes(0, 1)) / 2, analysis)
+        rows = scan(step, matmul(spectrum, synthesis), np.arange(problem.num_v - 1))
         x, y = (
             jnp.concatenate([on_caustic[None], mirror.unfold(rows[:, :, c])])
             for c, on_caustic in enumerate((start.x, start.y))
@@ -148,6 +156,16 @@ class QuasiReversibility(Method):
         return einsum("pji,pik->pkj", mirror.toeplitz(slope, odd=True) / self.mu, weights)
 
 
+def _mollifier(
+    analysis: jax.Array, damping: jax.Array, synthesis: jax.Array, alone: bool
+) -> Callable[[jax.Array], jax.Array]:
+    """One matrix is quickest for a caustic alone. A batch can share its two outer factors."""
+    if alone:
+        return block_product(matmul(analysis * damping, synthesis))
+    analyse, synthesise = block_product(analysis), block_product(synthesis)
+    return lambda row: synthesise(analyse(row) * damping)
+
+
 def _over_viscosity(nu: jax.Array, square: jax.Array) -> jax.Array:
     """1 / P(nu, rho) at rho^2 = `square`. P is sqrt(1 - rho^2), kept positive for all rho."""
     sin = jnp.sin(nu)
@@ -163,7 +181,7 @@ class _Modes(NamedTuple):
 
     vectors: np.ndarray  # as columns, in the mirror's unit vectors
     stiffness: np.ndarray  # their eigenvalues
-    analysis: np.ndarray  # from sums and differences of folded values to a spectrum
+    analysis: np.ndarray  # from the even and odd parts on the first half to a spectrum
     folded: np.ndarray  # from a spectrum to the first half
 
 
@@ -178,4 +196,4 @@ def _mollifier_modes(mirror: Mirror) -> _Modes:
     _, singular, rows = np.linalg.svd(second @ mirror.embedding, full_matrices=False)
     vectors = rows.swapaxes(1, 2)
     folded = (mirror.embedding @ vectors).swapaxes(1, 2)[..., mirror.halves[0]]
-    return _Modes(vectors, singular**2, mirror.scale[:, None] * vectors, folded)
+    return _Modes(vectors, singular**2, 2 * mirror.scale[:, None] * vectors, folded)
