@@ -15,6 +15,7 @@ from jaxeik.numerics.transforms import compiled
 START = np.array([1.4, 0.1, 0.2, 1.0, 1.0, 1.0, 1.0])
 METHODS = {
     "angle": lambda p: je.AngleMarch(),
+    "first march": lambda p: je.AngleMarch(max_nodes=48),
     "degree": lambda p: je.AngleMarch(9 * p[0]),
     "paper": lambda p: je.QuasiReversibility(*(p * np.array([0.005, 0.1, 0.5, 0.9]))),
     "rays": lambda p: je.ComplexRays(),
@@ -41,11 +42,13 @@ def loss(p, name):
     return jnp.mean(jnp.where(solution.status == 0, solution.x, 0) ** 2) + solution.y[-1, 7]
 
 
-@pytest.mark.parametrize("name", ["angle", "degree", "paper"])
+@pytest.mark.parametrize(
+    "name", ["first march", "degree", "paper", pytest.param("angle", marks=pytest.mark.slow)]
+)
 def test_both_kinds_of_derivative_match_finite_differences(name):
     value_and_gradient = jax.jit(jax.value_and_grad(loss), static_argnums=1)
     wanted = central_difference(lambda p: value_and_gradient(p, name)[0], START)
-    assert np.count_nonzero(wanted) == {"angle": 3, "degree": 4, "paper": 7}[name]
+    assert np.count_nonzero(wanted) == {"degree": 4, "paper": 7}.get(name, 3)
     np.testing.assert_allclose(value_and_gradient(START, name)[1], wanted, rtol=1e-5, atol=1e-9)
     if name != "degree":
         direction = np.linspace(1, 2, len(START))
@@ -53,6 +56,7 @@ def test_both_kinds_of_derivative_match_finite_differences(name):
         assert forward(START) == pytest.approx(wanted @ direction, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_second_derivatives():
     def depth(a):
         caustic = je.Caustic.from_function(lambda t: (t, a * t**2), -1, 1)

@@ -140,6 +140,7 @@ def bent_index(x, y):
 
 
 @pytest.mark.parametrize(("noise", "limit"), [(0, 3e-4), (1e-3, 0.03), (1e-2, 0.08)])
+@pytest.mark.slow
 def test_a_gridded_medium(noise, limit):
     x, y = np.linspace(-3, 3, 121), np.linspace(-1, 5, 121)
     index = je.GridIndex(x, y, bent_index(x[None], y[:, None]))
@@ -195,6 +196,7 @@ def test_the_papers_smoother_gives_its_own_curve_and_an_honest_error():
     assert judge(example("tschirnhausen"), caustic)[1] >= 0.9
 
 
+@pytest.mark.slow
 def test_float32():
     given, case = points("parabola", "random", 61, 1e-3), example("parabola")
     with jax.enable_x64(False):

@@ -65,6 +65,7 @@ def test_the_ellipses_error_falls_as_one_over_k():
     assert 3 < errors[0] / errors[1] < 5.5
 
 
+@pytest.mark.slow
 def test_a_complex_amplitude_is_carried_to_both_sides():
     example, solution = solved("ellipse")
     z, errors = around_the_ellipse(), []

@@ -73,6 +73,19 @@ def test_long_arcs_and_wide_ranges_of_curvature(formulas, v_max):
     assert_right_and_honest(example, je.solve(example.caustic, v_max), 1e-4)
 
 
+@pytest.mark.slow
+def test_the_gradient_through_the_finer_march():
+    def depth(bend, method):
+        caustic = je.Caustic.from_function(lambda t: (t, bend * t**2), -8, 8)
+        return je.solve(caustic, 0.3, 21, 11, method).y[-1, 10]
+
+    program = jax.jit(jax.value_and_grad(lambda bend: depth(bend, je.AngleMarch())))
+    value, slope = program(0.5)
+    assert abs(value - depth(0.5, je.AngleMarch(max_nodes=48))) > 1e-6
+    wanted = (program(0.5 + 1e-3)[0] - program(0.5 - 1e-3)[0]) / 2e-3
+    assert slope == pytest.approx(float(wanted), rel=1e-4)
+
+
 @pytest.mark.parametrize(
     ("scale", "shift", "mirrored", "backwards"),
     [(1e-6, 0, 0, 0), (1e4, 0, 0, 0), (1, 3e3 - 2e3j, 0, 0), (np.exp(2j), 0, 0, 0)]

@@ -139,6 +139,7 @@ def test_the_chart_holds_the_same_shadow():
     assert_allclose(shift, exact - exact[:1], atol=1e-10)
 
 
+@pytest.mark.slow
 def test_second_derivatives_follow_the_moving_root():
     caustic = je.examples.catenary().caustic
 

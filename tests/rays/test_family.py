@@ -131,6 +131,7 @@ def test_arcs_of_a_closed_wavefront_cross_its_seam():
     np.testing.assert_allclose(ends, np.arange(1, 5)[:, None] + [[0.1, 0.9]], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_batch_of_caustics_has_a_gradient_despite_incompatible_data():
     def length(scale, slope):
         family = Family.from_curve(circle, 0, 1, 2, data=lambda t: scale * slope * t)
