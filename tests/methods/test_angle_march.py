@@ -75,14 +75,14 @@ def test_long_arcs_and_wide_ranges_of_curvature(formulas, v_max):
 
 @pytest.mark.slow
 def test_the_gradient_through_the_finer_march():
-    def depth(bend, method):
-        caustic = je.Caustic.from_function(lambda t: (t, bend * t**2), -8, 8)
-        return je.solve(caustic, 0.3, 21, 11, method).y[-1, 10]
+    def height(axis, method):
+        turns = je.Caustic.from_function(lambda t: (axis * jnp.cos(t), jnp.sin(t)), 0, 18)
+        return je.solve(turns, 0.1, 21, 11, method).y[-1, 9]
 
-    program = jax.jit(jax.value_and_grad(lambda bend: depth(bend, je.AngleMarch())))
-    value, slope = program(0.5)
-    assert abs(value - depth(0.5, je.AngleMarch(max_nodes=48))) > 1e-6
-    wanted = (program(0.5 + 1e-3)[0] - program(0.5 - 1e-3)[0]) / 2e-3
+    program = jax.jit(jax.value_and_grad(lambda axis: height(axis, je.AngleMarch())))
+    value, slope = program(1.4)
+    assert abs(value - height(1.4, je.AngleMarch(max_nodes=48))) > 1e-5
+    wanted = (program(1.4 + 1e-4)[0] - program(1.4 - 1e-4)[0]) / 2e-4
     assert slope == pytest.approx(float(wanted), rel=1e-4)
 
 
