@@ -134,6 +134,8 @@ def _fingerprint(value: Any) -> Hashable:
     if hasattr(value, "call_wrapped"):
         # A custom derivative is wrapped anew at each trace; where it was written is stable.
         return value.debug_info.func_src_info
+    if hasattr(value, "rule") and hasattr(value, "debug"):  # and so is a custom vmap
+        return value.debug.func_src_info
     return value if isinstance(value, Hashable) else id(value)
 
 

@@ -22,7 +22,7 @@ def square(number):
     return number**2, jnp.int32(number < 0)
 
 
-def test_each_member_has_its_own_value_and_status():
+def test_each_member_has_its_own_value_and_status(caplog):
     # In the unit circle the angle chi is reached at v = n (chi - tanh chi), at radius 1 / cosh chi.
     aspects, indices = [1, np.nan, 1, 1, 1], np.array([1, 1, 1.5, -1, 2])
     chi = np.linspace(0.3, 0.9, 5)
@@ -31,6 +31,11 @@ def test_each_member_has_its_own_value_and_status():
     assert list(status) == [0, je.Status.BAD_CURVE, 0, je.Status.BAD_INDEX, 0]
     radii = np.hypot(values["x"], values["y"])[:, -1].mean(axis=1)
     np.testing.assert_allclose(radii, np.where(status, np.nan, 1 / np.cosh(chi)), rtol=1e-5)
+
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        again = je.sweep(worker.shadow, members, worker.mesh, batch_size=2)
+    np.testing.assert_equal(again.values, values)
+    assert "Compiling" not in caplog.text
 
 
 def test_a_bad_member_leaves_the_others_values_and_gradients():
