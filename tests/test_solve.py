@@ -67,7 +67,14 @@ def test_second_derivatives():
     assert slopes(0.5)[1] == pytest.approx(float(wanted), rel=1e-6)
 
 
-@pytest.mark.parametrize("method", [je.AngleMarch(), je.QuasiReversibility()])
+@pytest.mark.parametrize(
+    "method",
+    [
+        je.AngleMarch(max_nodes=48),
+        je.QuasiReversibility(),
+        pytest.param(je.AngleMarch(), marks=pytest.mark.slow),
+    ],
+)
 def test_a_bad_member_spoils_neither_values_nor_gradients(method):
     def member(shared, bend, wiggle, index, v_max):
         def curve(t):

@@ -98,6 +98,7 @@ def test_a_caustic_with_no_closed_form_is_tuned_against_a_better_method(catenary
 
 
 @pytest.mark.parametrize("name", ["catenary", "circle"])
+@pytest.mark.slow
 def test_the_residual_alone_lowers_the_true_error(name):
     example = getattr(je.examples, name)()
     fit = je.calibrate(PAPER, (example.caustic, example.v_max), 59, against="residual")

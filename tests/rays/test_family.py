@@ -66,6 +66,7 @@ def test_point_source_to_caustic_to_shadow_in_any_units(metre, speed):
     assert np.abs(w - exact.real - 1j * np.abs(exact.imag)).max() < 1e-5
 
 
+@pytest.mark.slow
 def test_the_amplitude_gives_the_green_function():
     """It is an integral over the ray parameter, here on a contour bent to converge."""
     arc = source_in_layer(0.8).caustic()

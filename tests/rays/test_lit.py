@@ -91,6 +91,7 @@ def test_linear_layer_with_touching_points_off_the_arc():
     assert np.abs(rays.width - np.sqrt(depth))[rays.found].max() < 1e-6
 
 
+@pytest.mark.slow
 def test_derivatives_are_implicit_and_lost_points_do_not_spoil_them():
     x, y = np.array([0.3, 0.0, 0.0, np.nan, 40.0]), np.array([-0.5, 0.5, 2.0, -1.0, -1.0])
 

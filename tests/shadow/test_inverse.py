@@ -69,6 +69,7 @@ def test_the_gradient_is_the_closed_form_and_finite_on_the_caustic():
     np.testing.assert_allclose(found, [np.cos(direction), np.sin(direction)], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_derivatives_in_the_curve_survive_points_outside():
     def total(radius):
         arc = je.Caustic.from_function(lambda t: (radius * jnp.cos(t), radius * jnp.sin(t)), 0, 3)
