@@ -38,5 +38,7 @@ def draw_comparison(example: Example, points: np.ndarray, solutions: dict[str, S
     figure.colorbar(image, ax=bottom[-1])
     bottom[0].set_xlabel("$v$")
     bottom[0].set_title("RMS error of each row", fontsize=10)
-    bottom[0].legend(fontsize=8, frameon=False)
+    low, high = bottom[0].get_ylim()
+    bottom[0].set_ylim(low, high * (high / low) ** 0.5)  # room for the legend
+    bottom[0].legend(fontsize=8, frameon=False, loc="upper left")
     return figure
