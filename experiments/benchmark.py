@@ -39,7 +39,7 @@ def turned(angle):
 
 @jax.jit
 def _start(caustic):
-    frame = caustic._track.at_time(np.linspace(0, 1, NUM_U))
+    frame = caustic._table.at_time(np.linspace(0, 1, NUM_U))
     return *frame[:4], caustic.side * frame.curvature, caustic.length
 
 

@@ -3,7 +3,6 @@
 from jaxeik import analytic, examples, numerics, rays
 from jaxeik.calibration.calibrate import calibrate
 from jaxeik.caustic.caustic import Caustic
-from jaxeik.caustic.splitting import split_arcs
 from jaxeik.errors import InputError
 from jaxeik.files import read_grid, read_points
 from jaxeik.media.grid import GridIndex
@@ -11,6 +10,7 @@ from jaxeik.methods.angle_march import AngleMarch
 from jaxeik.methods.complex_rays import ComplexRays
 from jaxeik.methods.quasi_reversibility import QuasiReversibility
 from jaxeik.numerics.kernel import KernelSmoother
+from jaxeik.points.splitting import split_arcs
 from jaxeik.solution import Solution, load
 from jaxeik.solve import solve
 from jaxeik.status import Status

@@ -13,12 +13,10 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
+from jaxeik._jax import Closure, as_closure, branches, compiled, epsilon, real, scalar
+from jaxeik._jax.complexify import along_paths, obstacle
 from jaxeik.errors import InputError
-from jaxeik.numerics import branches
-from jaxeik.numerics.complexify import along_paths, obstacle
-from jaxeik.numerics.lifting import Lifted, lift
 from jaxeik.numerics.segments import Rule
-from jaxeik.numerics.transforms import compiled, epsilon, real, scalar
 
 _RULE = Rule(65)
 _REAL_LEGS = 3
@@ -70,8 +68,8 @@ def continue_support(
     return _everywhere(lifted, _parameters(angle), scalar("angle0", angle0), formula=_from_support)
 
 
-def _analytic(function: Any, name: str, shape: tuple[int, ...]) -> Lifted:
-    lifted = lift(function, name, 1, shape)
+def _analytic(function: Any, name: str, shape: tuple[int, ...]) -> Closure:
+    lifted = as_closure(function, name, 1, shape)
     if operation := obstacle(lifted):
         raise InputError(
             f"{name} uses {operation}, so it cannot be continued as an analytic function; "
@@ -85,7 +83,7 @@ def _parameters(values: ArrayLike) -> jax.Array:
 
 
 @compiled
-def _everywhere(function: Lifted, t: jax.Array, t0: jax.Array, *, formula: Any) -> Continuation:
+def _everywhere(function: Closure, t: jax.Array, t0: jax.Array, *, formula: Any) -> Continuation:
     def at(t: jax.Array) -> Continuation:
         corners = jnp.append(t0 + (t.real - t0) * real(np.linspace(0, 1, _REAL_LEGS + 1)), t)
         legs = jnp.diff(corners)

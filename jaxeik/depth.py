@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxeik._jax import compiled
 from jaxeik.caustic.caustic import Caustic
-from jaxeik.caustic.track import Track
+from jaxeik.caustic.table import CurveTable
 from jaxeik.errors import is_concrete
-from jaxeik.numerics.transforms import compiled
 
 _MAX_TRIALS = 6
 _MARGIN = 0.8
@@ -31,7 +31,7 @@ def choose_depth(caustic: Caustic, valid_to: Callable[[jax.Array], jax.Array]) -
     def unsettled(state: tuple) -> jax.Array:
         return (state[0] < _MAX_TRIALS) & ~state[2]
 
-    state = 0, _natural_depth(caustic._track), jnp.array(False)
+    state = 0, _natural_depth(caustic._table), jnp.array(False)
     if not is_concrete(caustic, state):
         return lax.while_loop(unsettled, lambda state: lax.stop_gradient(trial(state)), state)[1]
     while unsettled(state):  # on the host, the trials reuse the compiled solve
@@ -40,7 +40,7 @@ def choose_depth(caustic: Caustic, valid_to: Callable[[jax.Array], jax.Array]) -
 
 
 @compiled
-def _natural_depth(track: Track) -> jax.Array:
+def _natural_depth(track: CurveTable) -> jax.Array:
     """Where the complex angle reaches about one radian, or half the turn of a short arc."""
     track = lax.stop_gradient(track)
     curvature = track.at_progress(jnp.linspace(0.02, 0.98, 49)).curvature

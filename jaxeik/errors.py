@@ -11,6 +11,16 @@ class InputError(ValueError):
     """Bad input. The message is one line that names the cause, the place and the remedy."""
 
 
+class UnsupportedJaxError(RuntimeError):
+    """This version of JAX works differently inside from those that jaxeik is tested with."""
+
+    def __init__(self, task: str) -> None:
+        super().__init__(
+            f"with JAX {jax.__version__}, jaxeik cannot {task}; upgrade jaxeik, or run "
+            "pip check and install a JAX that it supports"
+        )
+
+
 def is_concrete(*trees: Any) -> bool:
     """Whether the values can be read now, that is, none is traced by jit, vmap or grad."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))

@@ -7,15 +7,14 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxeik.caustic.track import Track
+from jaxeik._jax import over_points, real
+from jaxeik.caustic.table import CurveTable
 from jaxeik.errors import InputError
+from jaxeik.field import inverse
+from jaxeik.field.hodograph import Atlas, make_atlas
+from jaxeik.field.residual import residual
 from jaxeik.field.wave import Amplitude, field
 from jaxeik.media.medium import Medium
-from jaxeik.numerics.pointwise import over_points
-from jaxeik.numerics.transforms import real
-from jaxeik.shadow import inverse
-from jaxeik.shadow.atlas import Atlas, make_atlas
-from jaxeik.shadow.residual import residual
 from jaxeik.solution_file import Record, index_at, rays_in, read_solution, write_solution
 from jaxeik.storage import PathLike
 
@@ -45,7 +44,7 @@ class Solution(eqx.Module):
     regularisation: dict[str, jax.Array]
     method: str = eqx.field(static=True)
     _chart: jax.Array | None = eqx.field(repr=False)
-    _track: Track = eqx.field(repr=False)
+    _table: CurveTable = eqx.field(repr=False)
     _medium: Medium | Record = eqx.field(repr=False)
 
     def eikonal(self, x: ArrayLike, y: ArrayLike) -> jax.Array:
@@ -104,7 +103,7 @@ class Solution(eqx.Module):
     def _atlas(self) -> Atlas:
         self._check_single()
         return make_atlas(
-            self._track, self._chart, self.v, (self.x, self.y, self.error, self.valid)
+            self._table, self._chart, self.v, (self.x, self.y, self.error, self.valid)
         )
 
     def _check_single(self) -> None:

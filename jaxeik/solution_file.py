@@ -11,10 +11,10 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxeik.caustic.track import Track
+from jaxeik._jax import compiled, in_working_precision
+from jaxeik.caustic.table import CurveTable
 from jaxeik.errors import InputError, is_concrete
 from jaxeik.media.medium import Medium
-from jaxeik.numerics.transforms import compiled, in_working_precision
 from jaxeik.rays.lit import tangent_table
 from jaxeik.rays.table import RayTable
 from jaxeik.storage import PathLike, read_arrays, write_arrays
@@ -36,7 +36,7 @@ def index_at(medium: Medium | Record, x: jax.Array, y: jax.Array) -> jax.Array:
     return medium.index if isinstance(medium, Record) else _evaluate(medium, x, y)
 
 
-def rays_in(medium: Medium | Record, track: Track) -> RayTable | None:
+def rays_in(medium: Medium | Record, track: CurveTable) -> RayTable | None:
     if isinstance(medium, Record):
         return in_working_precision(medium.rays)
     return None if medium.uniform else tangent_table(track, medium)
@@ -45,7 +45,7 @@ def rays_in(medium: Medium | Record, track: Track) -> RayTable | None:
 def write_solution(path: PathLike, fields: dict[str, Any]) -> None:
     if not is_concrete(fields):
         raise InputError(f"cannot write {path} under jit, vmap or grad; save the result outside")
-    track, medium = fields["_track"], fields["_medium"]
+    track, medium = fields["_table"], fields["_medium"]
     arrays = {name: fields[name] for name in (*_PUBLIC, "method")}
     arrays |= {f"regularisation.{name}": value for name, value in fields["regularisation"].items()}
     arrays |= {f"track.{name}": value for name, value in vars(track).items()}
@@ -82,7 +82,7 @@ def read_solution(path: PathLike) -> dict[str, Any]:
     u, v = (entry(name, batch + entry(name).shape[-1:]) for name in "uv")
     mesh = batch + v.shape[-1:] + u.shape[-1:]
     fields = {name: entry(name, mesh) for name in ("x", "y", "error", "valid")}
-    track = group("track", Track)
+    track = group("track", CurveTable)
     track["closed"] = bool(entry("track.closed", ()))
     prefix = "regularisation."
     variable = any(name.startswith("rays.") for name in arrays)
@@ -96,7 +96,7 @@ def read_solution(path: PathLike) -> dict[str, Any]:
         },
         "method": str(arrays.get("method", "")),
         "_chart": entry("chart") if "chart" in arrays else None,
-        "_track": Track(**track),
+        "_table": CurveTable(**track),
         "_medium": Record(index, RayTable(**group("rays", RayTable)))
         if variable
         else Medium(index),
@@ -108,7 +108,7 @@ def _evaluate(medium: Medium, x: jax.Array, y: jax.Array) -> jax.Array:
     return medium(x, y)
 
 
-def _record(medium: Medium, track: Track, x: jax.Array, y: jax.Array) -> Record:
+def _record(medium: Medium, track: CurveTable, x: jax.Array, y: jax.Array) -> Record:
     rays = tangent_table(track, medium)
     assert rays is not None  # the medium varies
     return Record(_evaluate(medium, x, y), rays)

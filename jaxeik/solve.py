@@ -11,17 +11,15 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jaxeik import trust
+from jaxeik._jax import Closure, compiled, in_chunks, mask_gradient, real, scalar
 from jaxeik.caustic.caustic import Caustic
-from jaxeik.caustic.track import Frame, Track
+from jaxeik.caustic.table import CurveTable, Frame
 from jaxeik.depth import choose_depth
 from jaxeik.errors import InputError, check_count, check_positive, is_concrete
 from jaxeik.media.medium import Medium
 from jaxeik.methods.angle_march import AngleMarch, rough_march
 from jaxeik.methods.base import Mesh, Method, Problem
 from jaxeik.methods.complex_rays import not_analytic
-from jaxeik.numerics.batching import in_chunks
-from jaxeik.numerics.lifting import Lifted
-from jaxeik.numerics.transforms import compiled, gate, real, scalar
 from jaxeik.solution import Solution
 from jaxeik.status import Status, first_failure
 
@@ -61,7 +59,7 @@ def solve(
     def solve_to(v_max: Any, method: Method) -> Solution:
         # Without the formula, one compiled program serves every curve.
         curve = caustic.curve if method.needs_curve else None
-        inputs = caustic._track, caustic._plausible, caustic.index, curve, v_max, method
+        inputs = caustic._table, caustic._plausible, caustic.index, curve, v_max, method
         run = functools.partial(
             _solve, num_u=int(num_u), num_v=int(num_v), untraced=False, gated=False
         )
@@ -79,7 +77,7 @@ def solve(
         check_positive("v_max", v_max)
     solution = solve_to(scalar("v_max", v_max), method)
     # Nothing else holds it yet, and `dataclasses.replace` would add a tenth to a warm solve.
-    object.__setattr__(solution, "_track", caustic._track)
+    object.__setattr__(solution, "_table", caustic._table)
     object.__setattr__(solution, "_medium", caustic.index)
     return solution
 
@@ -109,10 +107,10 @@ def check_mesh(num_u: Any, num_v: Any) -> None:
 
 @compiled
 def _solve(
-    track: Track,
-    plausible: Track | None,
+    track: CurveTable,
+    plausible: CurveTable | None,
     medium: Medium,
-    curve: Lifted | None,
+    curve: Closure | None,
     v_max: jax.Array,
     method: Method,
     *,
@@ -128,7 +126,9 @@ def _solve(
     )
     sound = refusal == Status.SUCCESS
     if gated:  # only derivatives need it, and it keeps a batch from sharing its set-up
-        track, medium, curve, v_max, method = gate(sound, (track, medium, curve, v_max, method))
+        track, medium, curve, v_max, method = mask_gradient(
+            sound, (track, medium, curve, v_max, method)
+        )
     fractions = np.linspace(0, 1, num_u)
     start = track.at_time(fractions)
     if track.closed:  # the last column is the first again, to the last bit
@@ -154,18 +154,18 @@ def _solve(
         method=type(method).__name__,
         _chart=mesh.chart,
         # `solve` puts these two in, which saves a copy of each.
-        _track=None,  # type: ignore[arg-type]
+        _table=None,  # type: ignore[arg-type]
         _medium=None,  # type: ignore[arg-type]
     )
     return solution, mesh.unfinished
 
 
-def _scatter(plausible: Track, problem: Problem) -> trust.Scatter:
+def _scatter(plausible: CurveTable, problem: Problem) -> trust.Scatter:
     """March the best fit and its plausible rivals alike, so that the march's own error cancels."""
     plausible, problem = lax.stop_gradient((plausible, problem))
     num_v, num_u = trust.SCATTER_SHAPE
 
-    def march(track: Track) -> Mesh:
+    def march(track: CurveTable) -> Mesh:
         start = track.at_time(np.linspace(0, 1, num_u))
         return rough_march(Problem(track, problem.medium, None, start, problem.v_max, num_v))
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxeik.caustic.track import Track
+from jaxeik._jax import real
+from jaxeik.caustic.table import CurveTable
 from jaxeik.methods.base import Mesh, Problem
-from jaxeik.numerics.transforms import real
 from jaxeik.status import Status, first_failure
 
 # Points pin a curve's shadow down far less well than a formula does, so the fit's uncertainty
@@ -36,7 +36,7 @@ class Verdict(NamedTuple):
     status: jax.Array
 
 
-def scatter(meshes: Mesh, tracks: Track, shape: tuple[int, int]) -> Scatter:
+def scatter(meshes: Mesh, tracks: CurveTable, shape: tuple[int, int]) -> Scatter:
     """RMS distances from the first of these stacked meshes to the rest, on a mesh of `shape`."""
     z = lax.complex(meshes.x, meshes.y)
     offset = z - z[:, :1]

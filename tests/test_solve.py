@@ -9,7 +9,7 @@ import pytest
 from truth import central_difference, solved
 
 import jaxeik as je
-from jaxeik.numerics.transforms import compiled
+from jaxeik._jax import compiled
 
 # The parameters are the curve's, the medium's, v_max and then the method's.
 START = np.array([1.4, 0.1, 0.2, 1.0, 1.0, 1.0, 1.0])

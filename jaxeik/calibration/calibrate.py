@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxeik._jax import real
 from jaxeik.calibration import descent, targets
 from jaxeik.errors import InputError, check_count, is_concrete
 from jaxeik.methods.base import Method
-from jaxeik.numerics.transforms import real
 
 _MAX_STEPS = 1_000_000
 _MAX_STARTS = 1024

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxeik._jax import compiled, epsilon, real, select
 from jaxeik.calibration.targets import Target, loss
 from jaxeik.methods.base import Method
-from jaxeik.numerics.transforms import compiled, epsilon, real, select
 
 CHUNK = 10  # steps in one compiled call
 

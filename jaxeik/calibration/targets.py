@@ -10,12 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxeik._jax import hypot, real, scalar
 from jaxeik.caustic.caustic import Caustic
 from jaxeik.errors import InputError, check_positive, is_concrete
 from jaxeik.methods.angle_march import AngleMarch
 from jaxeik.methods.base import Method
-from jaxeik.numerics.replay import hypot
-from jaxeik.numerics.transforms import real, scalar
 from jaxeik.solve import check_mesh, solve
 from jaxeik.status import Status
 

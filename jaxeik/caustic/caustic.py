@@ -9,13 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxeik.caustic.samples import FitReport, fit_points
-from jaxeik.caustic.track import Frame, Track, survey
+from jaxeik._jax import Closure, as_closure, compiled, real, scalar
+from jaxeik.caustic.table import CurveTable, Frame, tabulate_curve
 from jaxeik.errors import InputError, check_positive, is_concrete
 from jaxeik.media.medium import Index, Medium, as_medium
 from jaxeik.numerics.kernel import KernelSmoother
-from jaxeik.numerics.lifting import Lifted, lift
-from jaxeik.numerics.transforms import compiled, real, scalar
+from jaxeik.points.samples import FitReport, fit_points
 from jaxeik.status import Status
 
 
@@ -31,12 +30,12 @@ class Caustic(eqx.Module):
         fit: what `from_samples` chose; None for a formula.
     """
 
-    curve: Lifted
+    curve: Closure
     interval: tuple[jax.Array, jax.Array]
     index: Medium
     fit: FitReport | None
-    _track: Track = eqx.field(repr=False)
-    _plausible: Track | None = eqx.field(repr=False)  # this fit, then others, stacked
+    _table: CurveTable = eqx.field(repr=False)
+    _plausible: CurveTable | None = eqx.field(repr=False)  # this fit, then others, stacked
 
     @classmethod
     def from_function(
@@ -63,8 +62,8 @@ class Caustic(eqx.Module):
         interval = scalar("t0", t0), scalar("t1", t1)
         if is_concrete(interval) and not 0 < abs(float(interval[1]) - float(interval[0])) < np.inf:
             raise InputError(f"t0 and t1 must be finite and differ, not {t0} and {t1}")
-        lifted, medium = lift(curve, "curve(t)", 1, (2,)), as_medium(index)
-        track = survey(lifted, *interval, medium, closed=bool(closed))
+        lifted, medium = as_closure(curve, "curve(t)", 1, (2,)), as_medium(index)
+        track = tabulate_curve(lifted, *interval, medium, closed=bool(closed))
         return cls(lifted, interval, medium, None, track, None)._checked()
 
     @classmethod
@@ -91,37 +90,37 @@ class Caustic(eqx.Module):
         medium = as_medium(index)
         fitted = fit_points(points, None if medium.uniform else medium, closed, noise, smoother)
         track, plausible = _survey_fits(fitted.curve, fitted.alternatives, medium)
-        curve = lift(fitted.curve, "the fit", 1, (2,))
+        curve = as_closure(fitted.curve, "the fit", 1, (2,))
         interval = scalar("t0", 0), scalar("t1", 1)
         return cls(curve, interval, medium, fitted.report, track, plausible)._checked()
 
     @property
     def closed(self) -> bool:
-        return self._track.closed
+        return self._table.closed
 
     @property
     def length(self) -> jax.Array:
         """The travel time from end to end: the integral of n ds."""
-        return self._track.length
+        return self._table.length
 
     @property
     def side(self) -> jax.Array:
         """+1 if the shadow is to the left of the direction of travel, -1 if to the right."""
-        return self._track.side
+        return self._table.side
 
     @property
     def status(self) -> jax.Array:
         """A `Status` code. Only a caustic made under a trace can hold a failure."""
-        return self._track.status
+        return self._table.status
 
     def point(self, u: ArrayLike) -> tuple[jax.Array, jax.Array]:
         """x and y at travel times u; NaN off the ends of an open caustic."""
-        frame = _frame_at(self._track, real(u))
+        frame = _frame_at(self._table, real(u))
         return frame.x, frame.y
 
     def curvature(self, u: ArrayLike) -> jax.Array:
         """The signed geodesic curvature, per unit of travel time, at travel times u."""
-        return self.side * _frame_at(self._track, real(u)).curvature
+        return self.side * _frame_at(self._table, real(u)).curvature
 
     def resonance(self, order: ArrayLike) -> jax.Array:
         """The k that fits `order` waves round a closed caustic: its field is single-valued."""
@@ -136,7 +135,7 @@ class Caustic(eqx.Module):
         """Raise the failure in `status`, if it is known."""
         if not is_concrete(self.status) or not np.any(self.status):
             return self
-        status, t = Status(int(np.ravel(self.status)[0])), self._track.fault
+        status, t = Status(int(np.ravel(self.status)[0])), self._table.fault
         if status == Status.STRAIGHT or not is_concrete(self.curve):
             raise InputError(status.message)
         x, y = self.curve(t)
@@ -145,7 +144,7 @@ class Caustic(eqx.Module):
 
 
 @compiled
-def _frame_at(track: Track, u: jax.Array) -> Frame:
+def _frame_at(track: CurveTable, u: jax.Array) -> Frame:
     fractions = u.ravel() / track.length
     if track.closed:
         fractions %= 1
@@ -155,10 +154,10 @@ def _frame_at(track: Track, u: jax.Array) -> Frame:
 
 
 @compiled
-def _survey_fits(best: Any, others: Any, medium: Medium) -> tuple[Track, Track]:
-    def one(curve: Any) -> Track:
+def _survey_fits(best: Any, others: Any, medium: Medium) -> tuple[CurveTable, CurveTable]:
+    def one(curve: Any) -> CurveTable:
         vectorised = jax.tree_util.Partial(_on_arrays, curve)
-        return survey(vectorised, real(0), real(1), medium, closed=best.closed)
+        return tabulate_curve(vectorised, real(0), real(1), medium, closed=best.closed)
 
     tracks = jax.vmap(one)(jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), best, others))
     return jax.tree.map(lambda a: a[0], tracks), tracks

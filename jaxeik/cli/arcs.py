@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxeik.caustic.caustic import Caustic
-from jaxeik.caustic.splitting import split_arcs, unused_rows
 from jaxeik.errors import InputError
 from jaxeik.files import read_points
 from jaxeik.media.medium import Index
+from jaxeik.points.splitting import split_arcs, unused_rows
 from jaxeik.storage import PathLike
 
 

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import jax
 
-from jaxeik.cli.shelf import Shelf
+from jaxeik._jax import RUNNER
+from jaxeik._jax.cache import ProgramCache
 from jaxeik.errors import InputError
-from jaxeik.numerics.transforms import RUNNER
 
 
 @contextlib.contextmanager
@@ -18,7 +18,7 @@ def configured(device: str | None) -> Iterator[None]:
     chosen = None if device is None else find_device(device)
     folder, runner = cache_folder(), None
     if folder is not None:
-        runner = Shelf(folder, chosen or jax.local_devices()[0]).run
+        runner = ProgramCache(folder, chosen or jax.local_devices()[0]).run
         if jax.config.values["jax_compilation_cache_dir"] is None:
             jax.config.update("jax_compilation_cache_dir", str(folder / "jax"))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

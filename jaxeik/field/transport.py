@@ -17,14 +17,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxeik._jax import Closure, compiled, confine, einsum, epsilon, real
+from jaxeik.field.hodograph import Atlas, tabulate
 from jaxeik.methods.base import scan
 from jaxeik.methods.chart import NUM_COLUMNS, NUM_ROWS, SIGMA
 from jaxeik.methods.ladder import choose, pick, ripple, rising_degrees
 from jaxeik.numerics.interpolation import polynomial_weights
-from jaxeik.numerics.lifting import Lifted
 from jaxeik.numerics.spectral import Basis
-from jaxeik.numerics.transforms import compiled, confine, einsum, epsilon, real
-from jaxeik.shadow.atlas import Atlas, tabulate
 
 TOLERANCE = 0.05  # the largest trusted error, as a fraction of the largest amplitude
 _RIPPLE = 1e-10
@@ -38,7 +37,7 @@ class Amplitudes(NamedTuple):
 
 
 @compiled
-def transport(atlas: Atlas, amplitude: Lifted | None) -> Amplitudes:
+def transport(atlas: Atlas, amplitude: Closure | None) -> Amplitudes:
     """`amplitude` gives the real and the imaginary part of g0 at u; None means 1."""
     track = atlas.track
     basis = Basis(max(NUM_COLUMNS, atlas.chart.shape[-1]), track.closed)

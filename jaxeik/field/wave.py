@@ -10,17 +10,15 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxeik.caustic.track import Track
+from jaxeik._jax import Closure, as_closure, compiled, over_points, select
+from jaxeik.caustic.table import CurveTable
 from jaxeik.errors import InputError, check_positive, is_concrete
+from jaxeik.field.hodograph import THIN, Atlas
+from jaxeik.field.inverse import Cells, cover, locate
 from jaxeik.field.transport import Amplitudes, transport
 from jaxeik.numerics.airy import airy, airy_scaled
-from jaxeik.numerics.lifting import Lifted, lift
-from jaxeik.numerics.pointwise import over_points
-from jaxeik.numerics.transforms import compiled, select
 from jaxeik.rays.lit import lit_rays
 from jaxeik.rays.table import RayTable
-from jaxeik.shadow.atlas import THIN, Atlas
-from jaxeik.shadow.inverse import Cells, cover, locate
 
 Amplitude = ArrayLike | Callable[[Any], Any]
 
@@ -62,7 +60,7 @@ def field(
     return _assemble(terms, k, factor, decibels=decibels)
 
 
-def _split(amplitude: Amplitude, track: Track) -> tuple[jax.Array, Lifted | None]:
+def _split(amplitude: Amplitude, track: CurveTable) -> tuple[jax.Array, Closure | None]:
     """A constant factor, and the real and imaginary parts of what varies."""
     factor, profile = amplitude, None
     if callable(amplitude):
@@ -73,7 +71,7 @@ def _split(amplitude: Amplitude, track: Track) -> tuple[jax.Array, Lifted | None
                 raise InputError(f"amplitude(u) must return one number, not shape {value.shape}")
             return jnp.stack([value.real, value.imag])
 
-        factor, profile = 1.0, lift(parts, "amplitude(u)", 1, (2,))
+        factor, profile = 1.0, as_closure(parts, "amplitude(u)", 1, (2,))
     number = factor if isinstance(factor, jax.Array) else np.asarray(factor)
     if number.shape or number.dtype.kind not in "iufc":
         raise InputError("amplitude must be one number or a JAX function of u; use vmap for many")
@@ -87,12 +85,12 @@ def _split(amplitude: Amplitude, track: Track) -> tuple[jax.Array, Lifted | None
     return jnp.asarray(number, jnp.result_type(complex)), profile
 
 
-def _evaluate(profile: Lifted, u: np.ndarray) -> jax.Array:
+def _evaluate(profile: Closure, u: np.ndarray) -> jax.Array:
     with jax.ensure_compile_time_eval():
         return profile(u)
 
 
-def _warn_of_seam(track: Track, k: jax.Array) -> None:
+def _warn_of_seam(track: CurveTable, k: jax.Array) -> None:
     if not track.closed or not is_concrete(track.u_edges, k):
         return
     length = float(np.asarray(track.u_edges)[-1])
@@ -115,7 +113,7 @@ def _terms(
     cells: Cells,
     amplitudes: Amplitudes,
     rays: RayTable | None,
-    profile: Lifted | None,
+    profile: Closure | None,
     points: jax.Array,
 ) -> Terms:
     # Just on the lit side the two rays' difference cancels, so the atlas serves there too.
@@ -133,9 +131,9 @@ def _terms(
 
 
 def _lit_terms(
-    track: Track,
+    track: CurveTable,
     rays: RayTable | None,
-    profile: Lifted | None,
+    profile: Closure | None,
     points: jax.Array,
     wanted: jax.Array,
 ) -> Terms:

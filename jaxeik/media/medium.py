@@ -10,10 +10,9 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
+from jaxeik._jax import Closure, as_closure, scalar
 from jaxeik.errors import InputError, check_positive
 from jaxeik.media.grid import GridIndex
-from jaxeik.numerics.lifting import Lifted, lift
-from jaxeik.numerics.transforms import scalar
 
 Index = ArrayLike | Callable[[Any, Any], Any]
 
@@ -29,7 +28,7 @@ class Local(NamedTuple):
 class Medium(eqx.Module):
     """A refractive index n(x, y), callable on arrays."""
 
-    source: jax.Array | np.ndarray | Lifted | GridIndex
+    source: jax.Array | np.ndarray | Closure | GridIndex
 
     @property
     def uniform(self) -> bool:
@@ -63,7 +62,7 @@ class Medium(eqx.Module):
         continues smoothly past its edge, which disturbs a march less than a refuge would.
         """
         sound = jnp.isfinite(x + y)
-        if isinstance(self.source, Lifted):
+        if isinstance(self.source, Closure):
             sound &= _positive(lax.stop_gradient(self(x, y)))
         x, y = (
             jnp.where(sound, a, jnp.broadcast_to(b, a.shape))
@@ -79,7 +78,7 @@ def as_medium(index: Index | Medium) -> Medium:
     if isinstance(index, GridIndex):
         return Medium(index)
     if callable(index):
-        return Medium(lift(index, "index(x, y)", num_arguments=2, shape=()))
+        return Medium(as_closure(index, "index(x, y)", num_arguments=2, shape=()))
     if np.ndim(index):
         raise InputError(
             f"index is an array of shape {np.shape(index)}; give a number, a function n(x, y) "

@@ -23,12 +23,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxeik.caustic.track import Frame
+from jaxeik._jax import block_product, confine, einsum, real
+from jaxeik.caustic.table import Frame
 from jaxeik.media.medium import Local
 from jaxeik.methods import chart
 from jaxeik.methods.base import Problem, scan
 from jaxeik.methods.ladder import NUM_STAGES, Ladder, ripple
-from jaxeik.numerics.transforms import block_product, confine, einsum, real
 
 # The excess and the turn stay between these, so that no rung can overflow.
 _LEAST, _MOST = (np.array(pair)[None, :, None] for pair in ((-0.95, -4.0), (30.0, 4.0)))

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxeik._jax import einsum, epsilon, matmul, real
 from jaxeik.methods import chart
 from jaxeik.methods.angle_equations import Equations
 from jaxeik.methods.base import Problem
 from jaxeik.methods.ladder import Ladder, choose, limited_by_steps, pick
 from jaxeik.numerics.spectral import Basis, low_pass
-from jaxeik.numerics.transforms import einsum, epsilon, matmul, real
 
 _HOPELESS = 0.05  # an error past which a node counts no further in ranking two answers
 _UNSOUND = 3.0  # the error where the march has left the range of its equations

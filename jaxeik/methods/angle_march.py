@@ -10,14 +10,13 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
+from jaxeik._jax import real, select, where_needed
 from jaxeik.errors import check_count
 from jaxeik.methods import chart
 from jaxeik.methods.angle_ladders import Answer, climb, climb_in_windows
 from jaxeik.methods.base import Mesh, Method, Problem
 from jaxeik.methods.ladder import Ladder, rising_degrees
-from jaxeik.numerics.batching import where_needed
 from jaxeik.numerics.spectral import Basis
-from jaxeik.numerics.transforms import real, select
 from jaxeik.status import Status
 
 # Nodes, degrees and steps. A closed curve has more to resolve, and a variable index may steepen.

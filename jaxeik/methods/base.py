@@ -11,11 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxeik.caustic.track import Frame, Track
+from jaxeik._jax import Closure, scalar
+from jaxeik.caustic.table import CurveTable, Frame
 from jaxeik.errors import check_positive
 from jaxeik.media.medium import Medium
-from jaxeik.numerics.lifting import Lifted
-from jaxeik.numerics.transforms import scalar
 
 State = TypeVar("State")
 
@@ -26,9 +25,9 @@ _STEPS_KEPT = 256  # for the backward pass; a longer march recomputes them in bl
 class Problem(eqx.Module):
     """A caustic and the mesh to fill."""
 
-    track: Track
+    track: CurveTable
     medium: Medium
-    curve: Lifted | None  # only for a method that `needs_curve`
+    curve: Closure | None  # only for a method that `needs_curve`
     start: Frame  # the caustic at the mesh's columns
     v_max: jax.Array
     num_v: int = eqx.field(static=True)

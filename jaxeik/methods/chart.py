@@ -16,9 +16,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeik.caustic.track import Frame
+from jaxeik._jax import epsilon, matmul, real
+from jaxeik.caustic.table import Frame
 from jaxeik.numerics.interpolation import STENCIL, lagrange_weights
-from jaxeik.numerics.transforms import epsilon, matmul, real
 
 NUM_ROWS = 33
 NUM_COLUMNS = 193

@@ -8,18 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxeik.caustic.track import Frame
+from jaxeik._jax import Closure, at_least, epsilon, real
+from jaxeik._jax.complexify import obstacle
+from jaxeik.caustic.table import Frame
 from jaxeik.errors import check_count
 from jaxeik.media.grid import GridIndex
 from jaxeik.media.medium import Medium
 from jaxeik.methods import chart, shooting
 from jaxeik.methods.base import TOLERANCE, Mesh, Method, Problem, scan
 from jaxeik.methods.shooting import Hit, Scene, Target
-from jaxeik.numerics.complexify import obstacle
-from jaxeik.numerics.lifting import Lifted
 from jaxeik.numerics.segments import Rule
 from jaxeik.numerics.spectral import Basis
-from jaxeik.numerics.transforms import at_least, epsilon, real
 from jaxeik.status import Status
 
 _LEADING = 1j * chart.ACROSS_ON_CAUSTIC
@@ -58,7 +57,7 @@ class ComplexRays(Method):
         if problem.curve is None or not_analytic(problem.curve, problem.medium):
             blank = jnp.full((num_v, num_u), jnp.nan)
             return Mesh(blank, blank, blank, blank > 0, None, {}, jnp.int32(Status.NOT_ANALYTIC))
-        index = problem.medium.source if isinstance(problem.medium.source, Lifted) else None
+        index = problem.medium.source if isinstance(problem.medium.source, Closure) else None
         rule = Rule(self.num_points or (17 if index is None else 25))
         scene = Scene(problem.curve, index, problem.track.side, rule)
         on_chart, on_mesh = _solve_nodes(problem, scene, self.max_nodes | 1)
@@ -79,12 +78,12 @@ class ComplexRays(Method):
         )
 
 
-def not_analytic(curve: Lifted, medium: Medium) -> str | None:
+def not_analytic(curve: Closure, medium: Medium) -> str | None:
     """Why the curve or the index cannot be continued, or None. It is known while tracing."""
     if isinstance(medium.source, GridIndex):
         return "the index is a grid, and ComplexRays needs an analytic formula; use AngleMarch"
     for name, function in ("curve", curve), ("index", medium.source):
-        if isinstance(function, Lifted) and (operation := obstacle(function)):
+        if isinstance(function, Closure) and (operation := obstacle(function)):
             return (
                 f"the {name} uses {operation}, so ComplexRays cannot continue it as an analytic "
                 "function; use AngleMarch"

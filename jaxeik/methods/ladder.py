@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxeik._jax import matmul, real
 from jaxeik.methods import chart
 from jaxeik.numerics.interpolation import polynomial_weights
 from jaxeik.numerics.spectral import Basis
-from jaxeik.numerics.transforms import matmul, real
 
 # The fifth-order rules of Dormand and Prince, and of Cash and Karp: stages, then the step.
 _RULES = (

@@ -11,14 +11,7 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxeik.errors import check_count
-from jaxeik.methods import chart
-from jaxeik.methods.angle_march import rough_march
-from jaxeik.methods.base import Mesh, Method, Problem, scan
-from jaxeik.numerics.definite import solve_blocks
-from jaxeik.numerics.kernel import default_mu, kernel
-from jaxeik.numerics.mirror import Mirror, butterfly
-from jaxeik.numerics.transforms import (
+from jaxeik._jax import (
     at_least,
     block_product,
     confine,
@@ -27,6 +20,13 @@ from jaxeik.numerics.transforms import (
     matmul,
     real,
 )
+from jaxeik.errors import check_count
+from jaxeik.methods import chart
+from jaxeik.methods.angle_march import rough_march
+from jaxeik.methods.base import Mesh, Method, Problem, scan
+from jaxeik.numerics.definite import solve_blocks
+from jaxeik.numerics.kernel import default_mu, kernel
+from jaxeik.numerics.mirror import Mirror, butterfly
 from jaxeik.status import Status, first_failure
 
 TOLERANCE = 1.0  # the largest trusted error, as a fraction of the column's depth at v_max

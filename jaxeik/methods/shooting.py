@@ -22,12 +22,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxeik.numerics import branches
-from jaxeik.numerics.batching import any_member
-from jaxeik.numerics.complexify import along_paths
-from jaxeik.numerics.lifting import Lifted
+from jaxeik._jax import Closure, any_member, branches, epsilon, real
+from jaxeik._jax.complexify import along_paths
 from jaxeik.numerics.segments import Rule
-from jaxeik.numerics.transforms import epsilon, real
 
 _BLOCK = 256  # rays traced at once, which bounds the memory of a gradient too
 _MAX_NEWTON_STEPS = 8
@@ -37,8 +34,8 @@ _SWEEPS = 3, 14  # of Picard's iteration; the first three carry derivatives even
 class Scene(eqx.Module):
     """What all rays share."""
 
-    curve: Lifted
-    index: Lifted | None  # None if it is uniform
+    curve: Closure
+    index: Closure | None  # None if it is uniform
     side: jax.Array
     rule: Rule = eqx.field(static=True)
 

@@ -11,7 +11,7 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_solve
 
-from jaxeik.numerics.transforms import matmul, real
+from jaxeik._jax import matmul, real
 
 _SMALL = 100  # up to this order, waking LAPACK's threads can cost more than the whole solve
 

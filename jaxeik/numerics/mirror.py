@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeik.numerics.transforms import real
+from jaxeik._jax import real
 
 _SIGNS = np.array([1.0, -1.0])[:, None, None]
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from numpy.polynomial import chebyshev
 
-from jaxeik.numerics.transforms import at_least, einsum, epsilon, matmul, real
+from jaxeik._jax import at_least, einsum, epsilon, matmul, real
 
 ORDER = 16
 NODES = -np.cos(np.pi * (np.arange(ORDER) + 0.5) / ORDER)

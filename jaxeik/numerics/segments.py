@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from numpy.polynomial import chebyshev
 
-from jaxeik.numerics.transforms import matmul, real
+from jaxeik._jax import matmul, real
 
 
 @dataclasses.dataclass(frozen=True)

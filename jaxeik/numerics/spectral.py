@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeik._jax import confine
 from jaxeik.numerics.interpolation import resample
-from jaxeik.numerics.transforms import confine
 
 _LOG_PRECISION = 36.0  # -log of float64's rounding unit
 _FILTER_SLOPE = 0.6  # per degree; a sharp cut-off rings, and costs a digit

@@ -11,10 +11,9 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
+from jaxeik._jax import Closure, compiled, epsilon, matmul, real, scalar
 from jaxeik.caustic.caustic import Caustic
 from jaxeik.errors import check_positive
-from jaxeik.numerics.lifting import Lifted
-from jaxeik.numerics.transforms import compiled, epsilon, matmul, real, scalar
 from jaxeik.rays.envelope import Touch
 from jaxeik.rays.sources import Source
 
@@ -39,7 +38,7 @@ class Arc(eqx.Module):
     order: jax.Array
     error: jax.Array
     _source: Source = eqx.field(repr=False)
-    _weight: Lifted = eqx.field(repr=False)
+    _weight: Closure = eqx.field(repr=False)
 
     def amplitude(self, k: ArrayLike) -> Callable[[Any], jax.Array]:
         """The function of u that makes `Solution.field` the source's own wave, at one k.
@@ -53,7 +52,7 @@ class Arc(eqx.Module):
 
 @compiled
 def _amplitude(arc: Arc, k: jax.Array, u: jax.Array) -> jax.Array:
-    track = arc.caustic._track
+    track = arc.caustic._table
     fractions = real(u).ravel() / track.length
     fractions = fractions % 1 if track.closed else fractions
     inside = jnp.abs(fractions - 0.5) <= 0.5 + epsilon() ** 0.5

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxeik.numerics.transforms import compiled, epsilon, real
+from jaxeik._jax import compiled, epsilon, real
 from jaxeik.rays.table import Probe, RayTable, implicit, in_blocks, split_label
 
 _RAYS_A_PANEL = 2

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeik._jax import epsilon, mask_gradient, real
 from jaxeik.caustic.caustic import Caustic
 from jaxeik.errors import InputError, is_concrete
-from jaxeik.numerics.transforms import epsilon, gate, real
 from jaxeik.rays.arc import FRACTIONS, NUM_RAYS, Arc, Series, fit_series, is_focus
 from jaxeik.rays.envelope import Touch, touch
 from jaxeik.rays.sources import Fan, launch_with_rate
@@ -76,7 +76,7 @@ def _touches(fan: Fan, t: jax.Array, order: int) -> tuple[Touch, jax.Array, jax.
     """The touching points, the eikonals at the source, and whether every ray could start."""
     start, rate = launch_with_rate(fan.source, fan.medium, t)
     compatible = (jnp.abs(start.slope) < 1).all() & jnp.isfinite(start.state).all()
-    medium, state, change = gate(compatible, (fan.medium, start.state, rate.state))
+    medium, state, change = mask_gradient(compatible, (fan.medium, start.state, rate.state))
     touches = touch(medium, state, change, fan.time, order, num_steps=fan.num_steps)
     return touches, start.eikonal, compatible
 

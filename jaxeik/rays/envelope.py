@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxeik._jax import compiled, einsum, real
 from jaxeik.media.medium import Medium
-from jaxeik.numerics.transforms import compiled, einsum, real
 from jaxeik.rays.integrator import ANALYSIS, NODES, follow, locate, polynomials
 from jaxeik.rays.tracing import TOLERANCE, series_of
 

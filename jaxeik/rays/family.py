@@ -11,11 +11,9 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
+from jaxeik._jax import Closure, as_closure, compiled, mask_gradient, over_points, real, scalar
 from jaxeik.errors import InputError, check_count, check_positive, is_concrete
 from jaxeik.media.medium import Index, Medium, as_medium
-from jaxeik.numerics.lifting import Lifted, lift
-from jaxeik.numerics.pointwise import over_points
-from jaxeik.numerics.transforms import compiled, gate, real, scalar
 from jaxeik.rays import caustics
 from jaxeik.rays.arc import Arc
 from jaxeik.rays.arrivals import arrivals, make_net
@@ -108,8 +106,8 @@ class Family(eqx.Module):
             raise InputError(f"side must be 1 (left) or -1 (right), not {side}")
         values = data if callable(data) else functools.partial(_constant, scalar("data", data))
         source = CurveSource(
-            lift(curve, "curve(t)", 1, (2,)),
-            lift(values, "data(t)", 1, ()),
+            as_closure(curve, "curve(t)", 1, (2,)),
+            as_closure(values, "data(t)", 1, ()),
             jnp.where((side > 0) == (interval[1] > interval[0]), real(1), real(-1)),
         )
         return cls(_fan(source, interval, time, index, amplitude, num_steps))
@@ -185,7 +183,7 @@ class Family(eqx.Module):
     def _single(self) -> Fan:
         if np.ndim(self.status):
             raise InputError("this Family is a batch; call its methods under jax.vmap")
-        return self._fan if is_concrete(self) else gate(self.status == 0, self._fan)
+        return self._fan if is_concrete(self) else mask_gradient(self.status == 0, self._fan)
 
 
 def _constant(value: Any, t: jax.Array) -> Any:
@@ -199,14 +197,14 @@ def _interval(names: tuple[str, str], t0: Any, t1: Any) -> tuple[jax.Array, jax.
     return ends
 
 
-def _weight(amplitude: Profile) -> Lifted:
+def _weight(amplitude: Profile) -> Closure:
     def parts(t: jax.Array) -> jax.Array:
         value = jnp.asarray(amplitude(t) if callable(amplitude) else amplitude)
         if value.shape:
             raise InputError(f"amplitude must be one number for each t, not shape {value.shape}")
         return jnp.stack([value.real, value.imag])
 
-    return lift(parts, "amplitude(t)", 1, (2,))
+    return as_closure(parts, "amplitude(t)", 1, (2,))
 
 
 def _fan(

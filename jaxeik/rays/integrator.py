@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 from numpy.polynomial import chebyshev, legendre
 
+from jaxeik._jax import einsum, epsilon, real, select
 from jaxeik.media.medium import Medium
-from jaxeik.numerics.transforms import einsum, epsilon, real, select
 
 ORDER = 8
 NODES, _WEIGHTS = legendre.leggauss(ORDER)

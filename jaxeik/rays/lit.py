@@ -1,7 +1,7 @@
 """The two real rays through a point on the lit side of a caustic.
 
 Each touches the caustic at some u, and there the eikonal is u plus the signed travel time from
-the touching point. Everything here works from a `Track` and a table of arrays.
+the touching point. Everything here works from a `CurveTable` and a table of arrays.
 """
 
 import functools
@@ -13,10 +13,10 @@ import numpy as np
 from jax import lax
 from numpy.polynomial import chebyshev
 
-from jaxeik.caustic.track import Frame, Track
+from jaxeik._jax import at_least, compiled, einsum, epsilon, mask_gradient, real, select
+from jaxeik.caustic.table import CurveTable, Frame
 from jaxeik.media.medium import Medium
 from jaxeik.numerics import panels
-from jaxeik.numerics.transforms import at_least, compiled, einsum, epsilon, gate, real, select
 from jaxeik.rays.integrator import NODES, polynomials
 from jaxeik.rays.table import (
     Probe,
@@ -49,7 +49,9 @@ class LitRays(NamedTuple):
 
 
 @compiled
-def tangent_table(track: Track, medium: Medium, reach: jax.Array | None = None) -> RayTable | None:
+def tangent_table(
+    track: CurveTable, medium: Medium, reach: jax.Array | None = None
+) -> RayTable | None:
     """The rays that touch a caustic, or None in a uniform medium, where they are straight.
 
     They are followed both ways for the travel time `reach`: by default three lengths or three
@@ -57,7 +59,7 @@ def tangent_table(track: Track, medium: Medium, reach: jax.Array | None = None) 
     """
     if medium.uniform:
         return None
-    track, medium = gate(track.status == 0, (track, medium))
+    track, medium = mask_gradient(track.status == 0, (track, medium))
     x, y, tangent_x, tangent_y, u, pace, _ = _sample(track_series(track), NODES)
     if reach is None:
         radius = (track.length / track.extent) ** 1.5
@@ -68,7 +70,7 @@ def tangent_table(track: Track, medium: Medium, reach: jax.Array | None = None) 
 
 
 @compiled
-def lit_rays(track: Track, table: RayTable | None, x: jax.Array, y: jax.Array) -> LitRays:
+def lit_rays(track: CurveTable, table: RayTable | None, x: jax.Array, y: jax.Array) -> LitRays:
     """The pair of rays through each of a vector of points.
 
     Where a caustic winds round and lights a point more than once, the pair is that of its
@@ -83,7 +85,9 @@ def lit_rays(track: Track, table: RayTable | None, x: jax.Array, y: jax.Array) -
 
 
 @compiled
-def lit_rays_apart(track: Track, table: RayTable | None, x: jax.Array, y: jax.Array) -> LitRays:
+def lit_rays_apart(
+    track: CurveTable, table: RayTable | None, x: jax.Array, y: jax.Array
+) -> LitRays:
     """Like `lit_rays`, but a ray that its pair lacks may come from the far end of an open arc."""
     label, hopeful = _foot(*lax.stop_gradient((track, x, y)))
     ends = [] if track.closed else [jnp.full_like(x, len(track.table)), jnp.zeros_like(x)]
@@ -96,10 +100,10 @@ def lit_rays_apart(track: Track, table: RayTable | None, x: jax.Array, y: jax.Ar
 
 
 def _rays_from(
-    track: Track, table: RayTable | None, x: jax.Array, y: jax.Array, seed: tuple
+    track: CurveTable, table: RayTable | None, x: jax.Array, y: jax.Array, seed: tuple
 ) -> LitRays:
     """One ray a point, from a seed: its label, its time, the time's sign and whether to try."""
-    track, table = gate(track.status == 0, (track, table))
+    track, table = mask_gradient(track.status == 0, (track, table))
     rays = track_series(track) if table is None else table
     search = functools.partial(_iterate, *lax.stop_gradient((track, rays)))
     seed = *seed[:3], seed[3] & (track.status == 0)
@@ -122,7 +126,9 @@ def _look(tables: tuple, label: jax.Array, time: jax.Array) -> tuple[Probe, jax.
     return ray, ray.spread * jnp.where(jnp.abs(time) > least, time, branch * least)
 
 
-def _probe(track: Track, rays: RayTable | jax.Array, label: jax.Array, time: jax.Array) -> Probe:
+def _probe(
+    track: CurveTable, rays: RayTable | jax.Array, label: jax.Array, time: jax.Array
+) -> Probe:
     panel, place, turns = split_label(label, len(track.table), track.closed)
     if isinstance(rays, RayTable):
         ray = rays.probe(panel, place, time)
@@ -137,7 +143,7 @@ def _probe(track: Track, rays: RayTable | jax.Array, label: jax.Array, time: jax
     return ray._replace(start=ray.start + turns * track.length)
 
 
-def track_series(track: Track) -> jax.Array:
+def track_series(track: CurveTable) -> jax.Array:
     """Per panel: x, y, the tangent, u, and the derivatives in the label of u and the angle."""
     u = Frame(*jnp.moveaxis(track.table, -1, 0)).u
     derivative = np.vstack([2 * chebyshev.chebder(np.eye(panels.ORDER)), np.zeros(panels.ORDER)])
@@ -154,12 +160,12 @@ def _sample(series: jax.Array, places: np.ndarray) -> jax.Array:
     return einsum("jk,pkf->fpj", real(chebyshev.chebvander(places, panels.ORDER - 1)), series)
 
 
-def _pace(track: Track, ray: Probe) -> jax.Array:
+def _pace(track: CurveTable, ray: Probe) -> jax.Array:
     """du/dlabel, kept from the zero that it has at a cusp."""
     return at_least(ray.pace, epsilon() * track.length)
 
 
-def _foot(track: Track, x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _foot(track: CurveTable, x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The label of the nearest part of the caustic that has the point on its lit side."""
     count = len(track.table)
     ends = _sample(track_series(track), np.array([-1.0, 1.0]))
@@ -204,7 +210,7 @@ def _offsets(node: jax.Array, x: jax.Array, y: jax.Array) -> tuple[jax.Array, ja
 
 
 def _iterate(
-    track: Track, rays: RayTable | jax.Array, x: jax.Array, y: jax.Array, *seed: jax.Array
+    track: CurveTable, rays: RayTable | jax.Array, x: jax.Array, y: jax.Array, *seed: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The label, the time and the error, which is infinite where there is no ray."""
     count = len(track.table)
@@ -240,7 +246,7 @@ def _iterate(
 
 
 def _step(
-    track: Track,
+    track: CurveTable,
     ray: Probe,
     label: jax.Array,
     branch: jax.Array,

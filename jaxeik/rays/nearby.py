@@ -8,12 +8,11 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
+from jaxeik._jax import compiled, epsilon, mask_gradient, over_points, real, scalar
 from jaxeik.caustic.caustic import Caustic
-from jaxeik.caustic.track import Frame, Track
+from jaxeik.caustic.table import CurveTable, Frame
 from jaxeik.errors import InputError, check_positive, is_concrete
 from jaxeik.numerics import panels
-from jaxeik.numerics.pointwise import over_points
-from jaxeik.numerics.transforms import compiled, epsilon, gate, real, scalar
 from jaxeik.rays.lit import lit_rays_apart, tangent_table
 from jaxeik.rays.table import RayTable, split_label
 
@@ -70,28 +69,28 @@ def shadow_point(caustic: Caustic, u: ArrayLike, v: ArrayLike) -> tuple[jax.Arra
     return over_points(_shadow_point, (_track_of(caustic),), u, v)
 
 
-def _track_of(caustic: Any) -> Track:
+def _track_of(caustic: Any) -> CurveTable:
     if not isinstance(caustic, Caustic):
         raise InputError(f"give a Caustic, such as arc.caustic, not this {type(caustic).__name__}")
     if np.ndim(caustic.status):
         raise InputError("this Caustic is a batch; use it under jax.vmap")
-    return caustic._track
+    return caustic._table
 
 
 @compiled
-def _lit_eikonals(track: Track, table: RayTable | None, points: jax.Array) -> jax.Array:
+def _lit_eikonals(track: CurveTable, table: RayTable | None, points: jax.Array) -> jax.Array:
     rays = lit_rays_apart(track, table, *points.T)
     return jnp.where(rays.found, rays.u + rays.time, jnp.nan).T
 
 
 @compiled
-def _coordinates(track: Track, points: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _coordinates(track: CurveTable, points: jax.Array) -> tuple[jax.Array, jax.Array]:
     r, foot, found = _project(track, points)
     return jnp.where(found, r, jnp.nan), jnp.where(found, foot.u, jnp.nan)
 
 
 @compiled
-def _expansion(track: Track, points: jax.Array) -> jax.Array:
+def _expansion(track: CurveTable, points: jax.Array) -> jax.Array:
     r, foot, found = _project(track, points)
     size = jnp.sqrt(8 / 9 * foot.curvature) * jnp.abs(foot.index * r) ** 1.5
     step = size * jnp.where(track.side * r > 0, 1j, 1)
@@ -100,8 +99,8 @@ def _expansion(track: Track, points: jax.Array) -> jax.Array:
 
 
 @compiled
-def _shadow_point(track: Track, points: jax.Array) -> tuple[jax.Array, jax.Array]:
-    track, (u, v) = gate(track.status == 0, track), points.T
+def _shadow_point(track: CurveTable, points: jax.Array) -> tuple[jax.Array, jax.Array]:
+    track, (u, v) = mask_gradient(track.status == 0, track), points.T
     found = jnp.isfinite(u + v) & (v >= 0) & (track.status == 0)
     fractions = jnp.where(found, u, 0) / track.length
     fractions = fractions % 1 if track.closed else fractions
@@ -113,9 +112,9 @@ def _shadow_point(track: Track, points: jax.Array) -> tuple[jax.Array, jax.Array
     return jnp.where(found, x, jnp.nan), jnp.where(found, y, jnp.nan)
 
 
-def _project(track: Track, points: jax.Array) -> tuple[jax.Array, Frame, jax.Array]:
+def _project(track: CurveTable, points: jax.Array) -> tuple[jax.Array, Frame, jax.Array]:
     """r, the caustic at the foot of the perpendicular, and whether there is one."""
-    track, count = gate(track.status == 0, track), len(track.table)
+    track, count = mask_gradient(track.status == 0, track), len(track.table)
     known = jnp.isfinite(points).all(axis=1)
     x, y = jnp.where(known[:, None], points, 0).T
 

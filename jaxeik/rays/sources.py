@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxeik._jax import Closure, compiled
 from jaxeik.media.medium import Medium
-from jaxeik.numerics.lifting import Lifted
-from jaxeik.numerics.transforms import compiled
 
 
 class Launch(NamedTuple):
@@ -40,8 +39,8 @@ class PointSource(eqx.Module):
 class CurveSource(eqx.Module):
     """On the curve the wave is exp(i k data(t))."""
 
-    curve: Lifted
-    data: Lifted
+    curve: Closure
+    data: Closure
     side: jax.Array  # +1 if the rays leave to the left of increasing t
 
     def launch(self, medium: Medium, t: jax.Array) -> Launch:
@@ -73,7 +72,7 @@ class Fan(eqx.Module):
     medium: Medium
     interval: tuple[jax.Array, jax.Array]
     time: jax.Array
-    weight: Lifted  # t -> the real and imaginary parts of the source's amplitude
+    weight: Closure  # t -> the real and imaginary parts of the source's amplitude
     status: jax.Array
     num_steps: int = eqx.field(static=True)
 

@@ -15,9 +15,9 @@ import numpy as np
 from jax import lax
 from numpy.polynomial import chebyshev
 
+from jaxeik._jax import einsum, epsilon, matmul, real
 from jaxeik.media.grid import GridIndex
 from jaxeik.media.medium import Medium
-from jaxeik.numerics.transforms import einsum, epsilon, matmul, real
 from jaxeik.rays.integrator import ANALYSIS, NODES, ORDER, follow, locate, polynomials
 
 _BLOCK = 256

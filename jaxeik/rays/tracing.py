@@ -8,9 +8,9 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
+from jaxeik._jax import compiled, einsum, mask_gradient, real
 from jaxeik.errors import InputError, check_count, is_concrete
 from jaxeik.media.medium import Index, Medium, as_medium
-from jaxeik.numerics.transforms import compiled, einsum, gate, real
 from jaxeik.rays.integrator import ANALYSIS, Paths, follow, locate, polynomials
 
 NUM_STEPS = 256
@@ -109,7 +109,7 @@ def _trace(
     x, y, angle = jnp.where(
         started[None], launch, lax.stop_gradient(launch[:, started.argmax(), None])
     )
-    medium = gate(started.any(), medium)
+    medium = mask_gradient(started.any(), medium)
     start = jnp.stack([x, y, medium(x, y) * jnp.cos(angle), medium(x, y) * jnp.sin(angle)])
 
     # Even for time 0 a ray takes a step, so that it has a derivative in time.

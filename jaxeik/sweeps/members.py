@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxeik._jax import Program, read_program
 from jaxeik.errors import InputError
-from jaxeik.numerics.lifting import Program
 from jaxeik.solution import Solution
 
 _PROGRAMS_KEPT = 8
@@ -45,7 +45,7 @@ class Members:
         return {
             "precision": jnp.result_type(float).name,
             "parameters": _digest(self.columns),
-            "function": _digest([self.program.fingerprint, self.shared, self.paths]),
+            "function": _digest([self.program.fingerprint(), self.shared, self.paths]),
         }
 
 
@@ -69,9 +69,10 @@ def trace(function: Callable, parameters: Any, reduce: Callable | None) -> Membe
     row = [jax.ShapeDtypeStruct(column.shape[1:], column.dtype) for column in columns]
     closed, shapes = jax.make_jaxpr(member, return_shape=True)(*row)
     places, outputs = zip(*jax.tree.leaves_with_path(shapes), strict=True)
+    program, shared = read_program(closed)
     return Members(
-        program=Program(closed.jaxpr),
-        shared=list(closed.consts),
+        program=program,
+        shared=list(shared),
         columns=columns,
         outputs=list(outputs),
         paths=[jax.tree_util.keystr(place[1:]) for place in places],
@@ -146,7 +147,7 @@ def _array_module(leaves: Sequence[Any]) -> Any:
 @functools.lru_cache(maxsize=_PROGRAMS_KEPT)
 def _compile(program: Program, devices: tuple[Any, ...]) -> Callable:
     def sweep_batch(shared: list[Any], rows: list[Any]) -> list[jax.Array]:
-        return jax.vmap(lambda row: jax.core.eval_jaxpr(program.jaxpr, shared, *row))(rows)
+        return jax.vmap(lambda row: program.run([*shared, *row]))(rows)
 
     if len(devices) == 1:
         return jax.jit(sweep_batch)

@@ -24,7 +24,6 @@ def catenary():
 @pytest.mark.parametrize(
     ("name", "goal"), [("tschirnhausen", 0.16), ("catenary", 0.10), ("circle", 0.07)]
 )
-@pytest.mark.usefixtures("optimised")
 def test_500_steps_improve_the_published_values(name, goal):
     example = getattr(je.examples, name)()
     fit = je.calibrate(PAPER, [example], steps=500)

@@ -2,11 +2,10 @@ import jax
 import numpy as np
 import pytest
 
+from jaxeik._jax import RUNNER, as_closure, compiled
+from jaxeik._jax.cache import ProgramCache
 from jaxeik.cli.runtime import cache_folder
-from jaxeik.cli.shelf import Shelf
 from jaxeik.media.medium import Medium
-from jaxeik.numerics.lifting import lift
-from jaxeik.numerics.transforms import RUNNER, compiled
 
 
 @pytest.fixture
@@ -21,7 +20,7 @@ def fresh_run(tmp_path):
             traces.append(power)
             return Medium(medium(value, value) * value**power)
 
-        token = RUNNER.set(Shelf(tmp_path, jax.devices()[0]).run)
+        token = RUNNER.set(ProgramCache(tmp_path, jax.devices()[0]).run)
         try:
             return np.asarray(work(medium, value, power=power).source).tolist(), len(traces)
         finally:
@@ -40,7 +39,7 @@ def test_a_later_run_traces_nothing_unless_the_program_differs(fresh_run):
 
 def test_formulas_of_one_length_are_not_mistaken_for_each_other(fresh_run):
     for formula, wanted in (lambda x, y: x + y, 18), (lambda x, y: x * y, 27):
-        assert fresh_run(Medium(lift(formula, "n", 2, ())), np.float64(3), 1)[0] == wanted
+        assert fresh_run(Medium(as_closure(formula, "n", 2, ())), np.float64(3), 1)[0] == wanted
 
 
 def test_a_damaged_program_is_compiled_again(fresh_run, tmp_path):

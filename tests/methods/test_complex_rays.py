@@ -129,7 +129,7 @@ def test_the_chart_holds_the_same_shadow():
     caustic = plain(table_of("catenary"), -1.5, 1.5)
     frame = jax.device_get(
         jax.jit(lambda track: track.at_progress(Basis(chart.NUM_COLUMNS, False).nodes))(
-            caustic._track
+            caustic._table
         )
     )
     exact = catenary_shadow(frame.u, 0.45 * chart.SIGMA**3)

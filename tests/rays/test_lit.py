@@ -1,4 +1,4 @@
-"""The internal layer: the pair of tangent rays through a point, from a Track."""
+"""The internal layer: the pair of tangent rays through a point, from a CurveTable."""
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,8 @@ SIGNS = np.array([[1], [-1]])
 
 
 def rays_at(caustic, x, y):
-    table = tangent_table(caustic._track, caustic.index)
-    return jax.tree.map(np.asarray, lit_rays(caustic._track, table, x, y))
+    table = tangent_table(caustic._table, caustic.index)
+    return jax.tree.map(np.asarray, lit_rays(caustic._table, table, x, y))
 
 
 def around_circle():
@@ -97,7 +97,7 @@ def test_derivatives_are_implicit_and_lost_points_do_not_spoil_them():
 
     def total(slope, y):
         caustic = layer(slope)
-        rays = lit_rays(caustic._track, tangent_table(caustic._track, caustic.index), x, y)
+        rays = lit_rays(caustic._table, tangent_table(caustic._table, caustic.index), x, y)
         return (rays.u + rays.time + rays.width)[0].sum()
 
     # The one ray found has w = x + 6 + (2/3) sqrt(slope) depth^1.5, width = sqrt(slope depth).

@@ -1,0 +1,126 @@
+"""The working precision, and array operations whose derivatives stay right."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jax.typing import ArrayLike
+
+from jaxeik.errors import InputError
+
+Tree = TypeVar("Tree")
+
+_LARGEST_GATED = 8192
+
+
+einsum = functools.partial(jnp.einsum, precision="highest")
+matmul = functools.partial(jnp.matmul, precision="highest")
+
+
+def real(value: Any) -> jax.Array:
+    """An array of the working precision: float64 where that is turned on, else float32."""
+    return jnp.asarray(value, jnp.result_type(float))
+
+
+def in_working_precision(tree: Tree) -> Tree:
+    """The pytree with `real` applied to its floating-point leaves."""
+    return jax.tree.map(lambda a: real(a) if jnp.issubdtype(a.dtype, jnp.floating) else a, tree)
+
+
+def scalar(name: str, value: Any) -> Any:
+    """A user's number in working precision. Plain ones stay on the host, which is quicker."""
+    array = value if isinstance(value, jax.Array) else np.asarray(value)
+    if array.shape or array.dtype.kind not in "iuf":
+        shown = (
+            f"an array of shape {array.shape}; use vmap for many" if array.shape else repr(value)
+        )
+        raise InputError(f"{name} must be one real number, not {shown}")
+    return array.astype(jnp.result_type(float))
+
+
+def epsilon() -> float:
+    """The rounding unit of the working precision."""
+    return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def block_product(blocks: jax.Array) -> Callable[[jax.Array], jax.Array]:
+    """The function that multiplies (blocks, rows, i) values by (blocks, i, j) matrices, in a loop.
+
+    XLA takes four times as long over a small transposed matrix, so the backward pass gets its own
+    copy.
+    """
+    return functools.partial(_product, blocks, lax.optimization_barrier(blocks.swapaxes(1, 2)))
+
+
+@jax.custom_jvp
+def _product(blocks: jax.Array, transposed: jax.Array, rows: jax.Array) -> jax.Array:
+    return einsum("bri,bij->brj", rows, blocks)
+
+
+@functools.partial(_product.defjvp, symbolic_zeros=True)
+def _product_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    result = _product(*primals)
+    change = jnp.zeros_like(result)
+    if not isinstance(tangents[2], SymbolicZero):
+        change = einsum("bri,bji->brj", tangents[2], primals[1])
+    if not isinstance(tangents[0], SymbolicZero):
+        change += einsum("bri,bij->brj", primals[2], tangents[0])
+    return result, change
+
+
+def select(condition: ArrayLike, chosen: Tree, other: Tree) -> Tree:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def confine(value: jax.Array, least: ArrayLike, most: ArrayLike) -> jax.Array:
+    """`jnp.clip`, whose derivative tests for equality, and so fails if XLA rounds twice."""
+    inside = (value > least) & (value < most)
+    return jnp.where(inside, value, lax.stop_gradient(jnp.clip(value, least, most)))
+
+
+def at_least(value: ArrayLike, least: ArrayLike) -> jax.Array:
+    """`jnp.maximum`, for the same reason."""
+    return jnp.where(jnp.less(value, least), least, value)
+
+
+def mask_gradient(sound: ArrayLike, tree: Tree) -> Tree:
+    """The same values, but unless `sound` no derivative passes back, not even a NaN."""
+
+    def gated(leaf: Any) -> Any:
+        # Under vmap a gate copies its leaf for each member, too much for a gridded index.
+        shared_table = jnp.size(leaf) > _LARGEST_GATED
+        return leaf if shared_table else jnp.where(sound, leaf, lax.stop_gradient(leaf))
+
+    return jax.tree.map(gated, tree)
+
+
+@jax.custom_jvp
+def larger(a: jax.Array, b: jax.Array) -> jax.Array:
+    """`jnp.maximum`, differentiated by comparing its inputs.
+
+    JAX differentiates max and min, and so hypot and clip, by asking which input equals the result.
+    XLA may compute that input twice, with and without a fused multiply-add. Then neither does, and
+    the slope is silently zero.
+    """
+    return jnp.maximum(a, b)
+
+
+@larger.defjvp
+def _larger_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    (a, b), (da, db) = primals, tangents
+    return larger(a, b), jnp.where(a > b, da, jnp.where(a < b, db, (da + db) / 2))
+
+
+def hypot(a: jax.Array, b: jax.Array) -> jax.Array:
+    """`jnp.hypot`, differentiated as the root of a sum of squares."""
+    length = lax.stop_gradient(jnp.hypot(a, b))
+    regular = (length > 0) & jnp.isfinite(length)
+    scale = jnp.where(regular, length, 1)
+    square = jnp.where(regular, (a / scale) ** 2 + (b / scale) ** 2, 1)
+    return length * jnp.sqrt(square)

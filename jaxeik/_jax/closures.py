@@ -1,0 +1,96 @@
+"""Closure conversion: a Python function as a pytree, whose leaves are the numbers in it.
+
+A function may close over traced values, which must pass through jit and vmap as leaves, and
+over plain numbers, which must not cause a new compilation each time they change. Tracing it
+once separates both from its operations.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeik._jax.arrays import hypot, larger
+from jaxeik._jax.programs import Operation, Program, read_program
+from jaxeik.errors import InputError
+
+_LONGEST_ENTERED = 500  # operations; a longer jitted function keeps its one trace
+
+
+class Closure(eqx.Module):
+    """A function of real scalars, callable on arrays. Its program takes `constants` first."""
+
+    program: Program = eqx.field(static=True)
+    constants: tuple[Any, ...]
+
+    def __call__(self, *arguments: Any) -> jax.Array:
+        def at_point(*values: jax.Array) -> jax.Array:
+            return jnp.asarray(self.program.run([*self.constants, *values], _with_safe_slopes)[0])
+
+        dtype = self.program.inputs[-1].dtype
+        arrays = jnp.broadcast_arrays(*(jnp.asarray(value, dtype) for value in arguments))
+        for _ in range(arrays[0].ndim):
+            at_point = jax.vmap(at_point)
+        return at_point(*arrays)
+
+
+def as_closure(
+    function: Callable[..., Any], name: str, num_arguments: int, shape: tuple[int, ...]
+) -> Closure:
+    """Trace a user's function of scalars, which must return real numbers of this shape."""
+    dtype = jnp.result_type(float)
+
+    def checked(*arguments: jax.Array) -> jax.Array:
+        result = jnp.asarray(function(*arguments))
+        if result.shape != shape or jnp.iscomplexobj(result):
+            wanted = f"{shape[0]} real numbers" if shape else "one real number"
+            raise InputError(
+                f"{name} must return {wanted}, not {result.dtype} of shape {result.shape}"
+            )
+        return result.astype(dtype)
+
+    arguments = [jax.ShapeDtypeStruct((), dtype)] * num_arguments
+    try:
+        traced = jax.make_jaxpr(checked)(*arguments)
+    except TypeError as error:  # JAX's own tracing errors are TypeErrors too
+        raise InputError(
+            f"{name} cannot be traced ({str(error).splitlines()[0]}); write it for scalars with "
+            "jax.numpy, not with math, NumPy or if"
+        ) from error
+    program, constants = read_program(traced)
+    # Copies, so that a later change to the caller's NumPy array cannot reach the pytree.
+    leaves = (value if isinstance(value, jax.Array) else np.array(value) for value in constants)
+    closure = Closure(program, tuple(leaves))
+    if program.uses("custom_vjp_call") and not _has_forward_mode(closure, arguments):
+        raise InputError(
+            f"{name} has derivatives in reverse mode only, as with custom_vjp or odeint, and "
+            "forward mode is needed; use custom_jvp, or diffrax with adjoint=ForwardMode()"
+        )
+    return closure
+
+
+def _has_forward_mode(closure: Closure, arguments: list[Any]) -> bool:
+    """A `custom_vjp` of parameters alone does no harm."""
+    try:
+        derivative = jax.make_jaxpr(lambda *at: jax.jvp(closure, at, at))(*arguments)
+    except TypeError:
+        return False
+    return not read_program(derivative)[0].uses("custom_lin")
+
+
+def _with_safe_slopes(operation: Operation, *values: Any) -> list[Any]:
+    """One operation, with a derivative that does not depend on how XLA rounds: see `larger`."""
+    name = operation.name
+    if name in ("max", "min") and jnp.issubdtype(operation.results[0].dtype, jnp.floating):
+        return [larger(*values) if name == "max" else -larger(-values[0], -values[1])]
+    if name == "jit":
+        [(inner, constants)] = operation.inner()
+        # A derivative of hypot keeps its name, but has more inputs or outputs.
+        if inner.name_in_jax == "hypot" and (len(values), len(operation.results)) == (2, 1):
+            return [hypot(*(jnp.asarray(a, operation.results[0].dtype) for a in values))]
+        if len(inner.operations) <= _LONGEST_ENTERED:
+            return inner.run([*constants, *values], _with_safe_slopes)
+    return operation.bind(*values)

@@ -1,0 +1,45 @@
+import numpy as np
+import pytest
+
+from jaxeik.points.fit import series
+from jaxeik.points.fit.models import Data
+from jaxeik.points.fit.shapes import Curvature, LogGeodesic, LogRadius, Radius
+
+FAMILIES = {
+    "curvature": lambda on, turning: Curvature(on, turning, 1.3),
+    "radius": Radius,
+    "log radius": lambda on, turning: LogRadius(on, turning, 0.6),
+    "log geodesic": lambda on, turning: LogGeodesic(
+        on, turning, 0.6, np.zeros(1), np.array([0.3, -0.2, 0.1])
+    ),
+}
+
+
+@pytest.mark.parametrize("closed", [False, True])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_jacobian_matches_finite_differences(family, closed):
+    model = FAMILIES[family](series.grid(129, closed), 2 * np.pi if closed else 2.0)
+    random = np.random.default_rng(0)
+    parameters = 0.05 * random.standard_normal((model.num_fixed + 6, 1))
+    if closed:  # shut the curve, whose series is periodic regardless
+        parameters[model.num_fixed :] *= 0.2
+    else:
+        parameters[4] = 1.0
+    feet = np.linspace(-1, 1, 20, endpoint=not closed)
+    z = series.evaluate(model.curve(parameters), feet, closed)
+    data = Data(z, np.arange(20), feet, np.ones(20), np.ones(20, bool), closed, None)
+    step = 1e-7 * random.standard_normal(parameters.shape)
+    table, _ = model.residual(parameters, feet, data, linearise=True)
+    behind, ahead = (model.residual(parameters + s * step, feet, data)[0] for s in (-1, 1))
+    # On a curve that is not quite shut, the sliding of the feet shows too.
+    tolerance = 3e-8 if closed else 1e-12
+    np.testing.assert_allclose(table[:, 1:] @ step, (behind - ahead) / 2, atol=tolerance)
+
+
+def test_a_log_radius_cannot_change_the_sign_of_the_curvature():
+    model = LogRadius(series.grid(129, False), 2.0, 0.6)
+    for seed in range(10):
+        parameters = np.r_[0, 0, 0, 0, 1, np.random.default_rng(seed).standard_normal(5)]
+        t = np.linspace(-1, 1, 400)
+        _, velocity, acceleration = series.jet(model.curve(parameters[:, None]), t, False)
+        assert np.all((velocity.conj() * acceleration).imag > 0)
