@@ -5,13 +5,14 @@ from jaxeik.calibration.calibrate import calibrate
 from jaxeik.caustic.caustic import Caustic
 from jaxeik.errors import InputError
 from jaxeik.files import read_grid, read_points
+from jaxeik.loading import load
 from jaxeik.media.grid import GridIndex
 from jaxeik.methods.angle_march import AngleMarch
 from jaxeik.methods.complex_rays import ComplexRays
 from jaxeik.methods.quasi_reversibility import QuasiReversibility
 from jaxeik.numerics.kernel import KernelSmoother
 from jaxeik.points.splitting import split_arcs
-from jaxeik.solution import Solution, load
+from jaxeik.solution import Solution
 from jaxeik.solve import solve
 from jaxeik.status import Status
 from jaxeik.sweeps.sweep import sweep

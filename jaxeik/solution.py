@@ -15,7 +15,7 @@ from jaxeik.field.hodograph import Atlas, make_atlas
 from jaxeik.field.residual import residual
 from jaxeik.field.wave import Amplitude, field
 from jaxeik.media.medium import Medium
-from jaxeik.solution_file import Record, index_at, rays_in, read_solution, write_solution
+from jaxeik.solution_file import Record, index_at, rays_in, write_solution
 from jaxeik.storage import PathLike
 
 
@@ -109,8 +109,3 @@ class Solution(eqx.Module):
     def _check_single(self) -> None:
         if np.ndim(self.x) != 2:
             raise InputError("this Solution is a batch; call its methods under jax.vmap")
-
-
-def load(path: PathLike) -> Solution:
-    """The solution that `Solution.save` or the command line wrote."""
-    return Solution(**read_solution(path))
