@@ -1,12 +1,15 @@
 """The complex eikonal and the evanescent wave in the shadow of a caustic."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from jaxeik import analytic, examples, numerics, rays
 from jaxeik.calibration.calibrate import calibrate
 from jaxeik.caustic.caustic import Caustic
 from jaxeik.errors import InputError
-from jaxeik.files import read_grid, read_points
+from jaxeik.files import read_grid, read_index, read_points
 from jaxeik.loading import load
-from jaxeik.media.grid import GridIndex
+from jaxeik.media.grid import GridIndex, ProfileIndex
 from jaxeik.methods.angle_march import AngleMarch
 from jaxeik.methods.complex_rays import ComplexRays
 from jaxeik.methods.quasi_reversibility import QuasiReversibility
@@ -17,6 +20,9 @@ from jaxeik.solve import solve
 from jaxeik.status import Status
 from jaxeik.sweeps.sweep import sweep
 
+if TYPE_CHECKING:
+    from jaxeik import plot
+
 __version__ = "0.1.0"
 
 __all__ = [
@@ -26,6 +32,7 @@ __all__ = [
     "GridIndex",
     "InputError",
     "KernelSmoother",
+    "ProfileIndex",
     "QuasiReversibility",
     "Solution",
     "Status",
@@ -34,10 +41,18 @@ __all__ = [
     "examples",
     "load",
     "numerics",
+    "plot",
     "rays",
     "read_grid",
+    "read_index",
     "read_points",
     "solve",
     "split_arcs",
     "sweep",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plot":  # matplotlib is slow to load, and most programs draw nothing
+        return importlib.import_module("jaxeik.plot")
+    raise AttributeError(f"module 'jaxeik' has no attribute {name!r}")

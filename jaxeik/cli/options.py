@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 
 from jaxeik.errors import InputError, check_positive
-from jaxeik.files import read_grid
+from jaxeik.files import read_index
 from jaxeik.media.formula import parse_index
 from jaxeik.media.medium import Index
 from jaxeik.methods.angle_march import AngleMarch
@@ -27,7 +27,7 @@ _PARAMETERS = {
     "nu": "quasi-reversibility: the viscosity, at most pi/2 (default 0.5)",
     "xi": "quasi-reversibility: the mollifier's strength (default 0.9)",
 }
-_GRID_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".npy", ".npz")
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".npy", ".npz")
 
 
 def add_common(parser: argparse.ArgumentParser) -> None:
@@ -38,14 +38,25 @@ def add_common(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--device", help="cpu, gpu or gpu:N (default: a GPU if JAX finds one)")
 
 
-def add_points(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("the points and the medium")
+def add_medium(group: argparse._ActionsContainer) -> None:
+    """The arguments that `chosen_index` reads."""
     group.add_argument(
         "--index",
         default="1",
-        help='the refractive index: a number, a formula such as "sqrt(1 - y)", or a grid file '
-        "(default 1)",
+        help='the refractive index: a number, a formula such as "sqrt(1 - y)", or a file of a '
+        "profile or a grid (default 1)",
     )
+    group.add_argument(
+        "--quantity", choices=("index", "speed"), help="what that file holds, if it has no header"
+    )
+    group.add_argument(
+        "--smoothing", type=float, metavar="LENGTH", help="smooth a measured profile over this"
+    )
+
+
+def add_points(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("the points and the medium")
+    add_medium(group)
     group.add_argument("--columns", metavar="X,Y", help="the columns, by name or position from 0")
     group.add_argument(
         "--noise", type=float, help="each coordinate's standard deviation (default: estimated)"
@@ -96,8 +107,13 @@ def chosen_index(options: argparse.Namespace) -> Index:
     try:
         number = float(text)
     except ValueError:
-        is_file = os.path.isfile(text) or text.lower().endswith(_GRID_SUFFIXES)
-        return read_grid(text) if is_file else parse_index(text)
+        if os.path.isfile(text) or text.lower().endswith(_TABLE_SUFFIXES):
+            return read_index(text, options.quantity, options.smoothing)
+        number = None
+    if options.quantity or options.smoothing is not None:
+        raise InputError("--quantity and --smoothing apply to a file; give one as --index")
+    if number is None:
+        return parse_index(text)
     check_positive("--index", number)
     return number
 

@@ -1,4 +1,4 @@
-"""Files of a refractive index on a grid."""
+"""Files of a medium: a profile or a grid, of indices or of speeds."""
 
 import re
 
@@ -9,63 +9,118 @@ from jaxeik.files.cells import is_number, to_number
 from jaxeik.files.source import read_source
 from jaxeik.files.table import ArrayTable, Table
 from jaxeik.files.text import TextTable, check_row_count
-from jaxeik.media.grid import MAX_GRID_NODES, GridIndex
+from jaxeik.media.grid import MAX_GRID_NODES, GridIndex, ProfileIndex
 from jaxeik.storage import PathLike
 
-_Grid = tuple[np.ndarray, np.ndarray, np.ndarray]
+QUANTITIES = {
+    "index": ("n", "values", "value", "index", "slowness"),
+    "speed": ("speed", "velocity", "soundspeed", "c", "vel", "ssp", "sv", "vp"),
+}
+_X_NAMES = ("x", "range", "distance", "r")
+_Y_NAMES = ("y", "depth", "z", "height", "altitude")
+_LARGEST_INDEX = 30  # above the indices of optics and radio, below the speeds of sound in m/s
+
+_Grid = tuple[np.ndarray, ...]  # x if there is one, y and the values
+
+
+def read_index(
+    path: PathLike, quantity: str | None = None, smoothing: float | None = None
+) -> GridIndex | ProfileIndex:
+    """The profile n(y) or the grid n(x, y) in a text, .npy or .npz file. A speed c gives n = 1/c.
+
+    Args:
+        path: rows of y and a value; rows of x, y and a value; or a matrix with x along its first
+            row and y down its first column.
+        quantity: "index" or "speed", for a file whose header does not say which it holds.
+        smoothing: for a measured profile, the length that `ProfileIndex` smooths over.
+    """
+    if quantity not in (None, *QUANTITIES):
+        raise InputError(f"quantity must be 'index' or 'speed', not {quantity!r}")
+    source, content = str(path), read_source(path)
+    if isinstance(content, dict):
+        (*axes, values), stated = _from_archive(source, content)
+    elif isinstance(content, str):
+        table = TextTable(source, content, MAX_GRID_NODES, has_corner=True)
+        (*axes, values), stated = _from_table(table)
+    else:
+        (*axes, values), stated = _from_table(ArrayTable(source, content))
+    try:
+        if quantity and stated and quantity != stated:
+            raise InputError(f"its header says {stated}, not {quantity}; correct one of them")
+        index = _build(axes, values, smoothing, quantity or stated)
+        if not (quantity or stated) and (len(axes) == 1 or np.median(values) > _LARGEST_INDEX):
+            raise InputError(
+                "it does not say whether it holds indices or speeds; name the column n or speed, "
+                "or give read_index a `quantity` (--quantity), 'index' or 'speed'"
+            )
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+    return index
 
 
 def read_grid(path: PathLike) -> GridIndex:
-    """The gridded index in a file.
-
-    An .npz file holds `x`, `y` and `values` (or `n`). A text or .npy file holds rows of x, y, n
-    in any order, or a matrix with x along its first row and y down its first column.
-    """
-    source, content = str(path), read_source(path)
-    if isinstance(content, dict):
-        grid = _from_archive(source, content)
-    elif isinstance(content, str):
-        grid = _from_table(TextTable(source, content, MAX_GRID_NODES, has_corner=True))
-    else:
-        grid = _from_table(ArrayTable(source, content))
-    try:
-        return GridIndex(*grid)
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
+    """`read_index`, for a file that must hold a grid."""
+    index = read_index(path)
+    if isinstance(index, ProfileIndex):
+        raise InputError(f"{path} holds a profile n(y), not a grid; use read_index")
+    return index
 
 
-def _from_archive(source: str, arrays: dict[str, np.ndarray]) -> _Grid:
+def _build(
+    axes: list[np.ndarray], values: np.ndarray, smoothing: float | None, quantity: str | None
+) -> GridIndex | ProfileIndex:
+    if quantity == "speed" and values.dtype.kind in "iuf":
+        values = 1 / np.where(values > 0, values, np.nan)
+    if len(axes) == 1:
+        return ProfileIndex(axes[0], values, smoothing)
+    if smoothing is not None:
+        raise InputError("smoothing applies to a profile, and this is a grid; leave it out")
+    return GridIndex(axes[0], axes[1], values)
+
+
+def _from_archive(source: str, arrays: dict[str, np.ndarray]) -> tuple[_Grid, str | None]:
     arrays = {name.lower(): array for name, array in arrays.items()} | arrays
-    index_names = arrays.keys() & {"values", "n"}
-    if not {"x", "y"} <= arrays.keys() or len(index_names) != 1:
+    x, y = ([arrays[n] for n in names if n in arrays][:1] for names in (_X_NAMES, _Y_NAMES))
+    found = [(kind, n) for kind, names in QUANTITIES.items() for n in names if n in arrays]
+    if not y or len(found) != 1:
         raise InputError(
             f"{source} has the arrays {list(arrays)[:8]}; save x, y and either values or n"
         )
-    x, y, values = grid = arrays["x"], arrays["y"], arrays[index_names.pop()]
-    if x.shape == y.shape == values.shape and all(a.dtype.kind in "iuf" for a in grid):
-        return _from_table(ArrayTable(source, np.stack(grid, axis=-1).reshape(-1, 3)))
-    return grid
+    kind, name = found[0]
+    grid = (*x, *y, arrays[name])
+    if len({a.shape for a in grid}) == 1 and all(a.dtype.kind in "iuf" for a in grid):
+        table = ArrayTable(source, np.stack(grid, axis=-1).reshape(-1, len(grid)))
+        grid = _from_rows(table, table.numeric)
+    return grid, kind
 
 
-def _from_table(table: Table) -> _Grid:
+def _column(table: Table, names: tuple[str, ...], taken: list[int]) -> list[int]:
+    """The one column with the first of these names that any has, or none."""
+    for name in names:
+        if found := [k for k in table.named(name, loosely=True) if k not in taken]:
+            return found if len(found) == 1 else []
+    return []
+
+
+def _from_table(table: Table) -> tuple[_Grid, str | None]:
     check_row_count(table.source, table.num_rows, MAX_GRID_NODES)
-    if axes := table.axes():
-        others = [column for column in table.numeric if column not in axes]
-        named = [table.named(name, loosely=True) for name in ("n", "values", "value", "index")]
-        index = next((columns for columns in [*named, others] if len(columns) == 1), None)
-        if index is None or index[0] in axes:
-            raise InputError(
-                f"{table.source} has the columns {table.listing()}; name the index's column n"
-            )
-        return _from_rows(table, axes + index)
-    if len(table.numeric) == 3 and (len(table.names) > 3 or _corner_number(table) is not None):
-        return _from_rows(table, table.numeric)
-    if len(table.numeric) < 3:
+    y = _column(table, _Y_NAMES, [])
+    axes = _column(table, _X_NAMES, y) + y
+    stated = {kind: _column(table, names, axes) for kind, names in QUANTITIES.items()}
+    others = [column for column in table.numeric if column not in axes]
+    kind = next((kind for kind in ("speed", "index") if stated[kind]), None)
+    values = stated[kind] if kind else others
+    if y and len(values) == 1:
+        return _from_rows(table, axes + values), kind
+    if axes or len(table.numeric) < 2:
         raise InputError(
-            f"{table.source} has numbers in {len(table.numeric)} column(s); give rows of x, y, n, "
-            "or a matrix with x along its first row and y down its first column"
+            f"{table.source} has the columns {table.listing()}; name the index's column n or "
+            "speed, and the axes x and y, or y alone for a profile"
         )
-    return _from_matrix(table)
+    count = len(table.numeric)
+    if count == 2 or (count == 3 and (len(table.names) > 3 or _corner_number(table) is not None)):
+        return _from_rows(table, sorted(others, key=lambda column: [column] == values)), kind
+    return _from_matrix(table), None
 
 
 def _corner_number(table: Table) -> float | None:
@@ -97,7 +152,9 @@ def _from_matrix(table: Table) -> _Grid:
 
 def _from_rows(table: Table, columns: list[int]) -> _Grid:
     rows = table.numbers(columns)
-    _check_positive(table, rows[:, 2:], 0, columns[2:])
+    _check_positive(table, rows[:, -1:], 0, columns[-1:])
+    if len(columns) == 2:
+        rows = np.insert(rows, 0, 0, axis=1)
     (x, i), (y, j) = (np.unique(rows[:, k], return_inverse=True) for k in range(2))
     nodes, first, node_of_row = np.unique(j * len(x) + i, return_index=True, return_inverse=True)
     values = rows[first, 2]
@@ -114,7 +171,7 @@ def _from_rows(table: Table, columns: list[int]) -> _Grid:
             f"for (x, y) = ({x[missing % len(x)]}, {y[missing // len(x)]}); give every node of a "
             "rectangular grid as x, y, n"
         )
-    return x, y, values.reshape(len(y), len(x))
+    return (y, values) if len(columns) == 2 else (x, y, values.reshape(len(y), len(x)))
 
 
 def _check_positive(table: Table, values: np.ndarray, first_row: int, columns: list[int]) -> None:

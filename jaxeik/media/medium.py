@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxeik._jax import Closure, as_closure, scalar
+from jaxeik._jax import Closure, as_closure, real, scalar
 from jaxeik.errors import InputError, check_positive
-from jaxeik.media.grid import GridIndex
+from jaxeik.media.grid import TabulatedIndex
 
 Index = ArrayLike | Callable[[Any, Any], Any]
 
@@ -28,11 +28,23 @@ class Local(NamedTuple):
 class Medium(eqx.Module):
     """A refractive index n(x, y), callable on arrays."""
 
-    source: jax.Array | np.ndarray | Closure | GridIndex
+    source: jax.Array | np.ndarray | Closure | TabulatedIndex
 
     @property
     def uniform(self) -> bool:
         return not callable(self.source)
+
+    @property
+    def tabulated(self) -> bool:
+        """Whether the index is interpolated from a grid or a profile."""
+        return isinstance(self.source, TabulatedIndex)
+
+    @property
+    def box(self) -> jax.Array:
+        """[[left, bottom], [right, top]] of where the index is given; infinite where unbounded."""
+        if isinstance(self.source, TabulatedIndex):
+            return lax.stop_gradient(self.source.box)
+        return real([[-np.inf] * 2, [np.inf] * 2])
 
     def __call__(self, x: ArrayLike, y: ArrayLike) -> jax.Array:
         if callable(self.source):
@@ -41,7 +53,7 @@ class Medium(eqx.Module):
 
     def contains(self, x: jax.Array, y: jax.Array) -> jax.Array:
         """Where the index is known, finite and positive."""
-        if isinstance(self.source, GridIndex):
+        if isinstance(self.source, TabulatedIndex):
             return self.source.contains(x, y)
         return _positive(self(x, y))
 
@@ -72,17 +84,17 @@ class Medium(eqx.Module):
 
 
 def as_medium(index: Index | Medium) -> Medium:
-    """The medium of a positive number, a JAX function n(x, y) of scalars or a GridIndex."""
+    """The medium of a positive number, a JAX function n(x, y) of scalars or a table."""
     if isinstance(index, Medium):
         return index
-    if isinstance(index, GridIndex):
+    if isinstance(index, TabulatedIndex):
         return Medium(index)
     if callable(index):
         return Medium(as_closure(index, "index(x, y)", num_arguments=2, shape=()))
     if np.ndim(index):
         raise InputError(
-            f"index is an array of shape {np.shape(index)}; give a number, a function n(x, y) "
-            "or a GridIndex(x, y, values)"
+            f"index is an array of shape {np.shape(index)}; give a number, a function n(x, y), "
+            "a GridIndex(x, y, values) or a ProfileIndex(y, values)"
         )
     check_positive("index", index)
     return Medium(scalar("index", index))

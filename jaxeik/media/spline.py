@@ -40,17 +40,46 @@ def node_jets(axis: Any, values: Any, xp: Any) -> Any:
     first = np.clip(np.arange(count) - 2, 0, count - degree - 1)[:, None]
     windows = knots[first + np.arange(1, 2 * degree + 1)] - axis[:, None]
     bands = _b_splines(windows, degree, xp)
-    offsets = np.arange(count) - first
-    matrix = xp.take_along_axis(bands[0], np.clip(offsets, 0, degree), axis=1)
-    matrix = xp.where((offsets >= 0) & (offsets <= degree), matrix, 0)
+    columns = first + np.arange(degree + 1)
+    rows = np.broadcast_to(np.arange(count)[:, None], columns.shape)
     data = values.reshape(count, -1)
     # Without the shift, data constant along the axis would get slopes of rounding size.
-    coefficients = xp.linalg.solve(matrix, data - data[:1])
+    coefficients = _solve(rows.ravel(), columns.ravel(), bands[0].ravel(), data - data[:1], xp)
     derivatives = [
         sum(band[:, k, None] * coefficients[first[:, 0] + k] for k in range(degree + 1))
         for band in bands[1:]
     ]
     return xp.stack([data, *derivatives], axis=1).reshape(count, 3, *values.shape[1:])
+
+
+def smoothed(axis: Any, values: Any, length: Any, xp: Any) -> Any:
+    """The f (N,) that minimises the integral of (f - values)^2 + (length / 2 pi)^6 f'''^2."""
+    count = len(axis)
+    if count < 4:
+        return values
+    t = (axis - axis[0]) * (2 * np.pi / length)
+    stencil = np.arange(count - 3)[:, None] + np.arange(4)
+    gaps = t[stencil][:, :, None] - t[stencil][:, None, :] + np.eye(4, dtype=axis.dtype)
+    third = 6 / gaps.prod(axis=2) * xp.sqrt((t[3:] - t[:-3]) / 3)[:, None]
+    widths = xp.gradient(t)
+    # The normal equations would square the condition number, so f''' is an unknown too.
+    nodes, extra = np.arange(count), count + np.arange(count - 3)
+    rows = np.r_[nodes, extra, extra.repeat(4), stencil.ravel()]
+    columns = np.r_[nodes, extra, stencil.ravel(), extra.repeat(4)]
+    entries = xp.concatenate([widths, -xp.ones_like(t[3:]), third.ravel(), third.ravel()])
+    right = xp.concatenate([widths * (values - values[0]), xp.zeros_like(t[3:])])
+    return values[0] + _solve(rows, columns, entries, right, xp)[:count].astype(values.dtype)
+
+
+def _solve(rows: np.ndarray, columns: np.ndarray, entries: Any, right: Any, xp: Any) -> Any:
+    """Solve a sparse system. JAX has no banded solver for every platform, so there it is dense."""
+    if xp is jnp:
+        matrix = jnp.zeros((len(right),) * 2, entries.dtype).at[rows, columns].set(entries)
+        return jnp.linalg.solve(matrix, right)
+    from scipy.sparse import csc_array, linalg
+
+    factors = linalg.splu(csc_array((entries.astype(float), (rows, columns))))
+    return factors.solve(right.astype(float)).astype(right.dtype)
 
 
 def _b_splines(windows: Any, degree: int, xp: Any) -> Any:

@@ -12,7 +12,6 @@ from jaxeik._jax import Closure, at_least, epsilon, real
 from jaxeik._jax.complexify import obstacle
 from jaxeik.caustic.table import Frame
 from jaxeik.errors import check_count
-from jaxeik.media.grid import GridIndex
 from jaxeik.media.medium import Medium
 from jaxeik.methods import chart, shooting
 from jaxeik.methods.base import TOLERANCE, Mesh, Method, Problem, scan
@@ -80,8 +79,8 @@ class ComplexRays(Method):
 
 def not_analytic(curve: Closure, medium: Medium) -> str | None:
     """Why the curve or the index cannot be continued, or None. It is known while tracing."""
-    if isinstance(medium.source, GridIndex):
-        return "the index is a grid, and ComplexRays needs an analytic formula; use AngleMarch"
+    if medium.tabulated:
+        return "the index is a grid or a profile, and ComplexRays needs a formula; use AngleMarch"
     for name, function in ("curve", curve), ("index", medium.source):
         if isinstance(function, Closure) and (operation := obstacle(function)):
             return (

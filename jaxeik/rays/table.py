@@ -16,7 +16,6 @@ from jax import lax
 from numpy.polynomial import chebyshev
 
 from jaxeik._jax import einsum, epsilon, matmul, real
-from jaxeik.media.grid import GridIndex
 from jaxeik.media.medium import Medium
 from jaxeik.rays.integrator import ANALYSIS, NODES, ORDER, follow, locate, polynomials
 
@@ -196,11 +195,4 @@ def tabulate(
         crossed = (spread * spread[:, :, :1, :1] < 0).all(axis=(-2, -1))
         trusted &= jnp.cumsum(crossed, axis=-1) == 0
     error = lax.stop_gradient(jnp.where(trusted, error, jnp.inf))
-    return RayTable(patches, edges, error, origin[..., 2:], _box(medium))
-
-
-def _box(medium: Medium) -> jax.Array:
-    if isinstance(medium.source, GridIndex):
-        ends = np.array([0, -1])
-        return lax.stop_gradient(jnp.stack([medium.source.x[ends], medium.source.y[ends]], axis=1))
-    return real([[-np.inf] * 2, [np.inf] * 2])
+    return RayTable(patches, edges, error, origin[..., 2:], medium.box)

@@ -58,7 +58,7 @@ def test_array_layouts(tmp_path):
         ("1.0," + MATRIX, "corner"),
         ("x/y," + MATRIX, "in doubt"),
         ("x,y,a,b\n0,0,1,1\n", "name the index"),
-        ("0,1\n1,2\n", "2 column"),
+        ("0,1\n1,2\n", "indices or speeds"),
     ],
 )
 def test_refusals(tmp_path, text, message):
