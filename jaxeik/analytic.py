@@ -16,9 +16,9 @@ from jax.typing import ArrayLike
 from jaxeik._jax import Closure, as_closure, branches, compiled, epsilon, real, scalar
 from jaxeik._jax.complexify import along_paths, obstacle
 from jaxeik.errors import InputError
-from jaxeik.numerics.segments import Rule
+from jaxeik.numerics.chebyshev import ClenshawCurtis
 
-_RULE = Rule(65)
+_RULE = ClenshawCurtis(65)
 _REAL_LEGS = 3
 _BLOCK = 256
 

@@ -17,7 +17,7 @@ from jaxeik._jax.arrays import (
 from jaxeik._jax.batching import any_member, in_chunks, where_needed
 from jaxeik._jax.closures import Closure, as_closure
 from jaxeik._jax.compilation import RUNNER, compiled, compiler_options, is_staged
-from jaxeik._jax.pointwise import over_points
+from jaxeik._jax.pointwise import in_blocks, over_points
 from jaxeik._jax.programs import Program, read_program
 
 __all__ = [
@@ -34,6 +34,7 @@ __all__ = [
     "einsum",
     "epsilon",
     "hypot",
+    "in_blocks",
     "in_chunks",
     "in_working_precision",
     "is_staged",

@@ -1,5 +1,6 @@
-"""Apply a function of (N, 2) points to arrays of any shape, in chunks of bounded memory."""
+"""Apply a function of many points in blocks, so that memory stays bounded."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,15 +10,54 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
+from jaxeik._jax.compilation import is_staged
 from jaxeik.errors import InputError, is_concrete
 
-_CPU_CHUNK = 512  # fits the cache
-_DEVICE_CHUNK = 65_536
+_CPU_BLOCK = 1024  # fits the cache, and lets a search in it stop early
+_DEVICE_FACTOR = 64  # an accelerator wants blocks this many times larger
 
 
-def over_points(function: Callable[..., Any], tables: tuple, x: ArrayLike, y: ArrayLike) -> Any:
-    """`function(*tables, points)`, with each result's first axis in the shape of x and y."""
-    xp: Any = np if is_concrete(tables, x, y) else jnp
+def in_blocks(function: Callable[..., Any], *arrays: Any, size: int = _CPU_BLOCK) -> Any:
+    """`function(*arrays)`, for pytrees of arrays whose rows are independent.
+
+    A block has `size` rows on a CPU, and a gradient recomputes it. Outside a trace the loop runs
+    on the host, so that one `compiled` function serves any number of rows.
+    """
+    count = len(jax.tree.leaves(arrays)[0])
+
+    def blocks(size: int, xp: Any, arrays: Any) -> Any:
+        def split(array: Any) -> Any:
+            if not count:
+                return xp.zeros((1, size, *array.shape[1:]), array.dtype)
+            padding = [(0, -count % size)] + [(0, 0)] * (array.ndim - 1)
+            return xp.pad(array, padding, "edge").reshape(-1, size, *array.shape[1:])
+
+        return jax.tree.map(split, arrays)
+
+    def traced(size: int, arrays: Any) -> Any:
+        if 0 < count <= size:
+            return function(*arrays)
+        each = jax.checkpoint(lambda block: function(*block))
+        stacked = lax.map(each, blocks(size, jnp, arrays))
+        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], stacked)
+
+    if is_staged() or not is_concrete(arrays):
+        if count <= size:
+            return traced(size, arrays)
+        cpu, default = (functools.partial(traced, size * k) for k in (1, _DEVICE_FACTOR))
+        return lax.platform_dependent(arrays, cpu=cpu, default=default)
+    size *= 1 if jax.default_backend() == "cpu" else _DEVICE_FACTOR
+    leaves, structure = jax.tree.flatten(blocks(size, np, jax.tree.map(np.asarray, arrays)))
+    parts = [function(*structure.unflatten(block)) for block in zip(*leaves, strict=True)]
+    xp: Any = np if is_concrete(parts) else jnp
+    return jax.tree.map(lambda *each: jax.device_put(xp.concatenate(each)[:count]), *parts)
+
+
+def over_points(
+    function: Callable[..., Any], tables: tuple, x: ArrayLike, y: ArrayLike, size: int = _CPU_BLOCK
+) -> Any:
+    """`function(*tables, points)` for (N, 2) points, with its results in the shape of x and y."""
+    xp: Any = np if is_concrete(x, y) else jnp
     x, y = xp.asarray(x), xp.asarray(y)
     if x.dtype.kind not in "iuf" or y.dtype.kind not in "iuf":
         raise InputError(f"x and y must be real numbers, not {x.dtype} and {y.dtype}")
@@ -29,17 +69,13 @@ def over_points(function: Callable[..., Any], tables: tuple, x: ArrayLike, y: Ar
             "use meshgrid"
         ) from None
     points = xp.stack([xp.broadcast_to(a, shape).ravel() for a in (x, y)], axis=1)
-    points, count = points.astype(jnp.result_type(float)), len(points)
-    size = _CPU_CHUNK if jax.default_backend() == "cpu" else _DEVICE_CHUNK
-    if xp is jnp and 0 < count <= size:
-        results = function(*tables, points)
-    else:
-        padding = (0, -count % size if count else size), (0, 0)
-        chunks = xp.pad(points, padding, constant_values=np.nan).reshape(-1, size, 2)
-        if xp is np:  # one program then serves every shape
-            parts = [function(*tables, chunk) for chunk in chunks]
-            results = jax.tree.map(lambda *each: np.concatenate(each), *parts)
-        else:
-            stacked = lax.map(jax.checkpoint(lambda chunk: function(*tables, chunk)), chunks)
-            results = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), stacked)
-    return jax.tree.map(lambda a: jnp.asarray(a[:count].reshape(shape + a.shape[1:])), results)
+    at_points = functools.partial(function, *tables)
+    results = in_blocks(at_points, points.astype(jnp.result_type(float)), size=size)
+    return jax.tree.map(lambda a: _reshape(a, shape + a.shape[1:]), results)
+
+
+def _reshape(array: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """On the host if it can be, since JAX would compile a program for each new shape."""
+    if is_concrete(array):
+        return jax.device_put(np.asarray(array).reshape(shape))
+    return array.reshape(shape)

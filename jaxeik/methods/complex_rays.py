@@ -16,7 +16,7 @@ from jaxeik.media.medium import Medium
 from jaxeik.methods import chart, shooting
 from jaxeik.methods.base import TOLERANCE, Mesh, Method, Problem, scan
 from jaxeik.methods.shooting import Hit, Scene, Target
-from jaxeik.numerics.segments import Rule
+from jaxeik.numerics.chebyshev import ClenshawCurtis
 from jaxeik.numerics.spectral import Basis
 from jaxeik.status import Status
 
@@ -57,7 +57,7 @@ class ComplexRays(Method):
             blank = jnp.full((num_v, num_u), jnp.nan)
             return Mesh(blank, blank, blank, blank > 0, None, {}, jnp.int32(Status.NOT_ANALYTIC))
         index = problem.medium.source if isinstance(problem.medium.source, Closure) else None
-        rule = Rule(self.num_points or (17 if index is None else 25))
+        rule = ClenshawCurtis(self.num_points or (17 if index is None else 25))
         scene = Scene(problem.curve, index, problem.track.side, rule)
         on_chart, on_mesh = _solve_nodes(problem, scene, self.max_nodes | 1)
 

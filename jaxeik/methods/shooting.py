@@ -24,7 +24,7 @@ from jax import lax
 
 from jaxeik._jax import Closure, any_member, branches, epsilon, real
 from jaxeik._jax.complexify import along_paths
-from jaxeik.numerics.segments import Rule
+from jaxeik.numerics.chebyshev import ClenshawCurtis
 
 _BLOCK = 256  # rays traced at once, which bounds the memory of a gradient too
 _MAX_NEWTON_STEPS = 8
@@ -37,7 +37,7 @@ class Scene(eqx.Module):
     curve: Closure
     index: Closure | None  # None if it is uniform
     side: jax.Array
-    rule: Rule = eqx.field(static=True)
+    rule: ClenshawCurtis = eqx.field(static=True)
 
 
 class Target(NamedTuple):

@@ -3,36 +3,26 @@
 A table has a row of ORDER coefficients a panel. A place is a panel and a coordinate in [-1, 1].
 """
 
-import functools
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from numpy.polynomial import chebyshev
 
-from jaxeik._jax import at_least, einsum, epsilon, matmul, real
+from jaxeik._jax import einsum, epsilon, matmul, real
+from jaxeik.numerics import chebyshev, roots
 
 ORDER = 16
-NODES = -np.cos(np.pi * (np.arange(ORDER) + 0.5) / ORDER)
+NODES = chebyshev.zeros(ORDER)
+_MAX_NEWTON_STEPS = 6
 
 Place = tuple[jax.Array, jax.Array]
-
-
-@functools.cache
-def _matrices() -> tuple[np.ndarray, np.ndarray]:
-    analysis = np.linalg.inv(chebyshev.chebvander(NODES, ORDER - 1))
-    integral = chebyshev.chebint(np.eye(ORDER))[:ORDER]
-    integral[0] -= chebyshev.chebval(-1.0, integral)
-    return analysis, integral
 
 
 def tabulate(values: jax.Array) -> jax.Array:
     """The table of a function with these (..., panels, ORDER) values at `NODES`."""
     # Without its offset, the transform's rounding scales with the variation in a panel.
     offset = values[..., :1]
-    table = matmul(values - offset, real(_matrices()[0].T))
+    table = matmul(values - offset, real(chebyshev.analysis(NODES).T))
     return table + offset * real(
         np.broadcast_to(np.eye(ORDER)[0], (1,) * (table.ndim - 1) + (ORDER,))
     )
@@ -40,13 +30,15 @@ def tabulate(values: jax.Array) -> jax.Array:
 
 def at_nodes(table: jax.Array) -> jax.Array:
     """The values, shape (panels * ORDER, ...), of a (panels, ORDER, ...) table at `NODES`."""
-    values = einsum("nk,pk...->pn...", real(chebyshev.chebvander(NODES, ORDER - 1)), table)
+    values = einsum("nk,pk...->pn...", real(chebyshev.synthesis(NODES, ORDER)), table)
     return values.reshape(-1, *table.shape[2:])
 
 
 def integrate(table: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The table of the running integral, and its values at the panels' edges."""
-    within = matmul(table, real(_matrices()[1].T))
+    integral = chebyshev.integral(ORDER)[:ORDER]
+    integral[0] -= chebyshev.synthesis(np.array(-1.0), ORDER)[0] @ integral
+    within = matmul(table, real(integral.T))
     edges = matmul(real(np.tri(len(table) + 1, len(table), -1)), within.sum(axis=1))
     return within + edges[:-1, None] * real(np.eye(1, ORDER)), edges
 
@@ -73,46 +65,23 @@ def invert(table: jax.Array, edges: jax.Array, fractions: jax.Array) -> Place:
     """The places where an increasing table reaches these fractions of its last value."""
     target = fractions * edges[-1]
     panel = jnp.searchsorted(edges[1:-1], target, side="right", method="compare_all")
-    rise = edges[panel + 1] - edges[panel]
-    coordinate = _root(table[panel].T, target, 2 * (target - edges[panel]) / rise - 1, rise)
+    guess = 2 * (target - edges[panel]) / (edges[panel + 1] - edges[panel]) - 1
+    problem = table[panel].T, target
+
+    def step(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        (change,), _ = roots.newton_step(lambda x: _miss(lax.stop_gradient(problem), x), x)
+        return jnp.clip(x + change, -1, 1), jnp.abs(change) < epsilon() ** 0.5
+
+    root = roots.iterate(step, lax.stop_gradient(guess), _MAX_NEWTON_STEPS)
     # The ends are known, even where the slope is zero.
-    return panel, jnp.where(fractions <= 0, -1, jnp.where(fractions >= 1, 1, coordinate))
+    root = jnp.where(fractions <= 0, -1, jnp.where(fractions >= 1, 1, root))
+    return panel, roots.implicit(_miss, problem, (root,), True)[0]
 
 
-@jax.custom_jvp
-def _root(series: jax.Array, target: jax.Array, guess: jax.Array, rise: jax.Array) -> jax.Array:
-    def newton(_: int, x: jax.Array) -> jax.Array:
-        value, slope = _clenshaw(series, x, rise)
-        return jnp.clip(x - (value - target) / slope, -1, 1)
-
-    return lax.fori_loop(0, 6, newton, guess)
-
-
-@_root.defjvp
-def _root_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    x = _root(*primals)
-    change = jnp.sum(polynomials(x).T * tangents[0], axis=0)
-    return x, (tangents[1] - change) / _clenshaw(primals[0], x, primals[3])[1]
-
-
-def _clenshaw(series: jax.Array, x: jax.Array, rise: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The value of an increasing series, and its slope, kept above zero."""
-    value = before = slope = earlier = jnp.zeros_like(x)
-    for k in range(ORDER - 1, 0, -1):
-        slope, earlier = 2 * (value + x * slope) - earlier, slope
-        value, before = series[k] + 2 * x * value - before, value
-    least = rise * epsilon() ** 0.5
-    return series[0] + x * value - before, at_least(value + x * slope - earlier, least)
+def _miss(problem: tuple[jax.Array, jax.Array], x: jax.Array) -> tuple[jax.Array]:
+    series, target = problem
+    return (chebyshev.evaluate(series, x) - target,)
 
 
 def polynomials(coordinate: jax.Array) -> jax.Array:
-    """T_k(x) from the binary digits of k, so that it is one short fused loop."""
-    x = coordinate[:, None]
-    degree = np.arange(ORDER)[None]
-    lower, upper = jnp.ones_like(x), x
-    for bit in reversed(range((ORDER - 1).bit_length())):
-        odd = (degree >> bit) & 1 == 1
-        between = 2 * lower * upper - x
-        doubled = 2 * jnp.where(odd, upper, lower) ** 2 - 1
-        lower, upper = jnp.where(odd, between, doubled), jnp.where(odd, doubled, between)
-    return lower
+    return chebyshev.polynomials(coordinate, ORDER)

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeik._jax import in_blocks, matmul
 from jaxeik.errors import InputError, is_concrete
-
-_BATCH = 2048
 
 
 def as_floats(name: str, value: Any, allow_complex: bool = False) -> jax.Array:
@@ -65,11 +64,5 @@ def sum_at_points(
     terms: Callable[[jax.Array], jax.Array], weights: jax.Array, points: jax.Array
 ) -> jax.Array:
     """`terms(point) @ weights` at every point, in batches so that memory stays bounded."""
-
-    def total(point: jax.Array) -> jax.Array:
-        return jnp.matmul(terms(point), weights, precision="highest")
-
-    flat = points.ravel()
-    few = len(flat) <= _BATCH
-    values = jax.vmap(total)(flat) if few else jax.lax.map(total, flat, batch_size=_BATCH)
+    values = in_blocks(jax.vmap(lambda point: matmul(terms(point), weights)), points.ravel())
     return values.reshape(points.shape + weights.shape[1:])

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeik._jax import confine
+from jaxeik.numerics import chebyshev
 from jaxeik.numerics.interpolation import resample
 
 _LOG_PRECISION = 36.0  # -log of float64's rounding unit
@@ -31,7 +32,7 @@ class Basis:
         if self.periodic:
             return np.arange(self.size) / self.size
         stretch = _stretch(self.size)
-        return (np.arcsin(stretch * self._chebyshev_nodes()) / np.arcsin(stretch) + 1) / 2
+        return (np.arcsin(stretch * chebyshev.extrema(self.size)) / np.arcsin(stretch) + 1) / 2
 
     def interpolation(self, points: Any) -> Any:
         """The (points, size) matrix from values at the nodes. NumPy or JAX."""
@@ -43,7 +44,7 @@ class Basis:
         else:
             stretch = _stretch(self.size)
             y = xp.sin((2 * points - 1) * float(np.arcsin(stretch))) / stretch
-            gap = y[:, None] - self._chebyshev_nodes()[None]
+            gap = y[:, None] - chebyshev.extrema(self.size)[None]
             weights[:, [0, -1]] /= 2
         # The barycentric formula. A point on a node is moved off it by less than rounding,
         # and keeps its derivative.
@@ -79,8 +80,8 @@ class Basis:
         angle = (2 * self.nodes - 1) * np.arcsin(stretch)
         y = np.clip(np.sin(angle) / stretch, -1, 1)
         order = np.arange(min(self.size, int(1.25 * degree) + 12))
-        values = np.polynomial.chebyshev.chebvander(y, order[-1])
-        slopes = values[:, :-1] @ np.polynomial.chebyshev.chebder(np.eye(len(order)))
+        values = chebyshev.synthesis(y, len(order))
+        slopes = values @ chebyshev.derivative(len(order))
         slopes *= (2 * np.arcsin(stretch) * np.cos(angle) / stretch)[:, None]
         orthogonal, triangle = np.linalg.qr(values)
         return np.linalg.solve(triangle, orthogonal.T), slopes, order
@@ -89,9 +90,6 @@ class Basis:
         """The derivative at the nodes, without the modes above `degree`."""
         analysis, synthesis, order = self.modes(degree)
         return synthesis * low_pass(order, degree) @ analysis
-
-    def _chebyshev_nodes(self) -> np.ndarray:
-        return np.sin(np.pi * np.linspace(-0.5, 0.5, self.size))
 
 
 def low_pass(order: Any, degree: Any) -> Any:

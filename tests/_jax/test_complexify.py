@@ -8,7 +8,7 @@ from scipy import special
 
 from jaxeik._jax import as_closure
 from jaxeik._jax.complexify import along_paths, obstacle
-from jaxeik.numerics.segments import Rule
+from jaxeik.numerics.chebyshev import ClenshawCurtis
 
 B = 0.3 + 0.2j
 SERIES = np.array([0.5, -1.0, 2.0])
@@ -82,7 +82,7 @@ def test_what_cannot_be_continued_is_named(formula, named):
 
 
 def test_the_error_of_an_integral_is_estimated_as_a_pole_nears_its_end():
-    rule, poles = Rule(17), np.array([1.02, 1.1, 1.3, 0.5 + 0.3j])
+    rule, poles = ClenshawCurtis(17), np.array([1.02, 1.1, 1.3, 0.5 + 0.3j])
     values = 1 / (poles[None] - np.asarray(rule.nodes))
     total, error = jax.jit(lambda values: (rule.total(values), rule.error(values)))(values)
     missed = np.abs(total - np.log(poles / (poles - 1)))

@@ -1,0 +1,105 @@
+"""Chebyshev series on [-1, 1]. The matrices are NumPy constants that act on columns."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Inexact
+from numpy.polynomial import chebyshev
+
+from jaxeik._jax import matmul, real
+
+
+def zeros(count: int) -> np.ndarray:
+    """The nodes of the first kind, rising."""
+    return -np.cos(np.pi * (np.arange(count) + 0.5) / count)
+
+
+def extrema(count: int) -> np.ndarray:
+    """The nodes of the second kind, rising from -1 to 1."""
+    return np.sin(np.pi * np.linspace(-0.5, 0.5, count))
+
+
+def synthesis(points: np.ndarray, count: int) -> np.ndarray:
+    """From `count` coefficients to the values at these points."""
+    return chebyshev.chebvander(points, count - 1)
+
+
+def analysis(nodes: np.ndarray) -> np.ndarray:
+    """From the values at these nodes to as many coefficients."""
+    return np.linalg.inv(synthesis(nodes, len(nodes)))
+
+
+def derivative(count: int) -> np.ndarray:
+    """From `count` coefficients to as many of the derivative."""
+    return np.vstack([chebyshev.chebder(np.eye(count)), np.zeros(count)])
+
+
+def integral(count: int) -> np.ndarray:
+    """From `count` coefficients to the `count + 1` of the integral from -1."""
+    return chebyshev.chebint(np.eye(count), lbnd=-1)
+
+
+def polynomials(x: Float[Array, "*points"], count: int) -> Float[Array, "*points count"]:
+    """T_k(x) for k < `count`, from the binary digits of k, so that it is one short fused loop."""
+    degree = np.arange(count).reshape((1,) * x.ndim + (count,))
+    x = x[..., None]
+    lower, upper = jnp.ones_like(x), x  # T_j and T_(j+1), where j is the digits read so far
+    for bit in reversed(range((count - 1).bit_length())):
+        odd = (degree >> bit) & 1 == 1
+        between = 2 * lower * upper - x
+        doubled = 2 * jnp.where(odd, upper, lower) ** 2 - 1
+        lower, upper = jnp.where(odd, between, doubled), jnp.where(odd, doubled, between)
+    return lower
+
+
+def evaluate(series: Float[Array, "count *points"], x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The sum of series[k] T_k(x), by Clenshaw's recurrence."""
+    value = before = jnp.zeros_like(x)
+    for k in range(len(series) - 1, 0, -1):
+        value, before = series[k] + 2 * x * value - before, value
+    return series[0] + x * value - before
+
+
+@dataclasses.dataclass(frozen=True)
+class ClenshawCurtis:
+    """Quadrature on `size` nodes from 0 to 1, along many straight paths at once."""
+
+    size: int
+
+    @property
+    def nodes(self) -> Float[Array, "size 1"]:
+        return real((extrema(self.size)[:, None] + 1) / 2)
+
+    def running(self, values: Inexact[Array, "*batch size paths"]) -> jax.Array:
+        """The integrals from 0 to each node."""
+        return _times(_quadrature(self.size)[0], values)
+
+    def total(self, values: Inexact[Array, "*batch size paths"]) -> jax.Array:
+        """The integral from 0 to 1."""
+        return _times(_quadrature(self.size)[0][-1:], values)[..., 0, :]
+
+    def error(self, values: Inexact[Array, "*batch size paths"]) -> jax.Array:
+        """The error of `total`, from the size of the last coefficients and their rate of decay."""
+        sizes = jnp.abs(_times(_quadrature(self.size)[1], lax.stop_gradient(values)))
+        earlier, last = sizes[..., :2, :].sum(axis=-2), sizes[..., 2:, :].sum(axis=-2)
+        decay = jnp.where(last < earlier, last / earlier, 1)  # over four degrees
+        # Little of the next terms reaches the integral, but all of those of twice the degree.
+        # Coefficients that have stopped falling are noise or a singularity, and count in full.
+        return last * (20 / self.size**3 * jnp.sqrt(decay) + decay ** ((self.size - 1) / 4))
+
+
+@functools.lru_cache(maxsize=8)
+def _quadrature(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """From values to their running integral, and to two pairs of the last coefficients."""
+    series = analysis(extrema(size))
+    running = synthesis(extrema(size), size + 1) @ integral(size) @ series / 2
+    running[0] = 0
+    return running, series[[-6, -5, -2, -1]]
+
+
+def _times(matrix: np.ndarray, values: jax.Array) -> jax.Array:
+    return matmul(jnp.broadcast_to(real(matrix), (*values.shape[:-2], *matrix.shape)), values)

@@ -1,0 +1,83 @@
+"""Newton's method for many small, independent systems at once, with implicit derivatives.
+
+The unknowns of a system are a tuple of one or two arrays, with an entry for each system. A search
+passes no derivative; `implicit` then gives its roots those that their equation implies.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+
+State = TypeVar("State")
+Vector = tuple[jax.Array, ...]
+Matrix = tuple[Vector, ...]  # its rows
+
+
+def iterate(step: Callable[[State], tuple[State, jax.Array]], guess: State, most: int) -> State:
+    """Repeat `state, settled = step(state)` until all systems have settled, or `most` times."""
+
+    def advance(carry: tuple[Any, State, Any]) -> tuple[Any, State, Any]:
+        state, settled = step(carry[1])
+        return carry[0] + 1, state, jnp.all(settled)
+
+    return lax.while_loop(lambda carry: (carry[0] < most) & ~carry[2], advance, (0, guess, False))[
+        1
+    ]
+
+
+def newton_step(equation: Callable[..., Vector], *unknowns: jax.Array) -> tuple[Vector, Matrix]:
+    """The correction -J^-1 F for the residuals F = `equation(*unknowns)`, and J^-1."""
+    residual, inverse = linearise(equation, *unknowns)
+    return tuple(-change for change in apply(inverse, residual)), inverse
+
+
+def linearise(equation: Callable[..., Vector], *unknowns: jax.Array) -> tuple[Vector, Matrix]:
+    """The residuals, and the inverse of their Jacobian. A singular one has a finite stand-in."""
+
+    def partial(which: int) -> tuple[Vector, Vector]:
+        def along(value: jax.Array) -> Vector:
+            return tuple(equation(*unknowns[:which], value, *unknowns[which + 1 :]))
+
+        return jax.jvp(along, (unknowns[which],), (jnp.ones_like(unknowns[which]),))
+
+    residual, first = partial(0)
+    if len(unknowns) == 1:
+        return residual, ((_reciprocal(first[0]),),)
+    (a, c), (b, d) = first, partial(1)[1]
+    scale = _reciprocal(a * d - b * c)
+    return residual, ((d * scale, -b * scale), (-c * scale, a * scale))
+
+
+def apply(matrix: Matrix, vector: Vector) -> Vector:
+    """The product of each system's matrix and vector."""
+    return tuple(functools.reduce(jnp.add, map(jnp.multiply, row, vector)) for row in matrix)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def implicit(
+    equation: Callable[..., Vector], parameters: Any, root: Vector, found: ArrayLike
+) -> Vector:
+    """`root`, with its derivatives of every order from `equation(parameters, *root) = 0`.
+
+    `equation` must close over nothing that is traced. A root that is not `found` has no
+    derivative, but must still be a place where the equation is finite.
+    """
+    return root
+
+
+@implicit.defjvp
+def _implicit_jvp(equation: Callable[..., Vector], primals: Any, tangents: Any) -> Any:
+    parameters, _, found = primals
+    root = implicit(equation, *primals)
+    drift = jax.jvp(lambda given: tuple(equation(given, *root)), (parameters,), tangents[:1])[1]
+    inverse = linearise(functools.partial(equation, parameters), *root)[1]
+    return root, apply(inverse, tuple(jnp.where(found, -change, 0) for change in drift))
+
+
+def _reciprocal(value: jax.Array) -> jax.Array:
+    return 1 / jnp.where(value == 0, jnp.inf, value)
