@@ -35,7 +35,16 @@ BUILT_BY_USERS = {
     "AngleMarch", "ComplexRays", "Example", "GridIndex", "KernelSmoother", "QuasiReversibility",
 }  # fmt: skip
 # Attributes that no page lists.
-INTERNAL = {"bounds", "can_fold", "contains", "explicit", "in_range", "jets", "march", "needs_curve"}
+INTERNAL = {
+    "bounds",
+    "can_fold",
+    "contains",
+    "explicit",
+    "in_range",
+    "jets",
+    "march",
+    "needs_curve",
+}
 
 
 def find(name):
