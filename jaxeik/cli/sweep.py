@@ -32,7 +32,17 @@ COLUMNS = (
 )  # fmt: skip
 
 _BAD_FILE, _CRASH = "bad_file", "internal_error"
-_SETTINGS = "index", "columns", "noise", "closed", "v_max", "num_u", "num_v"
+_SETTINGS = (
+    "index",
+    "quantity",
+    "smoothing",
+    "columns",
+    "noise",
+    "closed",
+    "v_max",
+    "num_u",
+    "num_v",
+)
 
 Row = dict[str, Any]
 

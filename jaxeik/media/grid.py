@@ -2,7 +2,8 @@
 
 import abc
 import functools
-from typing import Any
+import warnings
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -12,11 +13,10 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
+from jaxeik._jax import real
 from jaxeik.errors import InputError, check_positive, is_concrete
-from jaxeik.media.spline import cell_weights, clamp, node_jets, smoothed
-
-MAX_AXIS_NODES = 5_000
-MAX_GRID_NODES = 10_000_000
+from jaxeik.media.checks import as_real, check_axis, check_values, describe_defect
+from jaxeik.media.spline import blur, cell_weights, clamp, find_jumps, node_jets, smoothed
 
 _OUTSIDE_FACTOR = 10.0  # outside the grid, n stays within this factor of the nearest cell's
 _VALUE_SLOTS = np.arange(6) % 3 == 0  # the two values among the jets at a cell's ends
@@ -29,7 +29,35 @@ class TabulatedIndex(eqx.Module):
     match. Marching differentiates the index and magnifies its roughness, hence the high degree.
     Outside `box` the index continues smoothly, then levels off, finite and positive; those
     values mean nothing, and `contains` tells them apart.
+
+    `twin` is a second interpolant that fits the table about as well. It differs from this one
+    by about the interpolation error: that of coarse nodes, of noise or rounding in the values,
+    of ringing, and of a jump, which may lie anywhere in its cell. So `error` compares the two at
+    any point, and a result's own error is how far it moves when computed in the twin.
+
+    A jump is bridged within its cell, and leaves the other cells alone. `defect` describes a jump
+    or ringing, and building a table that has either warns.
     """
+
+    kind: eqx.AbstractClassVar[str]
+    y: eqx.AbstractVar[Array]
+    jets: eqx.AbstractVar[Array]
+    twin_jets: eqx.AbstractVar[Array]
+
+    @property
+    def twin(self) -> Self:
+        """Another plausible interpolant of the same table."""
+        return eqx.tree_at(lambda table: table.jets, self, self.twin_jets)
+
+    def error(self, x: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
+        """Estimates of |n - true n| and |grad n - true grad n|, in the points' shape."""
+        return _compare(self, *jnp.broadcast_arrays(real(x), real(y)))
+
+    def defect(self) -> str | None:
+        """Where the table jumps or its spline rings, if it does. None under a trace."""
+        if not is_concrete(self) or self.y.ndim > 1:
+            return None
+        return describe_defect(self.kind, jax.device_get(self._lines()))
 
     @property
     @abc.abstractmethod
@@ -39,6 +67,10 @@ class TabulatedIndex(eqx.Module):
     @abc.abstractmethod
     def _at(self, x: Array, y: Array) -> tuple[Array, Array]:
         """At a point, the index of a node nearby, and the spline's change from there."""
+
+    @abc.abstractmethod
+    def _lines(self) -> list[Any]:
+        """For y, and for x if there is one: the axis, and the values and slopes along it."""
 
     def __call__(self, x: ArrayLike, y: ArrayLike) -> Float[Array, "*points"]:
         """The index at scalars, or at arrays that broadcast together."""
@@ -62,18 +94,21 @@ class GridIndex(TabulatedIndex):
     1.30 False
     """
 
+    kind: ClassVar[str] = "grid"
     x: Array
     y: Array
     jets: Array  # [j, b, i, a] is the derivative of order b in y and a in x at (x[i], y[j])
+    twin_jets: Array
 
     def __init__(self, x: Any, y: Any, values: Any) -> None:
-        x, y, values = _as_real("x", x), _as_real("y", y), _as_real("values", values)
-        _check_axis("x", x)
-        _check_axis("y", y)
-        _check_values(values, y=y, x=x)
+        x, y, values = as_real("x", x), as_real("y", y), as_real("values", values)
+        check_axis("x", x)
+        check_axis("y", y)
+        check_values(values, y=y, x=x)
         concrete = is_concrete(x, y, values)
-        built = _build_grid(x, y, values, np) if concrete else _trace_grid(x, y, values)
-        self.x, self.y, self.jets = jax.device_put(built)
+        built = _build_grid(x, y, values, np) if concrete else _traced(_build_grid, x, y, values)
+        self.x, self.y, self.jets, self.twin_jets = jax.device_put(built)
+        _warn_of_defect(self)
 
     @property
     def values(self) -> Float[Array, "y x"]:
@@ -83,6 +118,11 @@ class GridIndex(TabulatedIndex):
     @property
     def box(self) -> Float[Array, "2 2"]:
         return jnp.stack([_ends(self.x), _ends(self.y)], axis=-1)
+
+    def _lines(self) -> list[Any]:
+        jets = np.asarray(self.jets)
+        values = jets[:, 0, :, 0]
+        return [(self.y, values, jets[:, 1, :, 0]), (self.x, values.T, jets[:, 0, :, 1].T)]
 
     def _at(self, x: Array, y: Array) -> tuple[Array, Array]:
         (i, along_x), (j, along_y) = cell_weights(self.x, x), cell_weights(self.y, y)
@@ -110,13 +150,15 @@ class ProfileIndex(TabulatedIndex):
     1.40
     """
 
+    kind: ClassVar[str] = "profile"
     y: Array
     jets: Array  # [j, b] is the derivative of order b at y[j]
+    twin_jets: Array
 
     def __init__(self, y: Any, values: Any, smoothing: ArrayLike | None = None) -> None:
-        y, values = _as_real("y", y), _as_real("values", values)
-        _check_axis("y", y)
-        _check_values(values, y=y)
+        y, values = as_real("y", y), as_real("values", values)
+        check_axis("y", y)
+        check_values(values, y=y)
         if smoothing is not None:
             check_positive("smoothing", smoothing)
             if np.ndim(smoothing):
@@ -126,8 +168,9 @@ class ProfileIndex(TabulatedIndex):
             if built[1][:, 0].min() <= 0:
                 raise InputError(f"smoothing={smoothing} makes the index negative; shorten it")
         else:
-            built = _trace_profile(y, values, smoothing)
-        self.y, self.jets = jax.device_put(built)
+            built = _traced(_build_profile, y, values, smoothing)
+        self.y, self.jets, self.twin_jets = jax.device_put(built)
+        _warn_of_defect(self)
 
     @property
     def values(self) -> Float[Array, " y"]:
@@ -138,6 +181,9 @@ class ProfileIndex(TabulatedIndex):
     def box(self) -> Float[Array, "2 2"]:
         ends = _ends(self.y)
         return jnp.stack([jnp.full_like(ends, np.inf).at[..., 0].set(-np.inf), ends], axis=-1)
+
+    def _lines(self) -> list[Any]:
+        return [(self.y, *np.asarray(self.jets).T[:2])]
 
     def _at(self, x: Array, y: Array) -> tuple[Array, Array]:
         j, weights = cell_weights(self.y, y)
@@ -154,19 +200,46 @@ def _ascending(axis: Any, values: Any, xp: Any) -> tuple[Any, Any]:
     return xp.where(falls, axis[::-1], axis), xp.where(falls, values[::-1], values)
 
 
-def _build_grid(x: Any, y: Any, values: Any, xp: Any) -> tuple[Any, Any, Any]:
+def _build_grid(x: Any, y: Any, values: Any, xp: Any) -> tuple[Any, ...]:
     y, values = _ascending(y, values, xp)
     x, columns = _ascending(x, values.T, xp)
-    return x, y, node_jets(y, xp.moveaxis(node_jets(x, columns, xp), 2, 0), xp)
+    across, up = find_jumps(x, columns, xp), find_jumps(y, columns.T, xp)
+
+    def jets(twin: bool) -> Any:
+        rows = xp.moveaxis(node_jets(x, columns, across, xp, twin), 2, 0)
+        return node_jets(y, rows, up[:, :, None], xp, twin)
+
+    blurred = blur(columns, across, xp).T + blur(columns.T, up, xp)
+    value = np.arange(3) == 0
+    return (
+        x,
+        y,
+        jets(False),
+        jets(True) + blurred[:, None, :, None] * (value[:, None, None] & value),
+    )
 
 
-def _build_profile(y: Any, values: Any, smoothing: Any, xp: Any) -> tuple[Any, Any]:
+def _build_profile(y: Any, values: Any, smoothing: Any, xp: Any) -> tuple[Any, ...]:
     y, values = _ascending(y, values, xp)
-    return y, node_jets(y, values if smoothing is None else smoothed(y, values, smoothing, xp), xp)
+    other = values
+    if smoothing is not None:  # two lengths differ by about the noise let through, and the bias
+        values, other = (smoothed(y, values, scale * smoothing, xp) for scale in (1, 1.5))
+    jumps = find_jumps(y, values, xp)
+    blurred = blur(values, jumps, xp)[:, None] * (np.arange(3) == 0)
+    return y, node_jets(y, values, jumps, xp), node_jets(y, other, jumps, xp, twin=True) + blurred
 
 
-_trace_grid = jax.jit(functools.partial(_build_grid, xp=jnp))
-_trace_profile = jax.jit(functools.partial(_build_profile, xp=jnp))
+def _warn_of_defect(table: TabulatedIndex) -> None:
+    if defect := table.defect():
+        warnings.warn(defect, stacklevel=5)  # past __init__ and equinox's two wrappers
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _traced(build: Any, *table: Any) -> tuple[Any, ...]:
+    with jax.numpy_rank_promotion("allow"):  # the builders are written for NumPy too
+        return build(*table, jnp)
+
+
 _slice = functools.partial(jax.lax.dynamic_slice, allow_negative_indices=False)
 
 
@@ -180,66 +253,8 @@ def _evaluate(table: TabulatedIndex, x: Array, y: Array) -> Array:
     return jnp.where(table.contains(x, y), index, bounded)
 
 
-def _as_real(name: str, given: Any) -> Any:
-    """An array in JAX's working precision. Concrete input stays in NumPy, to be checked."""
-    try:
-        array = np.asarray(given) if is_concrete(given) else jnp.asarray(given)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"the table's {name} must be a rectangular array of numbers") from error
-    if array.dtype.kind not in "iuf":
-        raise InputError(f"the table's {name} must be real numbers, not {array.dtype}")
-    if np.ma.is_masked(given):
-        raise InputError(f"the table's {name} have masked entries; fill them or crop the table")
-    with np.errstate(over="ignore"):
-        return array.astype(jnp.result_type(float))
-
-
-def _check_axis(name: str, axis: Any) -> None:
-    if axis.ndim != 1:
-        raise InputError(
-            f"the table's {name} has shape {axis.shape}; give the one-dimensional axis, not a mesh"
-        )
-    if not 2 <= len(axis) <= MAX_AXIS_NODES:
-        raise InputError(
-            f"the table's {name} has {len(axis):,} nodes; give from 2 to {MAX_AXIS_NODES:,}"
-        )
-    if not is_concrete(axis):
-        return
-    if not np.isfinite(axis).all():
-        i = np.argmin(np.isfinite(axis))
-        raise InputError(f"the table's {name}[{i}] is {axis[i]}; give finite numbers")
-    signs = np.sign(np.diff(axis))
-    if (wrong := signs * signs[0] <= 0).any():
-        i = np.argmax(wrong)
-        raise InputError(
-            f"the table's {name} must rise or fall strictly, but in {axis.dtype} {name}[{i}] is "
-            f"{axis[i]} and {name}[{i + 1}] is {axis[i + 1]}; sort it and remove repeats"
-        )
-
-
-def _check_values(values: Any, **axes: Any) -> None:
-    shape = tuple(map(len, axes.values()))
-    if values.shape != shape:
-        remedy = "transpose them" if values.shape == shape[::-1] else "give one for each node"
-        lengths = ", ".join(f"len({name})" for name in axes)
-        raise InputError(
-            f"the table's values have shape {values.shape}, not ({lengths}) = {shape}; {remedy}"
-        )
-    if values.size > MAX_GRID_NODES:
-        raise InputError(
-            f"the grid has {values.size:,} nodes, over the limit of {MAX_GRID_NODES:,}; "
-            "crop or thin it"
-        )
-    if is_concrete(values) and (wrong := ~(np.isfinite(values) & (values > 0))).any():
-        node = [int(k) for k in np.argwhere(wrong)[0]]
-        place = f", at {_place(axes, node)}" if is_concrete(axes) else ""
-        raise InputError(
-            f"the index must be finite and positive, but values{node} is {values[*node]:.6g}"
-            f"{place}; correct it or crop the table"
-        )
-
-
-def _place(axes: dict[str, Any], node: list[int]) -> str:
-    """A node's position, as "y = 2" or "(x, y) = (1, 2)". The axes come in the values' order."""
-    at = [f"{axis[k]:.6g}" for axis, k in zip(axes.values(), node, strict=True)]
-    return f"y = {at[0]}" if len(at) == 1 else f"(x, y) = ({at[1]}, {at[0]})"
+@jax.jit
+def _compare(table: TabulatedIndex, x: Array, y: Array) -> tuple[Array, Array]:
+    gap, slope = jax.linearize(lambda x, y: table(x, y) - table.twin(x, y), x, y)
+    one, zero = jnp.ones_like(x), jnp.zeros_like(x)
+    return jax.lax.stop_gradient((abs(gap), jnp.hypot(slope(one, zero), slope(zero, one))))

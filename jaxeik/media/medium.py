@@ -26,7 +26,13 @@ class Local(NamedTuple):
 
 
 class Medium(eqx.Module):
-    """A refractive index n(x, y), callable on arrays."""
+    """A refractive index n(x, y), callable on arrays.
+
+    A `tabulated` medium is known only to its interpolation error. Its `twin` is another plausible
+    interpolant, so the change in n, in `local` or in any result between the two estimates that
+    error. The twin has the same pytree structure, and runs in the same compiled programs.
+    `defect` names a table's jump or ringing, for a message.
+    """
 
     source: jax.Array | np.ndarray | Closure | TabulatedIndex
 
@@ -45,6 +51,15 @@ class Medium(eqx.Module):
         if isinstance(self.source, TabulatedIndex):
             return lax.stop_gradient(self.source.box)
         return real([[-np.inf] * 2, [np.inf] * 2])
+
+    @property
+    def twin(self) -> "Medium":
+        """The medium itself, unless it is tabulated."""
+        return Medium(self.source.twin) if isinstance(self.source, TabulatedIndex) else self
+
+    def defect(self) -> str | None:
+        """Where a table jumps or rings, if it does. None under a trace."""
+        return self.source.defect() if isinstance(self.source, TabulatedIndex) else None
 
     def __call__(self, x: ArrayLike, y: ArrayLike) -> jax.Array:
         if callable(self.source):

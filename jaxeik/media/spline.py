@@ -14,6 +14,9 @@ from jax import Array
 
 _POLYNOMIAL_CELLS = 16  # further out, an end polynomial mostly magnifies rounding
 _MARGIN = 0.5  # of the axis's length; beyond it the spline is constant
+_JUMP_CONTRAST = 40  # over the spread of the slopes nearby; noise almost never gets there
+_LEAST_JUMP = 3e-3  # of the index, so that the last digit of a rounded table is no jump
+_NOISE_ORDER = 12  # differences this high leave little of a wave with eight nodes to a period
 
 # Each column has the coefficients, lowest power first, of a quintic whose jets have a single 1.
 _HERMITE = np.array(
@@ -28,28 +31,105 @@ _HERMITE = np.array(
 )
 
 
-def node_jets(axis: Any, values: Any, xp: Any) -> Any:
+def node_jets(axis: Any, values: Any, jumps: Any, xp: Any, twin: bool = False) -> Any:
     """The jets (N, 3, ...) at the nodes of the spline through `values` (N, ...).
 
-    `xp` is numpy or jax.numpy: concrete data is done long before JAX has compiled this.
+    A spline rings far from a jump. So the cells that `jumps` marks are closed up first, and the
+    slopes and second derivatives come from what is left. `xp` is numpy or jax.numpy: concrete
+    data is done long before JAX has compiled this.
+
+    The `twin` has another degree, and its data are disturbed as much as they seem noisy.
     """
-    count = len(axis)
+    count, data = len(axis), values.reshape(len(axis), -1)
+    marked = xp.broadcast_to(jumps, values[1:].shape).reshape(count - 1, -1)
+    steps = _steps(axis, data, marked, xp)
+    # Without the shift, data constant along the axis would get slopes of rounding size.
+    smooth = data - data[:1] - xp.pad(xp.cumsum(steps, axis=0), ((1, 0), (0, 0)))
     degree = min(5, count - 1)
-    knots = axis[np.r_[[0] * (degree + 1), 3 : count - 3, [count - 1] * (degree + 1)]]
+    if twin:
+        noise = _noise(axis, smooth, xp)
+        other = 7 if count > 8 else 3 if count > 4 else 1
+        jets = _jets(axis, data, smooth, other, xp) + _jets(axis, noise, noise, degree, xp)
+    else:
+        jets = _jets(axis, data, smooth, degree, xp)
+    return jets.reshape(count, 3, *values.shape[1:])
+
+
+def find_jumps(axis: Any, values: Any, xp: Any) -> Any:
+    """The cells (N - 1, ...) whose slope stands far out among the seven nearest."""
+    rise = xp.diff(values.T)
+    slope, large = rise / xp.diff(axis), abs(rise) > _LEAST_JUMP * values.T[..., 1:]
+    if len(axis) < 8 or (xp is np and not large.any()):
+        return xp.zeros_like(slope.T, bool)
+    first = np.clip(np.arange(len(axis) - 1) - 3, 0, len(axis) - 8)
+    around = xp.sort(slope[..., first[:, None] + np.arange(7)], axis=-1)
+    usual = around[..., 3]
+    # The third largest, since a node on the interface, or a thin layer, makes two jumps.
+    spread = xp.sort(abs(around - usual[..., None]), axis=-1)[..., -3]
+    isolated = abs(slope - usual) > _JUMP_CONTRAST * spread + 2 * abs(usual)
+    return (isolated & large).T
+
+
+def ringing(axis: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """At each node (N, ...), how far the spline swings against data that keep rising or falling."""
+    rise, slope, widths = np.diff(values.T), slopes.T[..., 1:-1], np.diff(axis)
+    before, after = rise[..., :-1], rise[..., 1:]
+    against = np.where(slope > 0, np.maximum(before, after) <= 0, np.minimum(before, after) >= 0)
+    swing = np.zeros_like(values.T)
+    # The height of a parabolic arch that leaves the node with this slope.
+    swing[..., 1:-1] = against * abs(slope) * np.maximum(widths[:-1], widths[1:]) / 4
+    return swing.T
+
+
+def blur(values: Any, jumps: Any, xp: Any) -> Any:
+    """What moves the nodes on both sides of each jump a quarter of the way towards each other."""
+    steps = xp.where(jumps, xp.diff(values, axis=0), 0) / 4
+    zero = xp.zeros_like(values[:1])
+    return xp.diff(xp.concatenate([zero, steps, zero]), axis=0)
+
+
+def _steps(axis: Any, data: Any, marked: Any, xp: Any) -> Any:
+    """What each marked cell rises by, beyond the mean slope of its unmarked neighbours."""
+
+    def beside(cells: Any) -> Any:
+        padded = xp.pad(xp.where(marked, 0, cells), ((1, 1), (0, 0)))
+        return padded[:-2] + padded[2:]
+
+    rise, width = xp.diff(data, axis=0), xp.diff(axis)[:, None]
+    slope = beside(rise / width) / xp.maximum(beside(xp.ones_like(rise)), 1)
+    return xp.where(marked, rise - slope * width, 0)
+
+
+def _noise(axis: Any, data: Any, xp: Any) -> Any:
+    """White noise as large as the data's own, which high divided differences bring out."""
+    count, k = len(axis), np.arange(_NOISE_ORDER + 1)
+    if count <= _NOISE_ORDER:
+        return xp.zeros_like(data)
+    stencil = np.clip(np.arange(count) - _NOISE_ORDER // 2, 0, count - len(k))[:, None] + k
+    gaps = abs(axis[stencil][:, :, None] - axis[stencil][:, None, :])
+    logs = xp.log(gaps + np.eye(len(k), dtype=axis.dtype)).sum(axis=2)
+    weights = xp.exp(logs.min(axis=1, keepdims=True) - logs)
+    weights /= xp.linalg.norm(weights, axis=1, keepdims=True)
+    differences = sum((-1) ** int(j) * weights[:, j, None] * data[stencil[:, j]] for j in k)
+    return differences * np.random.default_rng(0).choice([-1, 1], (count, 1)).astype(axis.dtype)
+
+
+def _jets(axis: Any, values: Any, data: Any, degree: int, xp: Any) -> Any:
+    """`values`, and two derivatives of the not-a-knot spline of this degree through `data`."""
+    count, half = len(axis), degree // 2
+    knots = axis[np.r_[[0] * (degree + 1), half + 1 : count - half - 1, [count - 1] * (degree + 1)]]
     # The B-splines that reach each node, and the knots that shape them, depend on sizes alone.
-    first = np.clip(np.arange(count) - 2, 0, count - degree - 1)[:, None]
+    first = np.clip(np.arange(count) - half, 0, count - degree - 1)[:, None]
     windows = knots[first + np.arange(1, 2 * degree + 1)] - axis[:, None]
     bands = _b_splines(windows, degree, xp)
     columns = first + np.arange(degree + 1)
     rows = np.broadcast_to(np.arange(count)[:, None], columns.shape)
-    data = values.reshape(count, -1)
-    # Without the shift, data constant along the axis would get slopes of rounding size.
-    coefficients = _solve(rows.ravel(), columns.ravel(), bands[0].ravel(), data - data[:1], xp)
+    coefficients = _solve(rows.ravel(), columns.ravel(), bands[0].ravel(), data, xp)
     derivatives = [
-        sum(band[:, k, None] * coefficients[first[:, 0] + k] for k in range(degree + 1))
+        sum(band[:, k, None] * coefficients[columns[:, k]] for k in range(degree + 1))
         for band in bands[1:]
     ]
-    return xp.stack([data, *derivatives], axis=1).reshape(count, 3, *values.shape[1:])
+    return xp.stack([values, *derivatives], axis=1)
 
 
 def smoothed(axis: Any, values: Any, length: Any, xp: Any) -> Any:

@@ -67,6 +67,7 @@ def test_refusals(tmp_path, text, message):
         read_grid(tmp_path / "n.csv")
 
 
+@pytest.mark.filterwarnings("ignore:.* rings by")
 @pytest.mark.parametrize("seed", range(20))
 def test_random_grids_are_read_exactly_and_any_damaged_cell_is_refused(tmp_path, seed):
     rng, path = np.random.default_rng(seed), tmp_path / "n.txt"

@@ -2,10 +2,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.interpolate import make_interp_spline
+from scipy.interpolate import BPoly, make_interp_spline
 
+import jaxeik as je
 from jaxeik.errors import InputError
-from jaxeik.media.grid import GridIndex
+from jaxeik.media.grid import GridIndex, ProfileIndex
+from jaxeik.media.medium import as_medium
 
 X, Y = np.linspace(-1, 1, 12), np.linspace(0, 2, 9)
 
@@ -22,6 +24,7 @@ def scipy_spline(x, y, values, at_x, at_y, order_x=0, order_y=0):
     return make_interp_spline(y, column, min(5, len(y) - 1))(at_y, order_y)
 
 
+@pytest.mark.filterwarnings("ignore:.* rings by")
 @pytest.mark.parametrize(("num_x", "num_y"), [(12, 9), (2, 7), (3, 5)])
 def test_values_and_gradients_match_scipy_on_uneven_axes(num_x, num_y):
     rng = np.random.default_rng(num_x)
@@ -47,6 +50,7 @@ def test_descending_axes_and_broadcasting():
     assert not grid.contains([-1.01, 1.01, 0, 0, np.nan], [1, 1, -0.01, 2.01, 1]).any()
 
 
+@pytest.mark.filterwarnings("ignore:.* rings by")
 def test_finite_and_positive_however_far_out():
     grid = GridIndex(X, Y, np.random.default_rng(0).uniform(1, 2, VALUES.shape))
     x, y = np.random.default_rng(1).choice([-np.inf, -1e300, -3, 1.5, 2.5, 1e9], (2, 20))
@@ -91,3 +95,121 @@ def test_float32():
 def test_bad_grids(x, values, message):
     with pytest.raises(InputError, match=message):
         GridIndex(x, Y, values)
+
+
+def munk(depth):
+    eta = (depth - 1300) / 650
+    return 1500 * (1 + 0.00737 * (eta - 1 + np.exp(-eta)))
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.square(values)))
+
+
+def test_a_profile_is_scipys_spline_at_every_x():
+    y = np.array([4000, 2600, 1800, 1100, 900, 700, 300, 0.0])
+    profile = ProfileIndex(y, 1 / munk(y))
+    spline = make_interp_spline(y[::-1], 1 / munk(y[::-1]), 5)
+    at_x, at_y = np.linspace(-1e9, 1e9, 9), np.linspace(0, 4000, 9)
+    index, slopes = jax.vmap(jax.value_and_grad(profile, (0, 1)))(at_x, at_y)
+    np.testing.assert_allclose([index, *slopes], [spline(at_y), 0 * at_y, spline(at_y, 1)], 1e-9)
+    assert profile.contains(at_x, at_y).all() and not profile.contains(0, 4001)
+    assert as_medium(profile).box.tolist() == [[-np.inf, 0], [np.inf, 4000]]
+
+
+@pytest.mark.parametrize("wavelength", [0.5, 1.0, 2.0])
+def test_smoothing_scales_a_ripple_as_stated_and_keeps_a_parabola(wavelength):
+    y = np.cumsum(np.random.default_rng(0).uniform(0.002, 0.006, 4000))
+    parabola, ripple = 2 + 0.01 * y**2, 0.1 * np.sin(2 * np.pi * y / wavelength)
+    kept = np.asarray(ProfileIndex(y, parabola + ripple, smoothing=1.0).values) - parabola
+    inner = slice(1000, -1000)
+    np.testing.assert_allclose(kept[inner], ripple[inner] / (1 + wavelength**-6), atol=2e-5)
+
+
+@pytest.mark.slow
+def test_a_profiles_gradient_in_its_values_and_its_smoothing():
+    y = np.linspace(0, 2, 20) ** 1.5
+    values, change = 2 + np.sin(y), np.random.default_rng(0).normal(size=20)
+
+    def probe(step):
+        return ProfileIndex(y, values + step * change, smoothing=2 + step)(0.0, 0.7)
+
+    assert jax.jit(jax.grad(probe))(0.0) == pytest.approx((probe(1e-6) - probe(-1e-6)) / 2e-6)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (([0, 1, 2], [1, 1]), "one for each"),
+        (([0, 1, 2], [1, -1, 1]), "at y = 1"),
+        (([0, 2, 1], [1, 1, 1]), "strictly"),
+        (([0, 1], [1, 1], 0), "smoothing must be"),
+        (([0, 1], [1, 1], [1, 2]), "one length"),
+    ],
+)
+def test_bad_profiles(arguments, message):
+    with pytest.raises(InputError, match=message):
+        ProfileIndex(*arguments)
+
+
+@pytest.mark.parametrize(
+    ("count", "noise", "smoothing"),
+    [(7, 0, None), (16, 0, None), (51, 0, None), (51, 0.01, None), (2001, 0.1, 300)],
+)
+def test_the_twin_is_as_far_off_as_the_truth(count, noise, smoothing):
+    y, at = np.linspace(0, 5000, count), np.linspace(0, 5000, 3001)
+    speeds = munk(y) + noise * np.random.default_rng(1).normal(size=count)
+    profile = ProfileIndex(y, 1 / speeds, smoothing)
+    spline, twin = (BPoly.from_derivatives(y, np.asarray(p.jets)) for p in (profile, profile.twin))
+    assert 0.33 < rms(spline(at) - twin(at)) / rms(spline(at) - 1 / munk(at)) < 5
+
+
+def test_a_grids_error_follows_the_true_one():
+    grid = GridIndex(X, Y, VALUES)
+    x, y = np.random.default_rng(0).uniform([-1, 0], [1, 2], (500, 2)).T
+    index, slopes = jax.vmap(jax.value_and_grad(grid, (0, 1)))(x, y)
+    exact = medium(x + 1e-20j, y).imag * 1e20, medium(x, y + 1e-20j).imag * 1e20
+    true = index - medium(x, y), np.hypot(*np.subtract(slopes, exact))
+    for estimate, error in zip(grid.error(x, y), true, strict=True):
+        assert 0.5 < rms(estimate) / rms(error) < 10
+
+
+STEP_X, STEP_Y = np.linspace(-2, 2, 81), np.linspace(-1, 3, 81)
+
+
+@pytest.mark.parametrize(
+    ("inside", "place"),
+    [
+        (lambda x, y: y - 0.41, r"1 at \(x, y\) = \(0, 0.4\) to 1.5 at \(x, y\) = \(0, 0.45\)"),
+        (lambda x, y: x - 0.41, r"1 at \(x, y\) = \(0.4, 1\) to 1.5 at \(x, y\) = \(0.45, 1\)"),
+        (lambda x, y: 1.01 - np.hypot(x, y - 1), "1"),
+    ],
+)
+def test_a_jump_is_named_and_does_not_ring(inside, place):
+    with pytest.warns(UserWarning, match="the index grid jumps from " + place) as caught:
+        grid = GridIndex(STEP_X, STEP_Y, 1 + 0.5 * (inside(*np.meshgrid(STEP_X, STEP_Y)) > 0))
+    assert caught[0].filename == __file__ and as_medium(grid).defect() == str(caught[0].message)
+    x, y = np.random.default_rng(0).uniform([-2, -1], [2, 3], (2000, 2)).T
+    miss, away = abs(grid(x, y) - 1 - 0.5 * (inside(x, y) > 0)), abs(inside(x, y))
+    error, slope_error = grid.error(x, y)
+    assert miss[away > 0.075].max() < 1e-12 and error[away > 0.15].max() < 1e-12
+    assert np.mean((error + 0.05 * slope_error > miss / 3)[miss > 1e-12]) > 0.95
+
+
+def test_ringing_is_named():
+    y = np.array([0, 25, 50, 100, 150, 200, 500, 1000, 2000.0])
+    with pytest.warns(UserWarning, match="index profile rings by about .* near y = "):
+        ProfileIndex(y, 1 / np.interp(y, [0, 50, 200, 2000], [1530, 1531, 1490, 1520]))
+
+
+@pytest.mark.slow
+def test_a_profile_solves_and_saves_like_its_formula(tmp_path):
+    y = np.linspace(-1, 2, 40)
+    solutions = [
+        je.solve(je.Caustic.from_function(lambda t: (t, t**2 / 2), -0.8, 0.8, index), 0.1, 21, 11)
+        for index in (ProfileIndex(y, np.exp(-0.1 * y)), lambda x, y: jnp.exp(-0.1 * y))
+    ]
+    solutions[0].save(tmp_path / "s.npz")
+    loaded, exact = je.load(tmp_path / "s.npz"), solutions[1]
+    assert loaded.valid.all()
+    np.testing.assert_allclose([loaded.x, loaded.y], [exact.x, exact.y], atol=1e-7)
