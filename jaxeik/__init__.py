@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxeik import analytic, examples, numerics, rays
+from jaxeik._jax.cache import cache_programs
 from jaxeik.calibration.calibrate import calibrate
 from jaxeik.caustic.caustic import Caustic
 from jaxeik.errors import InputError
@@ -37,6 +38,7 @@ __all__ = [
     "Solution",
     "Status",
     "analytic",
+    "cache_programs",
     "calibrate",
     "examples",
     "load",

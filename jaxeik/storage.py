@@ -44,12 +44,12 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
             temporary.unlink()
 
 
-def make_folder(path: PathLike) -> Path:
+def make_folder(path: PathLike, mode: int = 0o777) -> Path:
     """The folder at `path`, made with its parents if need be."""
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
         raise InputError(f"expected the path of a folder, not this {type(path).__name__}")
     try:
-        os.makedirs(path, exist_ok=True)
+        os.makedirs(path, mode, exist_ok=True)
     except OSError as error:
         raise InputError(
             f"cannot make the folder {path}: {error.strerror or error}; choose another path"

@@ -16,12 +16,11 @@ from jaxeik._jax.arrays import (
 )
 from jaxeik._jax.batching import any_member, in_chunks, where_needed
 from jaxeik._jax.closures import Closure, as_closure
-from jaxeik._jax.compilation import RUNNER, compiled, compiler_options, is_staged
+from jaxeik._jax.compilation import compiled, compiler_options, is_staged
 from jaxeik._jax.pointwise import in_blocks, over_points
 from jaxeik._jax.programs import Program, read_program
 
 __all__ = [
-    "RUNNER",
     "Closure",
     "Program",
     "any_member",

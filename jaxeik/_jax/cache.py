@@ -1,91 +1,216 @@
-"""Compiled programs kept on disk between runs of the command line.
+"""Compiled programs kept on disk between runs.
 
-JAX's own cache saves the compilation, but each run would still trace and lower every program
-to learn its key, which takes longer than all the rest. Here the key is known beforehand: the
-function, the shapes of its arguments, the package's source and the machine.
+JAX's own cache saves the compilation, but each run must still trace and lower a program to learn
+its key, which takes as long again. Here most keys are known beforehand: the function, the types
+of its arguments, the package's source, JAX's settings and the machine. A program that holds more
+than these tell, such as a user's formula, is lowered and known by its text.
 """
 
 import contextlib
+import enum
 import functools
 import hashlib
 import os
 import pickle
 import platform
+import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
-import equinox
 import jax
-from jax.experimental import serialize_executable
+import numpy as np
 
 from jaxeik.errors import InputError
-from jaxeik.storage import atomic_path
+from jaxeik.storage import PathLike, atomic_path, make_folder
 
-_PROGRAMS_KEPT = 100
-_THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
+MOST_BYTES = 2**28  # about two hundred programs
+
+_PACKAGE = Path(__file__).parent.parent
+_LIBRARIES = "jax", "jaxlib", "equinox", "numpy"  # importing jaxeik loads them all
+_CHECKSUM = hashlib.sha256().digest_size
+
+folder_in_use: Path | None = None
 
 
-class ProgramCache:
-    """A folder of programs. It holds machine code, so only its owner may write to it."""
+def cache_programs(folder: PathLike | Literal[False] | None = None) -> Path | None:
+    """Keep the programs that jaxeik compiles on disk, so that later runs start sooner.
 
-    def __init__(self, folder: Path, device: jax.Device) -> None:
-        self._folder, self._device = folder, device
-        self._loaded: dict[str, Callable[..., Any]] = {}
+    It serves plain calls and sweeps. A function under your own `jax.jit` is JAX's to cache, and
+    nothing is added here while `jax_compilation_cache_dir` is set.
 
-    def run(self, description: str, function: Callable[..., Any], leaves: list[Any]) -> Any:
-        """`function(*leaves)`, where `description` tells the function from every other."""
-        shapes = [(kind.str_short(), kind.weak_type) for kind in map(jax.typeof, leaves)]
-        text = repr((description, shapes, self._setting, jax.dtypes.canonicalize_dtype(float)))
-        key = hashlib.sha256(text.encode()).hexdigest()[:32]
-        if key not in self._loaded:
-            path = self._folder / f"{key}.program"
-            self._loaded[key] = self._load(path) or self._compile(path, function, leaves)
-        return self._loaded[key](*leaves)
+    Args:
+        folder: where to keep them, or False to stop. None is the command line's folder:
+            `$JAXEIK_CACHE` (which may be `off`), else `jaxeik` in the user's cache folder.
 
-    @functools.cached_property
-    def _setting(self) -> tuple[str, ...]:
-        sources = sorted(Path(__file__).parent.parent.rglob("*.py"))
-        digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
-        versions = jax.__version__, self._device.client.platform_version, equinox.__version__
-        machine = platform.node(), platform.python_version(), self._device.device_kind
-        return digest, *versions, *machine, str(self._device), os.environ.get("XLA_FLAGS", "")
+    Returns:
+        The folder, or None if there is none. It holds at most 256 MiB, and is safe to delete.
 
-    def _load(self, path: Path) -> Callable[..., Any] | None:
+    Example:
+        >>> je.cache_programs("programs").name
+        'programs'
+        >>> je.cache_programs(False)
+    """
+    global folder_in_use
+    if folder is None:
+        folder_in_use = _usual_folder()
+    else:
+        folder_in_use = None if folder is False else _private_folder(folder)
+    return folder_in_use
+
+
+def _usual_folder() -> Path | None:
+    chosen = os.environ.get("JAXEIK_CACHE")
+    if chosen != "off":
+        with contextlib.suppress(InputError, RuntimeError):  # a run needs no cache, and no home
+            home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+            return _private_folder(chosen or Path(home or Path.home() / ".cache") / "jaxeik")
+    return None
+
+
+def _private_folder(path: PathLike) -> Path:
+    folder = make_folder(path, mode=0o700).absolute()
+    about = folder.stat()
+    shared = os.name == "posix" and (about.st_uid != os.getuid() or about.st_mode & 0o022)
+    if shared or not os.access(folder, os.W_OK):
+        raise InputError(
+            f"{path} would hold machine code, so you alone must be able to write to it; "
+            "name a new folder"
+        )
+    return folder
+
+
+def executable(function: Any, arguments: Any, device: Any, identity: Any = None) -> Callable:
+    """The jitted `function`, compiled for these arguments on one device, or read from the disk.
+
+    `identity` is all that tells the function from others, if that is known.
+    """
+    if folder_in_use is None:
+        return function.lower(*arguments).compile()
+    inputs = jax.tree.structure((tuple(arguments), {}))
+    path = None
+    if identity is not None:
+        with contextlib.suppress(_Opaque):
+            path = _path(folder_in_use, device, _describe(identity), types(arguments))
+    if path is not None and (found := _read(path, device, inputs)):
+        return found
+    lowered = function.lower(*arguments)
+    text, outputs = lowered.as_text(), None
+    if path is None or "custom_call" in text:  # only lowering links LAPACK's routines
         try:
-            content = path.read_bytes()
-            if content[:32] != hashlib.sha256(content[32:]).digest():
-                return None
-            path.touch()
-            code, inputs, skeleton = pickle.loads(content[32:])
-            return serialize_executable.deserialize_and_load(
-                code, inputs, jax.tree.structure(skeleton), self._device.client, [self._device]
-            )
-        except Exception:  # whatever is wrong with it, compiling again mends it
-            return None
-
-    def _compile(self, path: Path, function: Callable[..., Any], leaves: list[Any]) -> Any:
-        def program(*leaves: Any) -> Any:
-            return function(*leaves)
-
-        # A program that JAX's cache supplies cannot be saved again, so keep this one out of it.
-        program.__name__ = f"shelved_{path.stem}"
-        lowered = function.lower(*leaves)  # type: ignore[attr-defined]
-        if "lapack" in lowered.as_text():  # only lowering links those routines
+            path, outputs = _path(folder_in_use, device, _digest(lowered, text)), lowered.out_tree
+        except _Opaque:
             return lowered.compile()
-        least = jax.config.values[_THRESHOLD]
-        jax.config.update(_THRESHOLD, 1e9)
-        try:
-            executable = lowered.compile()
-        finally:
-            jax.config.update(_THRESHOLD, least)
-        with contextlib.suppress(InputError, OSError, ValueError, NotImplementedError):
-            code, inputs, outputs = serialize_executable.serialize(executable)
-            # Equinox's modules survive pickling, but their tree structures do not.
-            content = pickle.dumps((code, inputs, outputs.unflatten([0] * outputs.num_leaves)))
-            with atomic_path(path) as temporary:
-                temporary.write_bytes(hashlib.sha256(content).digest() + content)
-            by_age = sorted(self._folder.glob("*.program"), key=os.path.getmtime)
-            for old in by_age[:-_PROGRAMS_KEPT]:
-                old.unlink()
-        return executable
+        if found := _read(path, device, inputs, outputs):
+            return found
+    compiled = lowered.compile()
+    # A program that JAX's cache supplies has lost the machine code that would be saved.
+    if not jax.config.values["jax_compilation_cache_dir"]:
+        _write(path, compiled, with_outputs=outputs is None)
+    return compiled
+
+
+def types(arguments: Any) -> tuple:
+    leaves = map(jax.typeof, jax.tree.leaves(arguments))
+    return tuple((leaf.shape, leaf.dtype, leaf.weak_type) for leaf in leaves)
+
+
+def settings() -> tuple:
+    """JAX's settings, as this thread has them now."""
+    return tuple(jax.config.values.items())
+
+
+class _Opaque(Exception):
+    """No key can be sure to tell this object from others."""
+
+
+def _describe(value: Any) -> Any:
+    """Nested lists that are equal, in any process, only for values that act alike."""
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return _describe([value.node_data(), *value.children()])
+    if type(value) in (tuple, list):
+        return list(map(_describe, value))
+    if isinstance(value, int | float | complex | str | enum.Enum | None):
+        return repr(value)
+    if type(value).__module__.startswith("equinox.") and not callable(value):
+        return repr(value)  # its mark for a missing field
+    module, name = getattr(value, "__module__", ""), getattr(value, "__qualname__", "<")
+    known = module.partition(".")[0] == _PACKAGE.name or (
+        module == "builtins" and isinstance(value, type)
+    )
+    if not known or "<" in name or hasattr(value, "__self__"):  # a closure holds more than a name
+        raise _Opaque
+    return f"{module}.{name}"
+
+
+def _digest(lowered: Any, text: str) -> str:
+    """A hash of a lowered program, with the large constants that JAX leaves out of its text."""
+    if "callback" in text:  # it refers to objects of this process
+        raise _Opaque
+    digest = hashlib.sha256(text.encode())
+    try:
+        for constant in lowered._lowering.const_args if "jax.const" in text else ():
+            digest.update(np.asarray(constant).tobytes())
+    except (AttributeError, TypeError) as error:
+        raise _Opaque from error
+    return digest.hexdigest()
+
+
+def _path(folder: Path, device: Any, *program: Any) -> Path:
+    hardware = device.client.platform_version, device.device_kind, device.id, _processor()
+    context = _software(), hardware, sorted(settings()), os.environ.get("XLA_FLAGS")
+    return folder / f"{hashlib.sha256(repr((program, context)).encode()).hexdigest()[:32]}.program"
+
+
+@functools.cache
+def _software() -> tuple[str, ...]:
+    source = b"\0".join(path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py")))
+    versions = (sys.modules[name].__version__ for name in _LIBRARIES)
+    return hashlib.sha256(source).hexdigest(), sys.version, *versions
+
+
+@functools.cache
+def _processor() -> str:
+    """The instructions that the processor has, or failing that the machine's name."""
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
+        for line in lines:
+            if line.startswith(("flags", "Features")):
+                return line
+    return f"{platform.machine()} {platform.node()}"
+
+
+def _read(path: Path, device: Any, inputs: Any, outputs: Any = None) -> Callable | None:
+    from jax.experimental.serialize_executable import deserialize_and_load
+
+    try:
+        content = path.read_bytes()
+        if content[:_CHECKSUM] != hashlib.sha256(content[_CHECKSUM:]).digest():
+            return None
+        os.utime(path)
+        code, skeleton = pickle.loads(content[_CHECKSUM:])
+        outputs = jax.tree.structure(skeleton) if outputs is None else outputs
+        return deserialize_and_load(code, inputs, outputs, device.client, [device])
+    except Exception:  # whatever is wrong with it, compiling again replaces it
+        return None
+
+
+def _write(path: Path, compiled: Any, with_outputs: bool) -> None:
+    from jax.experimental.serialize_executable import serialize
+
+    with contextlib.suppress(Exception):  # a program that cannot be kept still runs
+        code, _, outputs = serialize(compiled)
+        # Equinox's modules survive pickling, but their tree structures do not.
+        skeleton = outputs.unflatten([0] * outputs.num_leaves) if with_outputs else None
+        content = pickle.dumps((code, skeleton))
+        with atomic_path(path) as temporary:
+            temporary.write_bytes(hashlib.sha256(content).digest() + content)
+        _trim(path.parent)
+
+
+def _trim(folder: Path) -> None:
+    """Delete the programs that have gone unused for longest, down to the limit."""
+    total = 0
+    for path in sorted(folder.glob("*.program"), key=os.path.getmtime, reverse=True):
+        total += path.stat().st_size
+        if total > MOST_BYTES:
+            path.unlink(missing_ok=True)

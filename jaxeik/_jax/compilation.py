@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.extend import core
 
+from jaxeik._jax import cache
 from jaxeik.errors import is_concrete
 
 Result = TypeVar("Result")
@@ -21,9 +21,6 @@ _QUICK_COMPILATION = {
     "xla_cpu_use_fusion_emitters": False,
 }
 
-# If set, it runs the `compiled` functions: (description, jitted function, arguments) -> result.
-RUNNER: ContextVar[Callable[..., Any] | None] = ContextVar("runner", default=None)
-
 
 def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
     """Like jit, with keyword arguments static, but only the latest programs are kept.
@@ -32,28 +29,41 @@ def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
     """
 
     @functools.lru_cache(maxsize=_PROGRAMS_KEPT)
-    def programs(structure: Any, static: tuple[tuple[str, Any], ...]) -> tuple[Any, Any]:
+    def programs(structure: Any, static: tuple[tuple[str, Any], ...]) -> tuple[Any, Any, dict]:
         def run(*leaves: Any) -> Result:
             return function(*jax.tree.unflatten(structure, leaves), **dict(static))
 
         run.__name__ = function.__name__
         # Only the outermost jit may have options.
-        return jax.jit(run), jax.jit(run, compiler_options=compiler_options())
+        return jax.jit(run), jax.jit(run, compiler_options=compiler_options()), {}
 
     @functools.wraps(function)
     def call(*arguments: Any, **static: Any) -> Result:
         leaves, structure = jax.tree.flatten(arguments)
-        nested, outermost = programs(structure, tuple(static.items()))
+        nested, outermost, loaded = programs(structure, tuple(static.items()))
         if is_staged() or not is_concrete(leaves):
             return nested(*leaves)
-        if (runner := RUNNER.get()) is not None:
-            description = repr((function.__module__, function.__qualname__, structure, static))
-            # A formula, or an object known only by its address, is more than its description.
-            if "Program(" not in description and " at 0x" not in description:
-                return runner(description, outermost, leaves)
-        return outermost(*leaves)
+        if cache.folder_in_use is None or (device := _plain_device(leaves)) is None:
+            return outermost(*leaves)
+        key = cache.types(leaves), cache.settings()
+        if key not in loaded:
+            identity = function, structure, list(static.items())
+            loaded[key] = cache.executable(outermost, leaves, device, identity)
+        return loaded[key](*leaves)
 
     return call
+
+
+def default_device() -> Any:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def _plain_device(leaves: list[Any]) -> Any:
+    """The default device, unless jit has more to do than run one program there."""
+    device = default_device()
+    placed = all(leaf.devices() == {device} for leaf in leaves if isinstance(leaf, jax.Array))
+    return device if placed and not jax.config.jax_disable_jit else None  # type: ignore[attr-defined]
 
 
 @functools.cache

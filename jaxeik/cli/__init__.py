@@ -31,7 +31,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         command.add_parser(commands)
     try:
         options = parser.parse_args(arguments)
-        with warnings.catch_warnings(), runtime.configured(options.device):
+        with warnings.catch_warnings(), runtime.configured(options.device, options.precision):
             warnings.showwarning = _show_warning
             warnings.simplefilter("default", UserWarning)
             return options.run(options) or 0

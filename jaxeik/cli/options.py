@@ -31,11 +31,17 @@ _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".npy", ".npz")
 
 
 def add_common(parser: argparse.ArgumentParser) -> None:
-    """--out and --device, which every command has."""
+    """--out, --device and --precision, which every command has."""
     parser.add_argument(
         "--out", type=Path, default=Path("out"), metavar="DIR", help="where to write (default: out)"
     )
     parser.add_argument("--device", help="cpu, gpu or gpu:N (default: a GPU if JAX finds one)")
+    parser.add_argument(
+        "--precision",
+        choices=("float32", "float64"),
+        default="float64",
+        help="float32 suits most GPUs, and gives fewer digits (default float64)",
+    )
 
 
 def add_medium(group: argparse._ActionsContainer) -> None:

@@ -1,49 +1,34 @@
-"""JAX's settings for one command: float64, the device and the cache of compiled programs."""
+"""JAX's settings for one command: the precision, the device and the cache of programs."""
 
+import atexit
 import contextlib
-import os
+import gc
 from collections.abc import Iterator
-from pathlib import Path
 
 import jax
 
-from jaxeik._jax import RUNNER
-from jaxeik._jax.cache import ProgramCache
+from jaxeik._jax import cache
 from jaxeik.errors import InputError
+
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000  # tracing and importing make them by the million
+
+atexit.register(gc.freeze)  # collecting at exit would add a tenth to a cached run
 
 
 @contextlib.contextmanager
-def configured(device: str | None) -> Iterator[None]:
-    jax.config.update("jax_enable_x64", True)
+def configured(device: str | None, precision: str) -> Iterator[None]:
     chosen = None if device is None else find_device(device)
-    folder, runner = cache_folder(), None
-    if folder is not None:
-        runner = ProgramCache(folder, chosen or jax.local_devices()[0]).run
-        if jax.config.values["jax_compilation_cache_dir"] is None:
-            jax.config.update("jax_compilation_cache_dir", str(folder / "jax"))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    token = RUNNER.set(runner)
+    before = jax.config.values["jax_enable_x64"], cache.folder_in_use, gc.get_threshold()
+    jax.config.update("jax_enable_x64", precision == "float64")
+    cache.cache_programs()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     try:
         with jax.default_device(chosen):
             yield
     finally:
-        RUNNER.reset(token)
-
-
-def cache_folder() -> Path | None:
-    """The user's own cache folder, or None if it is turned off, read-only or open to others."""
-    chosen = os.environ.get("JAXEIK_CACHE")
-    if chosen == "off":
-        return None
-    try:
-        home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
-        folder = Path(chosen or Path(home or Path.home() / ".cache") / "jaxeik")
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        about = folder.stat()
-    except (OSError, RuntimeError):
-        return None
-    shared = os.name == "posix" and (about.st_uid != os.getuid() or about.st_mode & 0o022)
-    return None if shared or not os.access(folder, os.W_OK) else folder
+        jax.config.update("jax_enable_x64", before[0])
+        cache.folder_in_use = before[1]
+        gc.set_threshold(*before[2])
 
 
 def find_device(name: str) -> jax.Device:

@@ -1,0 +1,186 @@
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxeik as je
+from jaxeik._jax import cache, compiled
+from jaxeik.cli import main
+
+
+@pytest.fixture
+def folder(tmp_path):
+    yield je.cache_programs(tmp_path / "cache")
+    je.cache_programs(False)
+
+
+@pytest.fixture
+def run(folder, monkeypatch):
+    """Call a function as a new process would: its result, and the work that this took."""
+    work, compile_ = [], jax.stages.Lowered.compile
+
+    def watched(*arguments, **options):
+        work.append("compile")
+        return compile_(*arguments, **options)
+
+    def run(formula, /, *arguments, ours=True, **static):
+        def function(*arguments, **static):
+            work.append("trace")
+            return formula(*arguments, **static)
+
+        if ours:
+            function.__module__, function.__qualname__ = "jaxeik.solve", "function"
+        work.clear()
+        return np.asarray(compiled(function)(*arguments, **static)).tolist(), " ".join(work)
+
+    compiled(jnp.negative)(1.0)  # finding the compiler's options compiles too
+    monkeypatch.setattr(jax.stages.Lowered, "compile", watched)
+    return run
+
+
+def power(base, *, n):
+    return base**n
+
+
+def test_a_later_run_does_no_work_unless_the_program_differs(run):
+    assert run(power, np.float64(3), n=2) == (9, "trace compile")
+    assert run(power, np.float64(4), n=2) == (16, "")
+    assert run(power, np.float64(4), n=3) == (64, "trace compile")
+    assert run(power, np.ones(2), n=2) == ([1, 1], "trace compile")
+
+
+def test_the_key_has_the_settings_the_software_and_the_processor(run, monkeypatch):
+    base = np.float32(3)
+    run(power, base, n=2)
+    for setting in jax.default_matmul_precision("bfloat16"), jax.enable_x64(False):
+        with setting:
+            assert run(power, base, n=2) == (9, "trace compile")
+    with monkeypatch.context() as patch:
+        patch.setattr(cache, "_processor", lambda: "flags: sse2")
+        assert run(power, base, n=2) == (9, "trace compile")
+    with monkeypatch.context() as patch:
+        patch.setattr(cache, "_software", cache._software.__wrapped__)
+        assert run(power, base, n=2) == (9, "")
+        patch.setattr("jaxlib.__version__", "0.0")
+        assert run(power, base, n=2) == (9, "trace compile")
+
+
+def test_the_key_follows_the_source(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "_PACKAGE", tmp_path)
+    (tmp_path / "solve.py").write_text("a = 1")
+    before = cache._software.__wrapped__()
+    (tmp_path / "solve.py").write_text("a = 2")
+    assert cache._software.__wrapped__() != before
+
+
+def test_a_users_function_is_known_by_what_it_does(run):
+    table = np.zeros(10_000)
+
+    def dot(x):
+        return x @ table.copy()
+
+    def apply(x, *, formula):
+        return formula(x)
+
+    ones = np.ones_like(table)
+    assert run(dot, ones, ours=False) == (0, "trace compile")
+    assert run(dot, ones, ours=False) == (0, "trace")
+    table[5_000] = 7
+    assert run(dot, ones, ours=False) == (7, "trace compile")
+    for formula, wanted in (lambda x: x + x, 6), (lambda x: x * x, 9):
+        assert run(apply, 3.0, formula=formula) == (wanted, "trace compile")
+
+
+def test_formulas_of_one_length_are_not_mistaken_for_each_other(run):
+    for formula, wanted in (lambda x, y: x + y, 6), (lambda x, y: x * y, 9):
+        medium = je.media.medium.as_medium(formula)
+        assert run(lambda medium, x: medium(x, x), medium, 3.0)[0] == wanted
+
+
+def test_lapack_is_linked_by_lowering_and_callbacks_are_not_kept(run):
+    for work in "trace compile", "trace":
+        assert run(jnp.linalg.cholesky, np.full((1, 1), 4.0)) == ([[2]], work)
+    for _ in range(2):
+        assert run(lambda x: jax.pure_callback(np.negative, x, x), 2.0) == (-2, "trace compile")
+
+
+@pytest.mark.parametrize("kept", [0, 20, -9])
+def test_a_truncated_program_is_replaced(run, folder, kept):
+    run(power, 3.0, n=2)
+    for path in folder.iterdir():
+        path.write_bytes(path.read_bytes()[:kept])
+    assert run(power, 3.0, n=2) == (9, "trace compile")
+    assert run(power, 3.0, n=2) == (9, "")
+
+
+def test_the_programs_unused_for_longest_make_room(run, folder, monkeypatch):
+    for path in folder.iterdir():
+        path.unlink()
+    (folder / "notes.txt").write_text("not the cache's")
+    for n in 2, 3:
+        run(power, 3.0, n=n)
+    sizes = [path.stat().st_size for path in folder.glob("*.program")]
+    for path in folder.iterdir():
+        os.utime(path, (0, 0))
+    monkeypatch.setattr(cache, "MOST_BYTES", 1.25 * sum(sizes))
+    assert [run(power, 3.0, n=n)[1] for n in (2, 4, 2, 3)] == ["", "trace compile"] * 2
+    assert sum(path.stat().st_size for path in folder.glob("*.program")) <= cache.MOST_BYTES
+    assert (folder / "notes.txt").exists()
+
+
+def test_only_a_private_folder_serves(folder, tmp_path, monkeypatch):
+    assert je.cache_programs() is None
+    monkeypatch.delenv("JAXEIK_CACHE")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    assert je.cache_programs() == tmp_path / "jaxeik"
+    (tmp_path / "jaxeik").chmod(0o777)
+    assert je.cache_programs() is None
+    with pytest.raises(je.InputError, match="you alone"):
+        je.cache_programs(tmp_path / "jaxeik")
+
+
+@pytest.fixture
+def solve_arc(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    angle = np.linspace(0, 2, 30)
+    np.savetxt("arc.txt", np.column_stack([np.cos(angle), np.sin(angle)]))
+    return ["solve", "arc.txt", "--v-max", "0.1"]
+
+
+@pytest.mark.slow
+def test_the_command_mends_a_truncated_cache_and_is_quiet(solve_arc, tmp_path):
+    def run():
+        done = subprocess.run(
+            [sys.executable, "-W", "error", "-m", "jaxeik", *solve_arc],
+            env=os.environ | {"JAXEIK_CACHE": "cache", "PYTHONPATH": os.pathsep.join(sys.path)},
+            capture_output=True,
+            text=True,
+        )
+        assert (done.returncode, done.stderr) == (0, "")
+        files = {path: path.stat().st_ino for path in (tmp_path / "cache").rglob("*")}
+        return np.asarray(je.load("out/solution.npz").x), files
+
+    first, files = run()
+    assert files
+    for path in files:
+        os.truncate(path, path.stat().st_size // 2)
+    second, mended = run()
+    assert mended.keys() == files.keys() and not mended.items() & files.items()
+    third, untouched = run()
+    assert untouched == mended
+    np.testing.assert_array_equal([second, third], [first, first])
+
+
+@pytest.mark.slow
+def test_the_command_works_in_the_precision_asked_for(solve_arc):
+    assert main([*solve_arc, "--precision", "float32"]) == 0
+    solution = je.load("out/solution.npz")
+    assert solution.x.dtype == np.float32
+    # In the unit circle v = chi - tanh chi at the radius 1 / cosh chi.
+    chi = np.arccosh(1 / np.hypot(solution.x, solution.y)[-1])
+    np.testing.assert_allclose(chi - np.tanh(chi), 0.1, atol=2e-3)
+    assert jnp.zeros(1).dtype == np.float64
