@@ -43,5 +43,5 @@ def run(options: argparse.Namespace) -> None:
     error = float(example.relative_error(solution))
     truth = f"{error:.1e} of the distance" if np.isfinite(error) else "unknown past the focus"
     lines = [*describe(options.name, example.caustic, solution), f"  true error {truth}"]
-    files = output.shadow_files([example.caustic], [solution], None, options.name)
+    files = output.shadow_files([solution], None, options.name)
     output.deliver(options.out, files | waves.files([solution], options), lines)

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxeik.caustic.caustic import Caustic
 from jaxeik.solution import Solution
 from jaxeik.storage import atomic_path, make_folder
 
@@ -36,18 +35,13 @@ def numbered(stem: str, count: int) -> list[str]:
     return [f"{stem}.npz"] if count == 1 else [f"{stem}-{n + 1}.npz" for n in range(count)]
 
 
-def shadow_files(
-    caustics: Sequence[Caustic],
-    solutions: Sequence[Solution],
-    points: np.ndarray | None,
-    title: str,
-) -> Files:
+def shadow_files(solutions: Sequence[Solution], points: np.ndarray | None, title: str) -> Files:
     from jaxeik.plot.shadow import draw_shadow
 
     names = numbered("solution", len(solutions))
     files: Files = {name: solution.save for name, solution in zip(names, solutions, strict=True)}
     files["solution.csv"] = lambda path: _write_table(path, solutions)
-    files["shadow.png"] = draw_shadow(caustics, solutions, points, title).savefig
+    files["shadow.png"] = draw_shadow(solutions, points, title).savefig
     return files
 
 

@@ -38,5 +38,5 @@ def run(options: argparse.Namespace) -> None:
     lines = [f"{options.points}: {len(points):,} points", *(f"note: {note}" for note in notes)]
     for number, pair in enumerate(zip(caustics, solutions, strict=True), start=1):
         lines += describe(f"arc {number}" if len(caustics) > 1 else "caustic", *pair)
-    files = output.shadow_files(caustics, solutions, points, options.points.name)
+    files = output.shadow_files(solutions, points, options.points.name)
     output.deliver(options.out, files | waves.files(solutions, options), lines)

@@ -2,7 +2,6 @@
 
 import argparse
 import functools
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -53,13 +52,10 @@ def check(options: argparse.Namespace) -> None:
 def files(solutions: Sequence[Solution], options: argparse.Namespace) -> Files:
     if options.wavenumber is None:
         return {}
-    from jaxeik.plot.field import draw_fields
+    from jaxeik.plot.field import draw_fields, sample
 
-    k, grids = options.wavenumber, []
-    for solution in solutions:
-        x, y = _axes(options.window or _window(solution), options.pixels or 500)
-        grids.append((x, y, np.asarray(solution.field(x[None], y[:, None], k))))
-        _warn_if_coarse(solution, x, y, grids[-1][2], k)
+    k = options.wavenumber
+    grids = [sample(solution, k, options.window, options.pixels or 500) for solution in solutions]
     writers: Files = {
         name: functools.partial(
             write_arrays,
@@ -70,35 +66,3 @@ def files(solutions: Sequence[Solution], options: argparse.Namespace) -> Files:
         for name, (x, y, field) in zip(numbered("field", len(grids)), grids, strict=True)
     }
     return writers | {"field.png": draw_fields(solutions, grids, k).savefig}
-
-
-def _window(solution: Solution) -> list[float]:
-    x, y = (np.asarray(a)[np.asarray(solution.valid)] for a in (solution.x, solution.y))
-    margin = 0.15 * max(np.ptp(x), np.ptp(y))
-    return [x.min() - margin, x.max() + margin, y.min() - margin, y.max() + margin]
-
-
-def _axes(window: Sequence[float], pixels: int) -> list[np.ndarray]:
-    ends = np.reshape(window, (2, 2))
-    spans = ends[:, 1] - ends[:, 0]
-    counts = np.maximum(np.round(pixels * spans / spans.max()), 2).astype(int)
-    return [
-        np.linspace(first, last, count) for (first, last), count in zip(ends, counts, strict=True)
-    ]
-
-
-def _warn_if_coarse(
-    solution: Solution, x: np.ndarray, y: np.ndarray, field: np.ndarray, k: float
-) -> None:
-    if np.isnan(field).all():
-        warnings.warn("the field is trusted nowhere on this grid; move --window", stacklevel=1)
-        return
-    steps = np.hypot(np.diff(np.asarray(solution.x)[0]), np.diff(np.asarray(solution.y)[0]))
-    index = np.median(np.diff(np.asarray(solution.u)) / steps)
-    pixels = 2 * np.pi / (k * index * max(x[1] - x[0], y[1] - y[0]))
-    if pixels < 3:
-        warnings.warn(
-            f"a wavelength spans {pixels:.2g} pixels, so the picture shows false fringes; "
-            "raise --pixels or narrow --window",
-            stacklevel=1,
-        )

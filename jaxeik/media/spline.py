@@ -14,7 +14,7 @@ from jax import Array
 
 _POLYNOMIAL_CELLS = 16  # further out, an end polynomial mostly magnifies rounding
 _MARGIN = 0.5  # of the axis's length; beyond it the spline is constant
-_JUMP_CONTRAST = 40  # over the spread of the slopes nearby; noise almost never gets there
+_JUMP_CONTRAST = 20  # over the spread of the slopes nearby; noise almost never gets there
 _LEAST_JUMP = 3e-3  # of the index, so that the last digit of a rounded table is no jump
 _NOISE_ORDER = 12  # differences this high leave little of a wave with eight nodes to a period
 
@@ -56,14 +56,14 @@ def node_jets(axis: Any, values: Any, jumps: Any, xp: Any, twin: bool = False) -
 
 
 def find_jumps(axis: Any, values: Any, xp: Any) -> Any:
-    """The cells (N - 1, ...) whose slope stands far out among the seven nearest."""
+    """The cells (N - 1, ...) whose slope stands far out among the nine nearest."""
     rise = xp.diff(values.T)
     slope, large = rise / xp.diff(axis), abs(rise) > _LEAST_JUMP * values.T[..., 1:]
-    if len(axis) < 8 or (xp is np and not large.any()):
+    if len(axis) < 10 or (xp is np and not large.any()):
         return xp.zeros_like(slope.T, bool)
-    first = np.clip(np.arange(len(axis) - 1) - 3, 0, len(axis) - 8)
-    around = xp.sort(slope[..., first[:, None] + np.arange(7)], axis=-1)
-    usual = around[..., 3]
+    first = np.clip(np.arange(len(axis) - 1) - 4, 0, len(axis) - 10)
+    around = xp.sort(slope[..., first[:, None] + np.arange(9)], axis=-1)
+    usual = around[..., 4]
     # The third largest, since a node on the interface, or a thin layer, makes two jumps.
     spread = xp.sort(abs(around - usual[..., None]), axis=-1)[..., -3]
     isolated = abs(slope - usual) > _JUMP_CONTRAST * spread + 2 * abs(usual)

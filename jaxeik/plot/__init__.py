@@ -1,1 +1,13 @@
-"""The command line's pictures. They use matplotlib's figures directly, never pyplot."""
+"""Pictures. Each takes `ax=`, draws there or else on a new pyplot figure, and returns its axes.
+
+None changes matplotlib's settings. The command line passes its own axes, and never loads pyplot.
+
+>>> axes = je.plot.shadow(je.solve(je.examples.circle().caustic, 0.3))
+>>> axes.figure.savefig("shadow.png")
+"""
+
+from jaxeik.plot.calibration import calibration
+from jaxeik.plot.field import field, rays
+from jaxeik.plot.shadow import shadow
+
+__all__ = ["calibration", "field", "rays", "shadow"]

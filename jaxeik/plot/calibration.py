@@ -5,7 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxeik.calibration.calibrate import Calibration
-from jaxeik.plot.shadow import bounds, frame, nodes
+from jaxeik.errors import InputError
+from jaxeik.plot.shadow import bounds, frame, new_figure, nodes
 from jaxeik.solution import Solution
 
 _NUM_LINES = 21, 4  # of constant u and of constant v
@@ -17,7 +18,7 @@ def draw_calibration(
     """`reference` holds the x and y that the method should find, NaN where they are unknown."""
     figure = Figure(figsize=(12, 4.4), dpi=100, layout="constrained")
     losses, *panels = figure.subplots(1, 3)
-    _draw_losses(losses, fit, loss_name)
+    calibration(fit, losses).set_ylabel(loss_name)
 
     # The frame follows the reference, so that an overflow cannot shrink it to a dot.
     target = np.moveaxis(reference, 0, -1)
@@ -32,7 +33,11 @@ def draw_calibration(
     return figure
 
 
-def _draw_losses(axes: Axes, fit: Calibration, loss_name: str) -> None:
+def calibration(fit: Calibration, ax: Axes | None = None) -> Axes:
+    """Draw the loss of `calibrate` at each step, from every start, and mark the best."""
+    if not isinstance(fit, Calibration):
+        raise InputError(f"expected the result of calibrate, not a {type(fit).__name__}")
+    axes = ax or new_figure().add_subplot()
     if len(fit.histories) > 1:
         axes.plot(fit.histories.T, color="0.75", linewidth=0.8)[0].set_label("other starts")
     axes.plot(fit.history, color="C0")
@@ -41,10 +46,11 @@ def _draw_losses(axes: Axes, fit: Calibration, loss_name: str) -> None:
         axes.set_yscale("log")
     else:
         axes.set_ylim(bottom=0)
-    axes.set(xlabel="step", ylabel=loss_name)
+    axes.set(xlabel="step", ylabel="loss")
     axes.set_title(f"From {fit.histories[0, 0]:.3g} to {fit.loss:.3g}", fontsize=10)
     axes.tick_params(labelsize=8)
     axes.legend(frameon=False)
+    return axes
 
 
 def _draw_mesh(axes: Axes, mesh: np.ndarray, colour: str, label: str) -> None:

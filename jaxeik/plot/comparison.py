@@ -5,7 +5,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from jaxeik.examples import Example
-from jaxeik.plot.shadow import CAUSTIC, bounds, frame, level_lines, nodes
+from jaxeik.plot.shadow import CAUSTIC, POINTS, bounds, frame, level_lines, nodes
 from jaxeik.solution import Solution
 
 
@@ -23,7 +23,7 @@ def draw_comparison(example: Example, points: np.ndarray, solutions: dict[str, S
     for axes, (heading, (mesh, valid)) in zip(top, meshes.items(), strict=True):
         level_lines(axes, mesh, valid)
         axes.plot(*mesh[0].T, color=CAUSTIC, lw=1.1)
-        axes.plot(*points.T, "o", color="#e08214", ms=3.5, mew=0)
+        axes.plot(*points.T, "o", color=POINTS, ms=3.5, mew=0)
         frame(axes, box, heading[0].upper() + heading[1:])
     for axes, (name, solution) in zip(bottom[1:], solutions.items(), strict=True):
         truth = np.stack(example.exact(solution.u, solution.v), axis=-1)

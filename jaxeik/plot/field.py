@@ -1,40 +1,189 @@
-"""The wave's intensity and phase."""
+"""Pictures of a wave, and of the rays that carry it."""
 
+import contextlib
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from jaxeik.plot.shadow import UNTRUSTED, frame, nodes
+from jaxeik.errors import InputError, check_count, check_positive
+from jaxeik.field.wave import Amplitude
+from jaxeik.plot.shadow import (
+    CAUSTIC,
+    U_LINES,
+    UNTRUSTED,
+    bounds,
+    check_single,
+    colour_bar,
+    frame,
+    new_figure,
+    nodes,
+)
+from jaxeik.rays import Family
 from jaxeik.solution import Solution
+
+_MAX_PIXELS = 4096
+_DECIBEL_RANGE = 80  # below the peak
+_POINTS_ON_A_RAY = 400
+_MAX_STRETCH = 6  # a longer, thinner picture, such as an ocean's, is not drawn to scale
+_STYLES = {  # the title, the bar's label, its colours, and the caustic's colour
+    "intensity": ("Intensity", r"$|\psi|^2$", "inferno", "#4dd0e1"),
+    "decibels": ("Level", r"$20 \log_{10} |\psi|$", "inferno", "#4dd0e1"),
+    "phase": ("Phase", r"$\arg \psi$", "twilight", CAUSTIC),
+    "real": ("Real part", r"Re $\psi$", "RdBu_r", CAUSTIC),
+}
+
+
+def field(
+    solution: Solution,
+    k: float,
+    ax: Axes | None = None,
+    *,
+    show: str = "intensity",
+    window: Sequence[float] | None = None,
+    pixels: int = 400,
+    amplitude: Amplitude = 1.0,
+) -> Axes:
+    """Draw `solution.field`, grey where it is not known, with the caustic over it.
+
+    Args:
+        solution: a solved shadow.
+        k: the wave number where n = 1.
+        ax: where to draw.
+        show: "intensity", "decibels", "phase" or "real".
+        window: (x0, x1, y0, y1). By default, round the caustic and its shadow.
+        pixels: on the window's longer side.
+        amplitude: as in `Solution.field`.
+    """
+    check_single(solution)
+    if show not in _STYLES:
+        raise InputError(f"show must be one of {', '.join(map(repr, _STYLES))}, not {show!r}")
+    if np.ndim(k):
+        raise InputError("a picture shows one k; draw each on axes of its own")
+    x, y, psi = sample(solution, k, window, pixels, amplitude)
+    return _draw(ax or new_figure().add_subplot(), solution, x, y, psi, show, k)
+
+
+def rays(family: Family, ax: Axes | None = None, *, count: int = 60, caustics: int = 1) -> Axes:
+    """Draw `count` rays of a family, evenly spaced in their launch parameter.
+
+    `caustics` is how many of each ray's caustics to draw over them: 0 for none, 1 for the first.
+    """
+    if not isinstance(family, Family):
+        raise InputError(f"expected a rays.Family, not a {type(family).__name__}")
+    check_count("count", count, 1, 10_000)
+    check_count("caustics", caustics, 0, 100)
+    fan = family._single()
+    t0, t1 = map(float, fan.interval)
+    t = t0 + (t1 - t0) * (np.arange(count) + 0.5) / count
+    traced = family.rays(t, np.linspace(0, float(fan.time), _POINTS_ON_A_RAY))
+    lines = np.stack([traced.x, traced.y], axis=-1)
+    arcs = []
+    for order in range(1, caustics + 1):
+        with contextlib.suppress(InputError):  # the rays may touch no smooth caustic
+            arcs += family.caustics(order, margin=0.01)
+    ax = ax or new_figure().add_subplot()
+    ax.add_collection(LineCollection(list(lines), colors=U_LINES, lw=0.5, alpha=0.7, label="rays"))
+    for number, arc in enumerate(arcs):
+        x, y = arc.caustic.point(np.linspace(0, float(arc.caustic.length), _POINTS_ON_A_RAY))
+        ax.plot(x, y, color=CAUSTIC, lw=1.4, label=None if number else "caustic")
+    seen = lines.reshape(-1, 2)
+    frame(ax, bounds(seen), "Rays")
+    spans = np.nanmax(seen, axis=0) - np.nanmin(seen, axis=0)
+    if spans.max() > _MAX_STRETCH * spans.min() > 0:
+        ax.set_aspect("auto")
+        ax.locator_params(nbins=5)
+        ax.autoscale()
+    ax.legend(fontsize=8, loc="upper right")
+    return ax
+
+
+def sample(
+    solution: Solution,
+    k: float,
+    window: Sequence[float] | None,
+    pixels: int,
+    amplitude: Amplitude = 1.0,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The axes x and y of a grid of square pixels, and the field on it."""
+    check_positive("k", k)
+    check_count("pixels", pixels, 2, _MAX_PIXELS)
+    if window is None:
+        mesh = nodes(solution)
+        shown = np.concatenate([mesh[0], mesh[np.asarray(solution.valid)]])
+        margin = 0.15 * np.ptp(shown, axis=0).max()
+        (x0, y0), (x1, y1) = shown.min(axis=0) - margin, shown.max(axis=0) + margin
+        window = x0, x1, y0, y1
+    spans = np.diff(window)[::2] if np.shape(window) == (4,) else np.zeros(1)
+    if not np.all((spans > 0) & np.isfinite(spans)):
+        raise InputError(f"window must be (x0, x1, y0, y1) with x0 < x1 and y0 < y1, not {window}")
+    counts = np.maximum(np.round(pixels * spans / spans.max()), 2).astype(int)
+    x, y = (
+        np.linspace(window[0], window[1], counts[0]),
+        np.linspace(window[2], window[3], counts[1]),
+    )
+    psi = np.asarray(solution.field(x[None], y[:, None], k, amplitude))
+    _warn_if_coarse(solution, max(x[1] - x[0], y[1] - y[0]), psi, k)
+    return x, y, psi
 
 
 def draw_fields(
     solutions: Sequence[Solution], grids: Sequence[tuple[np.ndarray, ...]], k: float
 ) -> Figure:
-    """A row for each solution and its grid (x, y, field)."""
+    """The intensity and the phase, a row for each solution and its grid (x, y, field)."""
     shapes = [np.clip(np.ptp(y) / np.ptp(x), 0.3, 1.4) for x, y, _ in grids]
-    figure = Figure(figsize=(11.5, 4.4 * sum(shapes) + 0.8 * len(grids)), dpi=150)
-    figure.set_layout_engine("constrained")
-    figure.suptitle(f"The wave at $k$ = {k:.6g}; grey where it is not known", fontsize=12)
+    size = 12, 4.4 * sum(shapes) + 0.8 * len(grids)
+    figure = Figure(figsize=size, dpi=150, layout="constrained")
+    figure.suptitle("The wave; grey where it is not known", fontsize=12)
     rows = figure.subplots(len(grids), 2, squeeze=False, height_ratios=shapes)
-    for pair, solution, (x, y, field) in zip(rows, solutions, grids, strict=True):
-        pictures = (
-            (r"Intensity $|\psi|^2$", np.abs(field) ** 2, "inferno", (0, None), "#4dd0e1"),
-            (r"Phase of $\psi$", np.angle(field), "twilight", (-np.pi, np.pi), "black"),
-        )
-        for axes, (title, values, colours, limits, line) in zip(pair, pictures, strict=True):
-            image = axes.imshow(
-                values,
-                colours,
-                vmin=limits[0],
-                vmax=limits[1],
-                origin="lower",
-                extent=(x[0], x[-1], y[0], y[-1]),
-                interpolation_stage="rgba",
-            )
-            axes.plot(*nodes(solution)[0].T, color=line, lw=0.8)
-            axes.set_facecolor(UNTRUSTED)
-            frame(axes, np.array([[x[0], y[0]], [x[-1], y[-1]]]), title)
-            figure.colorbar(image, cax=axes.inset_axes((1.02, 0, 0.03, 1)))
+    for pair, solution, (x, y, psi) in zip(rows, solutions, grids, strict=True):
+        for axes, show in zip(pair, ("intensity", "phase"), strict=True):
+            _draw(axes, solution, x, y, psi, show, k)
     return figure
+
+
+def _warn_if_coarse(solution: Solution, pixel: float, psi: np.ndarray, k: float) -> None:
+    if np.isnan(psi).all():
+        warnings.warn("the field is trusted nowhere on this grid; move the window", stacklevel=4)
+        return
+    steps = np.linalg.norm(np.diff(nodes(solution)[0], axis=0), axis=1)
+    wavelength = 2 * np.pi / (k * np.median(np.diff(np.asarray(solution.u)) / steps))
+    if wavelength < 3 * pixel:
+        warnings.warn(
+            f"a wavelength spans {wavelength / pixel:.2g} pixels, so the picture shows false "
+            "fringes; use more pixels or a narrower window",
+            stacklevel=4,
+        )
+
+
+def _draw(
+    axes: Axes,
+    solution: Solution,
+    x: np.ndarray,
+    y: np.ndarray,
+    psi: np.ndarray,
+    show: str,
+    k: float,
+) -> Axes:
+    title, label, colours, line = _STYLES[show]
+    size = abs(psi).astype(float)
+    peak = np.nanmax(size, initial=0) or 1
+    level, top = 20 * np.log10(np.maximum(size, np.finfo(float).tiny)), 20 * np.log10(peak)
+    values, low, high = {
+        "intensity": (size**2, 0, peak**2),
+        "decibels": (level, top - _DECIBEL_RANGE, top),
+        "phase": (np.angle(psi), -np.pi, np.pi),
+        "real": (psi.real, -peak, peak),
+    }[show]
+    dx, dy = (x[1] - x[0]) / 2, (y[1] - y[0]) / 2
+    extent = x[0] - dx, x[-1] + dx, y[0] - dy, y[-1] + dy
+    image = axes.imshow(values, colours, origin="lower", extent=extent, interpolation_stage="rgba")
+    image.set_clim(low, high)
+    axes.plot(*nodes(solution)[0].T, color=line, lw=0.8)
+    axes.set_facecolor(UNTRUSTED)
+    frame(axes, np.array([[x[0], y[0]], [x[-1], y[-1]]]), f"{title} at $k$ = {k:.6g}")
+    colour_bar(axes, image, label)
+    return axes

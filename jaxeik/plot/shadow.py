@@ -1,58 +1,89 @@
-"""The picture of a solution: the caustic, the level lines of u and v, and v over the plane."""
+"""The picture of a shadow, and the pieces that all the pictures share."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from jaxeik.caustic.caustic import Caustic
+from jaxeik._jax import real
+from jaxeik.caustic.caustic import _frame_at
+from jaxeik.errors import InputError
 from jaxeik.solution import Solution
 
-CAUSTIC, U_LINES, V_LINES, UNTRUSTED = "#111111", "#2166ac", "#d6604d", "#c8c8c8"
+CAUSTIC, U_LINES, V_LINES, UNTRUSTED = "#111111", "#2166ac", "#c0392b", "#c8c8c8"
+POINTS = "#e08214"
+_DEPTHS = LinearSegmentedColormap.from_list("depth", ["#fdfbe4", "#c7e9b4", "#5bbfc2"])
 
 _MAX_POINTS = 3000
 _MAX_BANDS = 45
-_COLUMNS = 400
+_COLUMNS = 400  # enough for level lines to round a sharp nose smoothly
+_SPECK = 1 / 8  # of the whole picture; a smaller shadow gets a panel of its own
+_MAX_PANELS = 12
 
 
-def draw_shadow(
-    caustics: Sequence[Caustic],
-    solutions: Sequence[Solution],
-    points: np.ndarray | None,
-    title: str,
-) -> Figure:
-    meshes, masks = zip(*map(_refined, caustics, solutions), strict=True)
-    curves = [mesh[0] for mesh in meshes]
-    shown = [*curves, *(mesh[mask] for mesh, mask in zip(meshes, masks, strict=True))]
-    box = bounds(np.concatenate(shown if points is None else [*shown, points]))
-    figure, panels, bar = _layout(box)
-    figure.suptitle(title, fontsize=12, parse_math=False, y=1 - 0.1 / figure.get_figheight())
+class _Sheet(NamedTuple):
+    mesh: np.ndarray  # (num_v, columns, 2)
+    valid: np.ndarray
+    v: np.ndarray
 
-    handles = [Line2D([], [], color=CAUSTIC, label="caustic" if points is None else "fit")]
-    if points is not None:
-        few = points[:: -(-len(points) // _MAX_POINTS)]
-        size = 3.5 if len(few) < 150 else 2
-        handles += panels[0].plot(*few.T, "o", color="#e08214", ms=size, mew=0, label="points")
-    lines = 50 if len(solutions) == 1 else 20
-    for mesh, mask in zip(meshes, masks, strict=True):
-        level_lines(panels[1], mesh, mask, lines)
-    handles += [Line2D([], [], color=U_LINES, label="$u$ constant")]
-    handles += [Line2D([], [], color=V_LINES, label="$v$ constant")]
-    if not all(mask.all() for mask in masks):
-        handles += [Line2D([], [], color=UNTRUSTED, label="not trusted")]
-    bands = _depth_bands(meshes, masks, [np.asarray(solution.v) for solution in solutions])
-    panels[2].add_collection(bands, autolim=False)
-    figure.colorbar(bands, cax=bar, label="$v$")
-    titles = "The caustic", "Level lines of $u$ and $v$", "$v$ in the trusted region"
-    for axes, heading in zip(panels, titles, strict=True):
-        axes.add_collection(LineCollection(curves, colors=CAUSTIC, lw=1.1, zorder=3), autolim=False)
-        frame(axes, box, heading)
-    figure.legend(handles=handles, loc="lower center", ncols=len(handles), frameon=False)
+    @property
+    def shown(self) -> np.ndarray:
+        return np.concatenate([self.mesh[0], self.mesh[self.valid]])
+
+
+def shadow(
+    solution: Solution | Sequence[Solution],
+    ax: Axes | None = None,
+    *,
+    points: Float[ArrayLike, "n 2"] | None = None,
+) -> Axes:
+    """Draw the caustic, the level lines of u and v, and v in colour where it is valid.
+
+    Args:
+        solution: one solution, or several. On a new figure, each that is too small to see among
+            the others also gets a panel of its own, and the axes of the whole are returned.
+        ax: where to draw.
+        points: shape (n, 2), such as those that the caustic was fitted to.
+    """
+    solutions = solution if isinstance(solution, Sequence) else [solution]
+    if points is not None and (np.ndim(points) != 2 or np.shape(points)[1] != 2):
+        raise InputError(f"points must have shape (n, 2), not {np.shape(points)}")
+    sheets, dots = _sheets(solutions), np.asarray(np.empty((0, 2)) if points is None else points)
+    if ax is None:
+        return _with_panels(new_figure(), sheets, dots)
+    _draw(ax, sheets, dots, _box(sheets, dots), "The shadow")
+    ax.legend(handles=_handles(sheets, dots), fontsize=8)
+    return ax
+
+
+def draw_shadow(solutions: Sequence[Solution], points: np.ndarray | None, title: str) -> Figure:
+    """The figure that `shadow` makes, without pyplot."""
+    figure = Figure(dpi=150, layout="compressed")
+    _with_panels(figure, _sheets(solutions), np.empty((0, 2)) if points is None else points)
+    figure.suptitle(title, fontsize=12, parse_math=False)
     return figure
+
+
+def new_figure() -> Figure:
+    from matplotlib import pyplot
+
+    return pyplot.figure(layout="compressed")
+
+
+def check_single(solution: Any) -> None:
+    if not isinstance(solution, Solution):
+        raise InputError(f"expected a Solution, not a {type(solution).__name__}; call solve first")
+    if np.ndim(solution.x) != 2:
+        raise InputError("this Solution is a batch; pick one by jax.tree.map(lambda a: a[0], ...)")
+    if not np.isfinite(solution.x[0]).any():
+        raise InputError("this Solution has no caustic to draw; see its status")
 
 
 def nodes(solution: Solution) -> np.ndarray:
@@ -60,25 +91,95 @@ def nodes(solution: Solution) -> np.ndarray:
     return np.stack([solution.x, solution.y], axis=-1)
 
 
-def _refined(caustic: Caustic, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
-    """The mesh and `valid` on more columns, so that level lines round a sharp nose smoothly."""
+def colour_bar(axes: Axes, image: Any, label: str) -> None:
+    """A bar as tall as the axes, whatever their aspect."""
+    bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.02, 0, 0.03, 1)), label=label)
+    bar.ax.tick_params(labelsize=8)
+
+
+def _with_panels(figure: Figure, sheets: list[_Sheet], points: np.ndarray) -> Axes:
+    whole = _box(sheets, points)
+    sizes = np.array([np.ptp(sheet.shown, axis=0).max() for sheet in sheets])
+    small = [k for k in np.argsort(-sizes) if sizes[k] < _SPECK * np.ptp(whole, axis=0).max()]
+    small = sorted(small[:_MAX_PANELS])
+    columns = min(len(small), 4) or 1
+    rows = -(-len(small) // columns)
+    across, up = np.ptp(whole, axis=0)
+    heights = [np.clip(7 * up / across, 1.5, 4 if small else 6), *[2.6] * rows]
+    figure.set_size_inches(max(8.5, 3.5 * columns), sum(heights) + 1.4)
+    if small:  # compressing suits a plain grid only
+        figure.set_layout_engine("constrained")
+    places = figure.add_gridspec(len(heights), columns, height_ratios=heights)
+    axes = figure.add_subplot(places[0, :])
+    _draw(axes, sheets, points, whole, "The shadow")
+    for place, k in enumerate(small, start=columns):
+        box = bounds(sheets[k].shown, stretch=1)
+        _draw(figure.add_subplot(places[place]), [sheets[k]], points, box, f"Arc {k + 1}")
+        axes.annotate(f"{k + 1}", tuple(box[1]), (3, 1), textcoords="offset points", fontsize=8)
+    handles = _handles(sheets, points)
+    figure.legend(handles=handles, loc="outside lower center", ncols=len(handles), frameon=False)
+    return axes
+
+
+def _box(sheets: list[_Sheet], points: np.ndarray) -> np.ndarray:
+    return bounds(np.concatenate([points, *(sheet.shown for sheet in sheets)]))
+
+
+def _draw(
+    axes: Axes, sheets: list[_Sheet], points: np.ndarray, box: np.ndarray, title: str
+) -> None:
+    bands = _depth_bands(sheets)
+    axes.add_collection(bands, autolim=False)
+    colour_bar(axes, bands, "$v$")
+    for mesh, valid, _ in sheets:
+        level_lines(axes, mesh, valid, 40 if len(sheets) == 1 else 20)
+    seen = points[((box[0] <= points) & (points <= box[1])).all(axis=1)]
+    # A stride could fall in step with the file's order, and miss a whole curve.
+    seen = np.random.default_rng(0).permutation(seen)[:_MAX_POINTS]
+    axes.plot(*seen.T, "o", color=POINTS, ms=3.5 if len(seen) < 150 else 2.5, mew=0)
+    for sheet in sheets:
+        axes.plot(*sheet.mesh[0].T, color=CAUSTIC, lw=0.9)
+    frame(axes, box, title)
+
+
+def _handles(sheets: list[_Sheet], points: np.ndarray) -> list[Line2D]:
+    lines = {"caustic": CAUSTIC, "$u$ constant": U_LINES, "$v$ constant": V_LINES}
+    if not all(sheet.valid.all() for sheet in sheets):
+        lines["not valid"] = UNTRUSTED
+    handles = [Line2D([], [], color=colour, label=label) for label, colour in lines.items()]
+    dots = Line2D([], [], color=POINTS, marker="o", ms=4, ls="", label="points")
+    return [*handles, dots] if len(points) else handles
+
+
+def _sheets(solutions: Sequence[Solution]) -> list[_Sheet]:
+    if not solutions:
+        raise InputError("there is no solution to draw; give at least one")
+    return [_refined(solution) for solution in solutions]
+
+
+def _refined(solution: Solution) -> _Sheet:
+    """The mesh on more columns, interpolated in the frame of the caustic's tangent."""
+    check_single(solution)
     u, valid = np.asarray(solution.u), np.asarray(solution.valid)
     step = max(1, _COLUMNS // (len(u) - 1))
     place = np.arange((len(u) - 1) * step + 1) / step
-    x, y = map(np.asarray, caustic.point(place * u[1]))
-    tangent = np.exp(1j * np.angle(np.gradient(x + 1j * y)))
+    curve = _frame_at(solution._table, real(place * u[1]))
+    caustic = np.asarray(curve.x) + 1j * np.asarray(curve.y)
+    tangent = np.asarray(curve.tangent_x) + 1j * np.asarray(curve.tangent_y)
     z = np.asarray(solution.x) + 1j * np.asarray(solution.y)
-    offset = (z - z[0]) / tangent[::step]
     left, right, share = np.floor(place).astype(int), np.ceil(place).astype(int), place % 1
-    z = x + 1j * y + tangent * ((1 - share) * offset[:, left] + share * offset[:, right])
-    return np.stack([z.real, z.imag], axis=-1), valid[:, left] & valid[:, right]
+    with np.errstate(invalid="ignore", over="ignore"):  # nodes that are not valid may be anything
+        offset = (z - z[0]) / tangent[::step]
+        z = caustic + tangent * ((1 - share) * offset[:, left] + share * offset[:, right])
+    mesh = np.stack([z.real, z.imag], axis=-1)
+    return _Sheet(mesh, valid[:, left] & valid[:, right], np.asarray(solution.v))
 
 
-def bounds(points: np.ndarray) -> np.ndarray:
-    """The rows (least, greatest) of a box round the points, with a margin."""
+def bounds(points: np.ndarray, stretch: float = 6) -> np.ndarray:
+    """The corners of a box round the points, at most `stretch` times as long as it is wide."""
     least, most = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
     longest = np.max(most - least)
-    margin = np.maximum(0.04 * longest, (longest / 6 - (most - least)) / 2)
+    margin = np.maximum(0.04 * longest, (1.08 * longest / stretch - (most - least)) / 2)
     return np.stack([least - margin, most + margin])
 
 
@@ -86,7 +187,9 @@ def frame(axes: Axes, box: np.ndarray, title: str) -> None:
     axes.set(xlim=box[:, 0], ylim=box[:, 1], aspect="equal")
     axes.set_title(title, fontsize=10, y=1)
     axes.tick_params(labelsize=8)
-    axes.locator_params(nbins=5)
+    spans = np.ptp(box, axis=0)
+    for name, share in zip(("x", "y"), spans / spans.max(), strict=True):
+        axes.locator_params(name, nbins=max(2, round(5 * share)))
     axes.set_xlabel("$x$", labelpad=1)
     axes.set_ylabel("$y$", labelpad=1)
 
@@ -97,7 +200,7 @@ def level_lines(axes: Axes, mesh: np.ndarray, valid: np.ndarray, count: int = 50
     trusted = np.where(valid[..., None], mesh, np.nan)
     layers = [(trusted[:, columns].swapaxes(0, 1), U_LINES), (trusted[rows], V_LINES)]
     if not valid.all():
-        reach = 3 * np.nanmax(np.abs(trusted - mesh[:1, :1]))
+        reach = 3 * np.nanmax(np.abs(np.concatenate([mesh[0], mesh[valid]]) - mesh[0, :1]))
         sane = np.where(np.abs(mesh - mesh[:1, :1]) <= reach, mesh, np.nan)
         layers = [(sane[:, columns].swapaxes(0, 1), UNTRUSTED), (sane[rows], UNTRUSTED), *layers]
     for lines, colour in layers:
@@ -109,11 +212,9 @@ def _spread(size: int, count: int) -> np.ndarray:
     return np.append(np.arange(0, size - 1, max(1, (size - 1) // count)), size - 1)
 
 
-def _depth_bands(
-    meshes: Sequence[np.ndarray], masks: Sequence[np.ndarray], depths: Sequence[np.ndarray]
-) -> PolyCollection:
+def _depth_bands(sheets: list[_Sheet]) -> PolyCollection:
     bands: list[tuple[float, np.ndarray]] = []
-    for mesh, valid, v in zip(meshes, masks, depths, strict=True):
+    for mesh, valid, v in sheets:
         rows = _spread(len(v), _MAX_BANDS)
         for upper, lower in zip(rows[:-1], rows[1:], strict=True):
             edges = np.flatnonzero(np.diff(valid[lower], prepend=False, append=False))
@@ -121,26 +222,7 @@ def _depth_bands(
                 outline = np.concatenate([mesh[upper, start:stop], mesh[lower, start:stop][::-1]])
                 bands.append(((v[upper] + v[lower]) / 2, outline))
     bands.sort(key=lambda band: -band[0])  # the least damped sheet ends up on top
-    collection = PolyCollection([band[1] for band in bands], cmap="viridis_r", lw=0.3)
+    collection = PolyCollection([band[1] for band in bands], cmap=_DEPTHS, lw=0.3)
     collection.set(array=np.array([band[0] for band in bands]), edgecolor="face")
     collection.set_clim(0, bands[0][0] if bands else 1)
     return collection
-
-
-def _layout(box: np.ndarray) -> tuple[Figure, list[Axes], Any]:
-    """Three panels, stacked for a wide shadow. Placed by hand: a layout engine draws twice."""
-    across, up = box[1] - box[0]
-    stacked = across > 1.8 * up
-    scale = 7.5 / across if stacked else min(3.6 / across, 5.5 / up)
-    width, height = scale * across, scale * up
-    corners = [
-        (0.85, 0.85 + (2 - n) * (height + 0.75)) if stacked else (0.85 + n * (width + 0.8), 0.85)
-        for n in range(3)
-    ]
-    size = np.array([corners[2][0] + width + 1.1, corners[0][1] + height + 0.75])
-    figure = Figure(figsize=tuple(size), dpi=150)
-    boxes = [(*corner, width, height) for corner in corners]
-    boxes.append((corners[2][0] + width + 0.12, corners[2][1], 0.13, height))
-    *panels, bar = (figure.add_axes(tuple(np.divide(place, np.tile(size, 2)))) for place in boxes)
-    bar.tick_params(labelsize=8)
-    return figure, panels, bar
