@@ -167,7 +167,7 @@ def _describe(operation: Operation, orders: int) -> Hashable:
 
 
 def _is_rule(value: Any) -> bool:
-    return hasattr(value, "call_wrapped")
+    return hasattr(value, "call_wrapped") or type(value).__name__ == "ClosedRule"
 
 
 def _derivative(operation: Operation) -> tuple[Program, tuple[Any, ...]]:
