@@ -1,4 +1,4 @@
-"""The package's exceptions, and the checks that raise them."""
+"""The package's exceptions, the checks that raise them, and values in words."""
 
 import numbers
 from typing import Any
@@ -45,3 +45,21 @@ def check_count(name: str, value: Any, least: int, most: int) -> None:
         raise InputError(f"{name} must be a whole number (static under jit), not {value!r}")
     if not least <= int(value) <= most:
         raise InputError(f"{name} must be from {least:,} to {most:,}, not {value}")
+
+
+def show(value: Any) -> str:
+    """A value in a few characters: a number, the range of an array, or that it is traced."""
+    if not is_concrete(value):
+        return "<traced>"
+    if not isinstance(value, float | np.generic | np.ndarray | jax.Array):
+        return str(value)
+    array = np.asarray(value)
+    known = array[~np.isnan(array)] if array.size > 1 else array
+    least, most = (known.min(), known.max()) if known.size else (np.nan, np.nan)
+    span = f"{least:.4g}" if not least < most else f"{least:.4g} to {most:.4g}"
+    return f"<{' x '.join(map(str, array.shape))}: {span}>" if array.ndim else span
+
+
+def describe(name: str, /, **values: Any) -> str:
+    """How an object prints."""
+    return f"{name}({', '.join(f'{key}={show(value)}' for key, value in values.items())})"

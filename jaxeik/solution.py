@@ -43,7 +43,7 @@ class Solution(eqx.Module):
     status: jax.Array
     regularisation: dict[str, jax.Array]
     method: str = eqx.field(static=True)
-    _chart: jax.Array | None = eqx.field(repr=False)
+    _displacement: jax.Array | None = eqx.field(repr=False)
     _table: CurveTable = eqx.field(repr=False)
     _medium: Medium | Record = eqx.field(repr=False)
 
@@ -103,7 +103,7 @@ class Solution(eqx.Module):
     def _atlas(self) -> Atlas:
         self._check_single()
         return make_atlas(
-            self._table, self._chart, self.v, (self.x, self.y, self.error, self.valid)
+            self._table, self._displacement, self.v, (self.x, self.y, self.error, self.valid)
         )
 
     def _check_single(self) -> None:

@@ -48,9 +48,9 @@ def write_solution(path: PathLike, fields: dict[str, Any]) -> None:
     track, medium = fields["_table"], fields["_medium"]
     arrays = {name: fields[name] for name in (*_PUBLIC, "method")}
     arrays |= {f"regularisation.{name}": value for name, value in fields["regularisation"].items()}
-    arrays |= {f"track.{name}": value for name, value in vars(track).items()}
-    if fields["_chart"] is not None:
-        arrays["chart"] = fields["_chart"]
+    arrays |= {_key("track", name): value for name, value in vars(track).items()}
+    if fields["_displacement"] is not None:
+        arrays["chart"] = fields["_displacement"]
     if isinstance(medium, Medium) and medium.uniform:
         arrays["index"] = medium.source
     else:
@@ -76,7 +76,7 @@ def read_solution(path: PathLike) -> dict[str, Any]:
         return jax.device_put(array) if fits else array
 
     def group(prefix: str, kind: Any) -> dict[str, Any]:
-        return {field.name: entry(f"{prefix}.{field.name}") for field in dataclasses.fields(kind)}
+        return {field.name: entry(_key(prefix, field.name)) for field in dataclasses.fields(kind)}
 
     batch = entry("status").shape
     u, v = (entry(name, batch + entry(name).shape[-1:]) for name in "uv")
@@ -95,12 +95,17 @@ def read_solution(path: PathLike) -> dict[str, Any]:
             name.removeprefix(prefix): entry(name) for name in arrays if name.startswith(prefix)
         },
         "method": str(arrays.get("method", "")),
-        "_chart": entry("chart") if "chart" in arrays else None,
+        "_displacement": entry("chart") if "chart" in arrays else None,
         "_table": CurveTable(**track),
         "_medium": Record(index, RayTable(**group("rays", RayTable)))
         if variable
         else Medium(index),
     }
+
+
+def _key(group: str, name: str) -> str:
+    """The entry that holds a field. Entries keep their names from version to version."""
+    return f"{group}.{name.replace('lazutkin', 'progress')}"
 
 
 @compiled

@@ -1,24 +1,23 @@
 """`solve`, the one entry point."""
 
-import dataclasses
 import functools
-from typing import Any
+import warnings
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.typing import ArrayLike
 
-from jaxeik import trust
+from jaxeik import trust, uncertainty
 from jaxeik._jax import Closure, compiled, in_chunks, mask_gradient, real, scalar
 from jaxeik.caustic.caustic import Caustic
 from jaxeik.caustic.table import CurveTable, Frame
 from jaxeik.depth import choose_depth
 from jaxeik.errors import InputError, check_count, check_positive, is_concrete
 from jaxeik.media.medium import Medium
-from jaxeik.methods.angle_march import AngleMarch, rough_march
-from jaxeik.methods.base import Mesh, Method, Problem
+from jaxeik.methods.angle_march import AngleMarch
+from jaxeik.methods.base import Method, Problem, march
 from jaxeik.methods.complex_rays import not_analytic
 from jaxeik.solution import Solution
 from jaxeik.status import Status, first_failure
@@ -26,7 +25,6 @@ from jaxeik.status import Status, first_failure
 MAX_SIDE = 100_000
 MAX_NODES = 20_000_000
 
-_TOLERANCE_FOR_POINTS = 0.05  # they seldom fix a shadow to the 1% that is asked of a formula
 _DEFAULT_METHOD = AngleMarch()
 
 
@@ -37,7 +35,9 @@ def solve(
     num_v: int = 91,
     method: Method = _DEFAULT_METHOD,
 ) -> Solution:
-    """Continue the eikonal w = u + iv from a caustic into its shadow.
+    """Continue the eikonal w = u + iv, which obeys |grad w|^2 = n^2, into a caustic's shadow.
+
+    On the caustic u is the travel time along it, the integral of n ds, and v = 0.
 
     Args:
         caustic: the curve and its medium.
@@ -45,41 +45,37 @@ def solve(
             exp(-k v_max). None finds a depth that can be trusted, and passes no derivative.
         num_u: the mesh's columns, even in u from end to end. Static under jit.
         num_v: the mesh's rows, even in v from 0 to v_max. Static under jit.
-        method: `AngleMarch()`, `QuasiReversibility()` or `ComplexRays()`.
+        method: one of the methods, such as `AngleMarch()` or `ComplexRays()`.
 
     Returns:
         The points where w = u + iv, each with its error. Under a trace bad input does not
         raise: read `status`.
+
+    >>> solution = je.solve(je.examples.circle().caustic, v_max=1 - np.tanh(1))
+    >>> print(f"{np.hypot(solution.x[-1, 50], solution.y[-1, 50]):.5f} {1 / np.cosh(1):.5f}")
+    0.64805 0.64805
     """
     _check(caustic, num_u, num_v, method)
     fault = not_analytic(caustic.curve, caustic.index) if method.needs_curve else None
     if fault and is_concrete(caustic, v_max):
         raise InputError(fault)
 
-    def solve_to(v_max: Any, method: Method) -> Solution:
+    def solve_to(v_max: Any, method: Method) -> dict[str, Any]:
         # Without the formula, one compiled program serves every curve.
         curve = caustic.curve if method.needs_curve else None
-        inputs = caustic._table, caustic._plausible, caustic.index, curve, v_max, method
-        run = functools.partial(
-            _solve, num_u=int(num_u), num_v=int(num_v), untraced=False, gated=False
-        )
-        if not is_concrete(inputs):
-            return in_chunks(run, functools.partial(run, gated=True), *inputs)[0]
-        # Outside a trace, what is seldom needed is compiled only when it is.
-        solution, unfinished = run(*inputs, untraced=True)
-        if unfinished is None or (is_concrete(unfinished) and not np.asarray(unfinished)):
-            return solution
-        return run(*inputs)[0]
+        inputs = _Inputs(caustic._table, caustic._plausible, caustic.index, curve, v_max, method)
+        run = functools.partial(_solve, num_u=int(num_u), num_v=int(num_v))
+        return in_chunks(run, lambda inputs: [mask_gradient(_refusal(inputs) == 0, inputs)], inputs)
 
     if v_max is None:
-        v_max = choose_depth(caustic, lambda depth: solve_to(depth, _DEFAULT_METHOD).valid)
+        v_max = choose_depth(caustic, lambda depth: solve_to(depth, _DEFAULT_METHOD)["valid"])
     else:
         check_positive("v_max", v_max)
-    solution = solve_to(scalar("v_max", v_max), method)
-    # Nothing else holds it yet, and `dataclasses.replace` would add a tenth to a warm solve.
-    object.__setattr__(solution, "_table", caustic._table)
-    object.__setattr__(solution, "_medium", caustic.index)
-    return solution
+    fields = solve_to(scalar("v_max", v_max), method)
+    if is_concrete(fields["status"]) and np.asarray(fields["status"]) == Status.PRECISION_LOST:
+        warnings.warn(Status.PRECISION_LOST.message, stacklevel=2)
+    name = type(method).__name__
+    return Solution(**fields, method=name, _table=caustic._table, _medium=caustic.index)
 
 
 def _check(caustic: Any, num_u: Any, num_v: Any, method: Any) -> None:
@@ -105,70 +101,64 @@ def check_mesh(num_u: Any, num_v: Any) -> None:
         )
 
 
+class _Inputs(NamedTuple):
+    table: CurveTable
+    fits: CurveTable | None  # the best fit to points and other plausible ones, stacked
+    medium: Medium
+    curve: Closure | None
+    v_max: jax.Array
+    method: Method
+
+
+def _solve(inputs: _Inputs, *, num_u: int, num_v: int) -> dict[str, Any]:
+    """March, refine where the method asks for it, and judge."""
+    start, result = _march(inputs._replace(fits=None), num_u=num_u, num_v=num_v)
+    problem = Problem(inputs.table, inputs.medium, inputs.curve, start, inputs.v_max, num_v)
+    result = inputs.method.refine(problem, result)
+    fit = None
+    if inputs.fits is not None:
+        fit = uncertainty.of_fit(inputs.fits, inputs.medium, inputs.v_max)
+    return _judge(problem, inputs.method, result, fit)
+
+
 @compiled
-def _solve(
-    track: CurveTable,
-    plausible: CurveTable | None,
-    medium: Medium,
-    curve: Closure | None,
-    v_max: jax.Array,
-    method: Method,
-    *,
-    num_u: int,
-    num_v: int,
-    untraced: bool,
-    gated: bool,
-) -> tuple[Solution, jax.Array | None]:
-    refusal = first_failure(
-        (track.status != Status.SUCCESS, track.status),
+def _march(inputs: _Inputs, *, num_u: int, num_v: int) -> tuple[Frame, Any]:
+    table = inputs.table
+    start = table.at_time(np.linspace(0, 1, num_u))
+    if table.closed:  # the last column is the first again, to the last bit
+        repeated = [field.at[-1].set(field[0]) for field in start[:6]]
+        start = Frame._make([*repeated, *start[6:]])
+    problem = Problem(table, inputs.medium, inputs.curve, start, inputs.v_max, num_v)
+    return start, march(inputs.method.scheme(problem))
+
+
+@compiled
+def _judge(
+    problem: Problem, method: Method, result: Any, fit: uncertainty.Scatter | None
+) -> dict[str, Any]:
+    mesh = method.mesh(problem, result)
+    error, valid, status = trust.judge(problem, method, mesh, fit)
+    table, v_max = problem.table, problem.v_max
+    refusal = _refusal(_Inputs(table, None, problem.medium, problem.curve, v_max, method))
+    sound = refusal == Status.SUCCESS
+    return {
+        "u": jnp.where(sound, table.length, jnp.nan) * real(np.linspace(0, 1, mesh.x.shape[1])),
+        "v": v_max * real(np.linspace(0, 1, problem.num_v)),
+        "x": jnp.where(sound, mesh.x, jnp.nan),
+        "y": jnp.where(sound, mesh.y, jnp.nan),
+        "error": jnp.where(sound, error, jnp.inf),
+        "valid": valid & sound,
+        "status": jnp.where(sound, status, refusal),
+        "regularisation": mesh.regularisation,
+        "_displacement": mesh.displacement,
+    }
+
+
+def _refusal(inputs: _Inputs) -> jax.Array:
+    """The status of bad input."""
+    table, _, medium, curve, v_max, method = inputs
+    return first_failure(
+        (table.status != Status.SUCCESS, table.status),
         (~((v_max > 0) & jnp.isfinite(v_max) & method.in_range()), Status.BAD_PARAMETER),
         (curve is not None and not_analytic(curve, medium) is not None, Status.NOT_ANALYTIC),
-    )
-    sound = refusal == Status.SUCCESS
-    if gated:  # only derivatives need it, and it keeps a batch from sharing its set-up
-        track, medium, curve, v_max, method = mask_gradient(
-            sound, (track, medium, curve, v_max, method)
-        )
-    fractions = np.linspace(0, 1, num_u)
-    start = track.at_time(fractions)
-    if track.closed:  # the last column is the first again, to the last bit
-        periodic = [field.at[-1].set(field[0]) for field in start[:6]]
-        start = Frame._make([*periodic, *start[6:]])
-    problem = Problem(track, medium, curve, start, v_max, num_v, untraced=untraced)
-    if plausible is not None:
-        problem = dataclasses.replace(problem, tolerance=_TOLERANCE_FOR_POINTS)
-    mesh = method.march(problem)
-    fit = None
-    if plausible is not None:
-        fit = _scatter(plausible, problem)
-    error, valid, status = trust.judge(problem, mesh, fit, method.can_fold)
-    solution = Solution(
-        u=jnp.where(sound, track.length, jnp.nan) * real(fractions),
-        v=v_max * real(np.linspace(0, 1, num_v)),
-        x=jnp.where(sound, mesh.x, jnp.nan),
-        y=jnp.where(sound, mesh.y, jnp.nan),
-        error=jnp.where(sound, error, jnp.inf),
-        valid=valid & sound,
-        status=jnp.where(sound, status, refusal),
-        regularisation=mesh.regularisation,
-        method=type(method).__name__,
-        _chart=mesh.chart,
-        # `solve` puts these two in, which saves a copy of each.
-        _table=None,  # type: ignore[arg-type]
-        _medium=None,  # type: ignore[arg-type]
-    )
-    return solution, mesh.unfinished
-
-
-def _scatter(plausible: CurveTable, problem: Problem) -> trust.Scatter:
-    """March the best fit and its plausible rivals alike, so that the march's own error cancels."""
-    plausible, problem = lax.stop_gradient((plausible, problem))
-    num_v, num_u = trust.SCATTER_SHAPE
-
-    def march(track: CurveTable) -> Mesh:
-        start = track.at_time(np.linspace(0, 1, num_u))
-        return rough_march(Problem(track, problem.medium, None, start, problem.v_max, num_v))
-
-    return trust.scatter(
-        jax.vmap(march)(plausible), plausible, (problem.num_v, len(problem.start.u))
     )

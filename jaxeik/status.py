@@ -15,6 +15,8 @@ class Status(enum.IntEnum):
     ACCURACY_LOST = 1
     LEFT_MEDIUM = 2
     OVERFLOW = 3
+    PRECISION_LOST = 15
+    ROUGH_INDEX = 16
     # The input was bad. No node is valid, and x and y are NaN.
     BAD_PARAMETER = 4
     BAD_CURVE = 5
@@ -24,6 +26,8 @@ class Status(enum.IntEnum):
     NOT_SMOOTH = 9
     NOT_CLOSED = 10
     NOT_ANALYTIC = 11
+    BAD_DERIVATIVE = 13
+    BAD_GRADIENT = 14
 
     @property
     def message(self) -> str:
@@ -33,11 +37,19 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.SUCCESS: "success",
-    Status.ACCURACY_LOST: "accuracy is lost before v_max, at a focus, at a fold or to noise; "
-    "use the valid nodes or lower v_max",
+    Status.ACCURACY_LOST: "accuracy is lost before v_max, at a focus, at a fold, to noise or "
+    "to a rough method; use the valid nodes, lower v_max or use another method",
     Status.LEFT_MEDIUM: "the shadow runs off the grid or to where the index is not positive; "
     "use the valid nodes or lower v_max",
     Status.OVERFLOW: "the march overflowed; regularise more or lower v_max",
+    Status.PRECISION_LOST: "rounding hides the shadow; move the origin nearer to the caustic, or "
+    "use float64: jax.config.update('jax_enable_x64', True)",
+    Status.ROUGH_INDEX: "in the shadow the index jumps, or its grid is too coarse or noisy, or its "
+    "formula looks values up; use the valid nodes, or give a smooth, fine GridIndex",
+    Status.BAD_DERIVATIVE: "the curve's derivatives disagree with its values, as with jnp.interp, "
+    "a lookup or rounding; give its points to Caustic.from_samples",
+    Status.BAD_GRADIENT: "the index's gradient disagrees with its values, as with a lookup, "
+    "rounding or a jump; give a table as a GridIndex or a ProfileIndex",
     Status.BAD_PARAMETER: "v_max or a parameter of the method is out of range; correct it",
     Status.BAD_CURVE: "the curve is not finite or has no length; check its formula and range",
     Status.BAD_INDEX: "the index is not a finite positive number on the curve, or the curve "

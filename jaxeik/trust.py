@@ -6,115 +6,93 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxeik._jax import real
-from jaxeik.caustic.table import CurveTable
-from jaxeik.methods.base import Mesh, Problem
+from jaxeik import uncertainty
+from jaxeik._jax import epsilon, real
+from jaxeik.methods.base import Mesh, Method, Problem
+from jaxeik.methods.displacement import ACROSS_ON_CAUSTIC, unit
 from jaxeik.status import Status, first_failure
 
-# Points pin a curve's shadow down far less well than a formula does, so the fit's uncertainty
-# has a tolerance of its own: this fraction of the distance from the caustic.
-FIT_TOLERANCE = 0.3
-SCATTER_SHAPE = 16, 101  # the mesh on which fits are compared, whatever the size of the result
-_TAME = 0.05  # the relative error past which a rival's march has broken down
-_UNSEEN = 1e-6  # of the distance: the fit's rounding ripples, which a rough march does not see
-_MARGIN = 1.25  # the true curve belongs to none of the fitted families
-_FAR = 2.5  # times the RMS distance of the tame rivals
+# Points seldom fix a shadow to the 1% that is asked of a formula. The march may be off by the
+# first of these fractions of the distance from the caustic, and the fit by the second.
+_MARCH_OF_FIT, _FIT_TOLERANCE = 0.05, 0.3
+_DEPTH_FACTOR = 3  # v may be off by this many times the tolerance, as a fraction of itself
+_SHALLOW = 0.05  # of the depth: nearer to the caustic, rounding is judged as it is there
 _MAX_TURN_PER_COLUMN = 0.5  # radians; across more, differences cannot show a fold
-
-
-class Scatter(NamedTuple):
-    """How far the meshes of other plausible fits lie from the best fit's, node by node."""
-
-    position: jax.Array
-    displacement: jax.Array  # the same for the offset from the caustic
+_NEARBY = 1.5  # a march feels a flaw in the medium from 1 / this of its depth
 
 
 class Verdict(NamedTuple):
-    error: jax.Array
-    valid: jax.Array
-    status: jax.Array
+    error: Float[Array, "num_v num_u"]
+    valid: Bool[Array, "num_v num_u"]
+    status: Int[Array, ""]
 
 
-def scatter(meshes: Mesh, tracks: CurveTable, shape: tuple[int, int]) -> Scatter:
-    """RMS distances from the first of these stacked meshes to the rest, on a mesh of `shape`."""
-    z = lax.complex(meshes.x, meshes.y)
-    offset = z - z[:, :1]
-    distance = jnp.abs(offset[:1])
-    sound = (tracks.status[1:] == Status.SUCCESS)[:, None, None]
-    # A ripple too small for the points to show can put a focus in a rival's shadow. Past that
-    # the rival has no mesh to compare, and counts as a far one of the others.
-    tame = sound & (meshes.error[1:] <= _TAME * distance + 2 * meshes.error[:1])
-
-    def rms(gap: jax.Array) -> jax.Array:
-        square = gap.real**2 + gap.imag**2
-        count = tame.sum(axis=0, keepdims=True, dtype=square.dtype)
-        total = jnp.sum(square, axis=0, where=tame, keepdims=True)
-        ceiling = jnp.where(count > 0, _FAR**2 * total / jnp.maximum(count, 1), distance**2)
-        wild = jnp.where(sound, jnp.fmin(square, ceiling), ceiling)
-        return jnp.sqrt(jnp.mean(jnp.where(tame, square, wild), axis=0))
-
-    # The fits differ in length, so equal columns are not at equal u. Either reading counts.
-    gap, columns = z[1:] - z[:1], real(np.arange(z.shape[2]))[None, None]
-    lag = (tracks.length[1:] / tracks.length[0] - 1)[:, None, None] * columns
-    position = jnp.maximum(rms(gap), rms(gap - lag * jnp.asarray(jnp.gradient(z[:1], axis=2))))
-    # If the best fit's own rough march has broken down, all that is known is the shadow's depth.
-    position = jnp.minimum(position, position[:1] + jnp.abs(offset[1:]).mean(axis=0))
-    coarse = _MARGIN * position + _UNSEEN * distance[0], rms(offset[1:] - offset[:1])
-    return Scatter(*(_resample(_resample(a, shape[0], 2 / 3).T, shape[1], 1).T for a in coarse))
-
-
-def _resample(values: jax.Array, count: int, power: float) -> jax.Array:
-    """From even rows to `count` even rows, linearly in this power of the coordinate."""
-    old, new = (np.linspace(0, 1, size) ** power for size in (len(values), count))
-    place = np.interp(new, old, np.arange(len(old)))
-    below = np.minimum(place.astype(np.int32), len(old) - 2)
-    share = real(place - below)[:, None]
-    return (1 - share) * values[below] + share * values[below + 1]
-
-
-def judge(problem: Problem, mesh: Mesh, fit: Scatter | None, can_fold: bool) -> Verdict:
+def judge(problem: Problem, method: Method, mesh: Mesh, fit: uncertainty.Scatter | None) -> Verdict:
     """A node is valid if it, and every node between it and the caustic, passes every check."""
     problem, mesh, fit = lax.stop_gradient((problem, mesh, fit))
-    track = problem.track
+    if mesh.error is None:
+        mesh = uncertainty.with_own_error(problem, mesh)
+    table, medium, (num_v, num_u) = problem.table, problem.medium, mesh.x.shape
+    tolerance = method.tolerance if fit is None else max(method.tolerance, _MARCH_OF_FIT)
     distance = jnp.sqrt((mesh.x - mesh.x[:1]) ** 2 + (mesh.y - mesh.y[:1]) ** 2)
-    error = mesh.error + track.position_error + track.angle_error * distance
-    trusted = mesh.trusted
+    # Where the rows bunch up, a small error in place is a large one in v.
+    scale = distance if mesh.stride is None else jnp.minimum(distance, _DEPTH_FACTOR * mesh.stride)
+
+    relative = table.angle_error
+    # A method that reads the index's own formula does not depend on its gradient being right.
+    flawed = jnp.full(num_u, np.inf)
+    if not medium.uniform and not method.needs_curve:
+        of_medium = uncertainty.of_medium(problem, mesh)
+        relative, flawed = relative + of_medium, _first_row(of_medium > tolerance / 2)
+    error = mesh.error + relative * distance
+    passed = (error <= tolerance * scale) & mesh.sound
+    error += table.position_error
     if fit is not None:
+        fit = uncertainty.on_mesh(fit, num_v, num_u)
         error += fit.position
-        trusted &= fit.displacement <= FIT_TOLERANCE * distance
+        passed &= fit.displacement <= _FIT_TOLERANCE * distance
+    reach = _first_row(~passed)
 
-    sound = _first_row(~trusted[1:])
-    if can_fold:
-        unfolded = _first_row(_folded(problem, mesh, track.position_error))
+    depth = ACROSS_ON_CAUSTIC * unit(problem.start, problem.v_max)  # to leading order
+    rounding = 2 * epsilon() * jnp.maximum(jnp.abs(mesh.x[0]), jnp.abs(mesh.y[0]))
+    blurred = rounding > tolerance * depth * max(_SHALLOW, (num_v - 1) ** (-2 / 3))
+    reach = jnp.where(blurred, 1, reach)
+    if method.can_fold:
+        unfolded = _first_row(_folded(problem, mesh))
         beside = jnp.append(unfolded[:1], unfolded), jnp.append(unfolded, unfolded[-1:])
-        sound = jnp.minimum(sound, jnp.minimum(*beside))
-    num_valid, left_medium = sound, jnp.array(False)
-    if not problem.medium.uniform:
-        inside = _first_row(~problem.medium.contains(mesh.x[1:], mesh.y[1:]))
-        num_valid = jnp.minimum(sound, inside)
-        left_medium = jnp.any((inside <= sound) & (inside < problem.num_v))
+        reach = jnp.minimum(reach, jnp.minimum(*beside))
+    inside = num_v if medium.uniform else _first_row(~medium.contains(mesh.x, mesh.y))
+
+    def most(columns: jax.Array) -> jax.Array:
+        return jnp.mean(columns) > 0.5
+
+    short = reach < num_v
     status = first_failure(
+        (most(blurred), Status.PRECISION_LOST),
         (mesh.status != Status.SUCCESS, mesh.status),
-        (left_medium, Status.LEFT_MEDIUM),
-        (jnp.mean(num_valid == problem.num_v) < 0.5, Status.ACCURACY_LOST),
+        (jnp.any((inside <= reach) & (inside < num_v)), Status.LEFT_MEDIUM),
+        (most(short & (flawed < jnp.minimum(_NEARBY * reach + 1, inside))), Status.ROUGH_INDEX),
+        (most(short), Status.ACCURACY_LOST),
     )
-    return Verdict(error, real(np.arange(problem.num_v))[:, None] < num_valid[None], status)
+    valid = real(np.arange(num_v))[:, None] < jnp.minimum(reach, inside)[None]
+    return Verdict(error, valid & ~blurred[None], status)
 
 
-def _first_row(failed: jax.Array) -> jax.Array:
-    """Each column's first failure, or else the number of rows. `failed` starts at row 1."""
-    rows = real(np.arange(1, len(failed) + 1))[:, None]
-    return jnp.min(jnp.where(failed, rows, len(failed) + 1), axis=0)
+def _first_row(failed: Bool[Array, "num_v columns"]) -> Float[Array, " columns"]:
+    """Each column's first failure below the caustic, or else the number of rows."""
+    rows = np.arange(len(failed))
+    return jnp.where(failed, real(np.where(rows, rows, len(rows)))[:, None], len(rows)).min(axis=0)
 
 
-def _folded(problem: Problem, mesh: Mesh, blur: jax.Array) -> jax.Array:
-    """The cells that are turned over, by the cross product of their diagonals."""
-    start = problem.start
+def _folded(problem: Problem, mesh: Mesh) -> Bool[Array, "num_v cells"]:
+    """Whether the cell above each row is turned over, by the cross product of its diagonals."""
+    start, blur = problem.start, problem.table.position_error
     (falling_x, rising_x), (falling_y, rising_y) = (
         (a[1:, 1:] - a[:-1, :-1], a[1:, :-1] - a[:-1, 1:]) for a in (mesh.x, mesh.y)
     )
-    area = problem.track.side * (falling_x * rising_y - falling_y * rising_x)
+    area = problem.table.side * (falling_x * rising_y - falling_y * rising_x)
     rounding = 4 * blur * (abs(falling_x) + abs(falling_y) + abs(rising_x) + abs(rising_y))
     turn = jnp.maximum(start.curvature[1:], start.curvature[:-1]) * jnp.diff(start.u)
-    return (area < -rounding) & (turn < _MAX_TURN_PER_COLUMN)[None]
+    return jnp.pad((area < -rounding) & (turn < _MAX_TURN_PER_COLUMN)[None], ((1, 0), (0, 0)))

@@ -2,8 +2,8 @@
 
 from jaxeik._jax.arrays import (
     at_least,
-    block_product,
     confine,
+    cos_sin,
     einsum,
     epsilon,
     hypot,
@@ -17,12 +17,14 @@ from jaxeik._jax.arrays import (
 from jaxeik._jax.batching import any_member, in_chunks, where_needed
 from jaxeik._jax.closures import Closure, as_closure
 from jaxeik._jax.compilation import compiled, compiler_options, is_staged
-from jaxeik._jax.pointwise import in_blocks, over_points
+from jaxeik._jax.matrices import RealMatrix, block_product, solve_definite
+from jaxeik._jax.pointwise import in_blocks, over_points, scan
 from jaxeik._jax.programs import Program, read_program
 
 __all__ = [
     "Closure",
     "Program",
+    "RealMatrix",
     "any_member",
     "as_closure",
     "at_least",
@@ -30,6 +32,7 @@ __all__ = [
     "compiled",
     "compiler_options",
     "confine",
+    "cos_sin",
     "einsum",
     "epsilon",
     "hypot",
@@ -43,6 +46,8 @@ __all__ = [
     "read_program",
     "real",
     "scalar",
+    "scan",
     "select",
+    "solve_definite",
     "where_needed",
 ]

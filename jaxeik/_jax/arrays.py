@@ -1,14 +1,13 @@
 """The working precision, and array operations whose derivatives stay right."""
 
 import functools
-from collections.abc import Callable
+import math
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
 from jaxeik.errors import InputError
@@ -48,31 +47,6 @@ def epsilon() -> float:
     return float(jnp.finfo(jnp.result_type(float)).eps)
 
 
-def block_product(blocks: jax.Array) -> Callable[[jax.Array], jax.Array]:
-    """The function that multiplies (blocks, rows, i) values by (blocks, i, j) matrices, in a loop.
-
-    XLA takes four times as long over a small transposed matrix, so the backward pass gets its own
-    copy.
-    """
-    return functools.partial(_product, blocks, lax.optimization_barrier(blocks.swapaxes(1, 2)))
-
-
-@jax.custom_jvp
-def _product(blocks: jax.Array, transposed: jax.Array, rows: jax.Array) -> jax.Array:
-    return einsum("bri,bij->brj", rows, blocks)
-
-
-@functools.partial(_product.defjvp, symbolic_zeros=True)
-def _product_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    result = _product(*primals)
-    change = jnp.zeros_like(result)
-    if not isinstance(tangents[2], SymbolicZero):
-        change = einsum("bri,bji->brj", tangents[2], primals[1])
-    if not isinstance(tangents[0], SymbolicZero):
-        change += einsum("bri,bij->brj", primals[2], tangents[0])
-    return result, change
-
-
 def select(condition: ArrayLike, chosen: Tree, other: Tree) -> Tree:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
@@ -80,6 +54,8 @@ def select(condition: ArrayLike, chosen: Tree, other: Tree) -> Tree:
 
 def confine(value: jax.Array, least: ArrayLike, most: ArrayLike) -> jax.Array:
     """`jnp.clip`, whose derivative tests for equality, and so fails if XLA rounds twice."""
+    if jnp.iscomplexobj(value):
+        return lax.complex(confine(value.real, least, most), confine(value.imag, least, most))
     inside = (value > least) & (value < most)
     return jnp.where(inside, value, lax.stop_gradient(jnp.clip(value, least, most)))
 
@@ -124,3 +100,20 @@ def hypot(a: jax.Array, b: jax.Array) -> jax.Array:
     scale = jnp.where(regular, length, 1)
     square = jnp.where(regular, (a / scale) ** 2 + (b / scale) ** 2, 1)
     return length * jnp.sqrt(square)
+
+
+def cos_sin(angle: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Of angles up to 4. XLA does not vectorise its own, which would double a march's cost."""
+    square = (angle / 4) ** 2
+    cos, sinc = (
+        functools.reduce(
+            lambda total, k: total * square + (-1) ** k / math.factorial(2 * k + odd),
+            reversed(range(7)),
+            jnp.zeros_like(angle),
+        )
+        for odd in (0, 1)
+    )
+    sin = sinc * angle / 4
+    for _ in range(2):
+        cos, sin = 1 - 2 * sin**2, 2 * sin * cos
+    return cos, sin

@@ -15,27 +15,29 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from jaxeik._jax.arrays import Tree, mask_gradient, select
+from jaxeik.errors import is_concrete
 
 _CPU_CHUNK = 16
 
 
-def in_chunks(
-    function: Callable[..., Tree], differentiable: Callable[..., Tree], *arguments: Any
-) -> Tree:
-    """`function(*arguments)`, with the derivatives of its twin `differentiable`.
+def in_chunks(function: Callable[..., Tree], guard: Callable[..., Any], *arguments: Any) -> Tree:
+    """`function(*arguments)`. On a CPU, vmap works through chunks that stay in the cache.
 
-    On a CPU, vmap works through chunks that stay in the cache.
+    Derivatives are those of `function(*guard(*arguments))`. A guard that masks them differs from
+    member to member, so it would keep a batch from sharing work if the values went through it.
     """
+    if is_concrete(arguments):
+        return function(*arguments)
 
     @custom_vmap
     def alone(*inputs: Any) -> Tree:
         return function(*inputs)
 
     @alone.def_vmap
-    def in_turn(size: int, batched: Any, *inputs: Any) -> tuple[Tree, Any]:
+    def batch(size: int, batched: Any, *inputs: Any) -> tuple[Tree, Any]:
         batched = tuple(batched)
-        together = jax.vmap(function, jax.tree.map(lambda b: 0 if b else None, batched))
-        count = -(-size // _CPU_CHUNK) if jax.default_backend() == "cpu" else 1
+        together = jax.vmap(function, _axes(batched))
+        count = -(-size // _CPU_CHUNK)
         width = -(-size // count)
 
         def chunk(first: Any) -> Tree:
@@ -46,61 +48,74 @@ def in_chunks(
             put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
             return jax.tree.map(put, result, chunk(first)), None
 
-        if count == 1:
-            result = together(*inputs)
-        else:  # the last chunk overlaps the one before, so that one program serves them all
+        def in_turn() -> Tree:
+            # The last chunk overlaps the one before, so that one program serves them all.
             shapes = jax.eval_shape(chunk, 0)
             empty = jax.tree.map(lambda a: lax.empty((size, *a.shape[1:]), a.dtype), shapes)
-            result = lax.scan(fill, empty, np.minimum(np.arange(count) * width, size - width))[0]
-        return result, jax.tree.map(lambda _: True, result)
+            return lax.scan(fill, empty, np.minimum(np.arange(count) * width, size - width))[0]
+
+        if count == 1:
+            return _all_batched(together(*inputs))
+        return _all_batched(lax.platform_dependent(cpu=in_turn, default=lambda: together(*inputs)))
 
     either = jax.custom_jvp(lambda *inputs: alone(*inputs))
-    either.defjvp(functools.partial(jax.jvp, differentiable))
+    either.defjvp(functools.partial(jax.jvp, lambda *inputs: function(*guard(*inputs))))
     return either(*arguments)
 
 
 def where_needed(
-    needed: jax.Array, function: Callable[[Any], Tree], argument: Any, otherwise: Tree
+    needed: jax.Array, improve: Callable[[Any, Tree], Tree], argument: Any, result: Tree
 ) -> Tree:
-    """`function(argument)` if `needed`, else `otherwise`, for a costly and rare function.
+    """`improve(argument, result)` if `needed`, else `result`, for a costly and rare function.
 
-    Under vmap a plain cond would run the function for every member. Here it runs only for
-    those that need it or, when differentiated, only if some member does.
+    Outside a trace it is compiled only when it is needed. A batch skips it unless some member
+    needs it. A CPU then runs it for those members alone, unless derivatives are wanted.
     """
+    if is_concrete(needed):
+        return improve(argument, result) if np.asarray(needed) else result
+
+    def for_all(needed: jax.Array, argument: Any, result: Tree) -> Tree:
+        return select(needed, improve(*mask_gradient(needed, (argument, result))), result)
 
     @custom_vmap
-    def alone(needed: jax.Array, argument: Any, otherwise: Tree) -> Tree:
-        return lax.cond(needed, lambda: function(argument), lambda: otherwise)
+    def alone(needed: jax.Array, argument: Any, result: Tree) -> Tree:
+        return lax.cond(needed, lambda: improve(argument, result), lambda: result)
 
     @alone.def_vmap
-    def in_turn(size: int, batched: Any, *inputs: Any) -> tuple[Tree, Any]:
+    def batch(size: int, batched: Any, *inputs: Any) -> tuple[Tree, Any]:
         def member(index: jax.Array) -> Tree:
             return alone(*jax.tree.map(lambda b, x: x[index] if b else x, tuple(batched), inputs))
 
+        def improved() -> Tree:
+            return lax.platform_dependent(
+                cpu=lambda: lax.map(member, jnp.arange(size)),
+                default=lambda: jax.vmap(for_all, _axes(tuple(batched)))(*inputs),
+            )
+
         unchanged = jax.tree.map(
-            lambda b, x: x if b else jnp.broadcast_to(x, (size, *x.shape)), batched[2], inputs[2]
+            lambda b, x: x if b else lax.broadcast(x, (size,)), batched[2], inputs[2]
         )
-        result = lax.cond(
-            any_member(inputs[0].any()),
-            lambda: lax.map(member, jnp.arange(size)),
-            lambda: unchanged,
-        )
-        return result, jax.tree.map(lambda _: True, result)
-
-    def together(needed: jax.Array, argument: Any, otherwise: Tree) -> Tree:
-        def run() -> Tree:
-            # Inside jit its constants are no residuals, which the idle branch would have to fill.
-            result = jax.checkpoint(jax.jit(function))(mask_gradient(needed, argument))
-            return select(needed, result, otherwise)
-
-        return lax.cond(any_member(needed), run, lambda: otherwise)
+        return _all_batched(lax.cond(any_member(inputs[0].any()), improved, lambda: unchanged))
 
     def derivative(primals: Any, tangents: Any) -> tuple[Tree, Tree]:
-        return jax.jvp(functools.partial(together, primals[0]), primals[1:], tangents[1:])
+        def run(argument: Any, result: Tree) -> Tree:
+            # Checkpointed, it leaves no residuals, which the idle branch would have to fill.
+            improved = functools.partial(jax.checkpoint(for_all), primals[0], argument, result)
+            return lax.cond(any_member(primals[0]), improved, lambda: result)
+
+        return jax.jvp(run, primals[1:], tangents[1:])
 
     either = jax.custom_jvp(lambda *inputs: alone(*inputs))
     either.defjvp(derivative)
-    return either(needed, argument, otherwise)
+    return either(needed, argument, result)
+
+
+def _axes(batched: Any) -> Any:
+    return jax.tree.map(lambda flag: 0 if flag else None, batched)
+
+
+def _all_batched(result: Tree) -> tuple[Tree, Any]:
+    return result, jax.tree.map(lambda _: True, result)
 
 
 @custom_vmap

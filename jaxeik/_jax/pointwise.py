@@ -1,6 +1,7 @@
-"""Apply a function of many points in blocks, so that memory stays bounded."""
+"""Loops in blocks, over points or over steps, so that memory stays bounded."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,7 @@ from jaxeik.errors import InputError, is_concrete
 
 _CPU_BLOCK = 1024  # fits the cache, and lets a search in it stop early
 _DEVICE_FACTOR = 64  # an accelerator wants blocks this many times larger
+_STEPS_KEPT = 256  # for the backward pass; a longer march recomputes them in blocks
 
 
 def in_blocks(function: Callable[..., Any], *arrays: Any, size: int = _CPU_BLOCK) -> Any:
@@ -72,6 +74,18 @@ def over_points(
     at_points = functools.partial(function, *tables)
     results = in_blocks(at_points, points.astype(jnp.result_type(float)), size=size)
     return jax.tree.map(lambda a: _reshape(a, shape + a.shape[1:]), results)
+
+
+def scan(step: Callable[[Any, Any], tuple[Any, Any]], start: Any, inputs: Any) -> Any:
+    """The stacked outputs of `lax.scan`, with bounded memory for the gradient."""
+    count = len(jax.tree.leaves(inputs)[0])
+    if count <= _STEPS_KEPT:
+        return lax.scan(step, start, inputs)[1]
+    size = math.isqrt(count)
+    blocks = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+    block = jax.checkpoint(lambda state, inputs: lax.scan(step, state, inputs), prevent_cse=False)
+    _, outputs = lax.scan(block, start, jax.tree.map(lambda a: a[blocks], inputs))
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], outputs)
 
 
 def _reshape(array: jax.Array, shape: tuple[int, ...]) -> jax.Array:

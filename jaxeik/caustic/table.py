@@ -16,12 +16,17 @@ from jax import lax
 from jaxeik._jax import compiled, epsilon, mask_gradient, matmul, real
 from jaxeik.media.medium import Medium
 from jaxeik.numerics import panels
-from jaxeik.status import Status, first_failure
+from jaxeik.status import Status
 
 NUM_PANELS = 48
 _NUM_SCOUTS = 128
 _EVEN_SHARE = 0.5  # of the panels are spread evenly in t; the rest go where the tangent changes
 _KINK = 1e-3  # radians
+_GAP = 1e-6  # between the ends of a closed curve, as a share of its length
+_FLAT = 1e-7  # a dip of the curvature to this share of its height on both sides is a zero
+_ROUNDINGS = 100  # a flaw of fewer rounding errors than this proves nothing
+_MISMATCH = 0.01  # of the curvature, between the derivatives and the values
+_SLACK = 4  # times a panel's last coefficients bounds its error
 
 
 class Frame(NamedTuple):
@@ -35,24 +40,34 @@ class Frame(NamedTuple):
     curvature: jax.Array
     t: jax.Array
     u: jax.Array
-    progress: jax.Array
+    lazutkin: jax.Array
+
+    @property
+    def z(self) -> jax.Array:
+        """x + iy."""
+        return lax.complex(self.x, self.y)
+
+    @property
+    def tangent(self) -> jax.Array:
+        """The unit tangent as a complex number."""
+        return lax.complex(self.tangent_x, self.tangent_y)
 
 
 class CurveTable(eqx.Module):
     """Piecewise Chebyshev tables along a caustic.
 
-    Besides the travel time u there is the progress: Lazutkin's coordinate, the integral of
-    curvature^(2/3) du, scaled to run from 0 to 1. A ripple of given wavelength in it grows
-    with depth at the same rate all along the curve, so marches differentiate in it.
+    Besides the travel time u there is Lazutkin's coordinate: the integral of curvature^(2/3) du,
+    scaled to run from 0 to 1. A ripple of given wavelength in it grows with depth at the same
+    rate all along the curve, so marches differentiate in it.
     """
 
     table: jax.Array  # (panels, order, fields of Frame), with the curvature's logarithm
     u_edges: jax.Array
-    progress_edges: jax.Array
+    lazutkin_edges: jax.Array
     extent: jax.Array  # the whole integral of curvature^(2/3) du
     side: jax.Array  # +1 if the shadow is on the left of the direction of travel, else -1
     position_error: jax.Array
-    angle_error: jax.Array
+    angle_error: jax.Array  # what the shadow's error is per unit of distance from the caustic
     status: jax.Array
     fault: jax.Array  # the t of the failure in `status`
     closed: bool = eqx.field(static=True)
@@ -68,13 +83,13 @@ class CurveTable(eqx.Module):
         """The caustic at a vector of fractions of the whole travel time."""
         return self._frame(self.place_of_time(fractions))
 
-    def at_progress(self, fractions: jax.Array | np.ndarray) -> Frame:
-        """The caustic at a vector of values of the progress."""
-        return self._frame(panels.invert(self.table[..., -1], self.progress_edges, real(fractions)))
+    def at_lazutkin(self, fractions: jax.Array | np.ndarray) -> Frame:
+        """The caustic at a vector of values of Lazutkin's coordinate."""
+        return self._frame(panels.invert(self.table[..., -1], self.lazutkin_edges, real(fractions)))
 
-    def station_of_progress(self, fractions: np.ndarray) -> jax.Array:
-        """The number of panels, whole and in part, before each value of the progress."""
-        panel, coordinate = panels.invert(self.table[..., -1], self.progress_edges, real(fractions))
+    def panel_of_lazutkin(self, fractions: np.ndarray) -> jax.Array:
+        """The number of panels, whole and in part, before each value of the coordinate."""
+        panel, coordinate = panels.invert(self.table[..., -1], self.lazutkin_edges, real(fractions))
         return panel + (coordinate + 1) / 2
 
     def at_nodes(self) -> Frame:
@@ -91,78 +106,144 @@ def _as_frame(values: jax.Array) -> Frame:
 
 
 Curve = Callable[[jax.Array], jax.Array]
+Check = tuple[Status, jax.Array, jax.Array]  # a fault, where it is present, and the t of each place
 
 
 @compiled
 def tabulate_curve(
     curve: Curve, t0: jax.Array, t1: jax.Array, medium: Medium, *, closed: bool
 ) -> CurveTable:
-    """Tabulate a curve. Nothing is raised: a fault goes into the track's status."""
-    scouts = real(np.linspace(0, 1, _NUM_SCOUTS + 1))
-    frozen_curve, frozen_medium, start, stop = lax.stop_gradient((curve, medium, t0, t1))
-    point, velocity = _with_derivative(frozen_curve)(start + scouts * (stop - start))
-    sane = jnp.isfinite(point).all(axis=1) & (start != stop)
-    in_medium = frozen_medium.contains(*point.T)
-    breaks = _place_panels(velocity)
-    curve, t0, t1, medium = mask_gradient(sane.all() & in_medium.all(), (curve, t0, t1, medium))
+    """Tabulate a curve. Nothing is raised: a fault goes into the table's status."""
+    breaks, refuge, early_checks = _scout(*lax.stop_gradient((curve, t0, t1, medium)))
+    sane = ~jnp.any(early_checks[0][1] | early_checks[1][1])
+    curve, t0, t1, medium = mask_gradient(sane, (curve, t0, t1, medium))
 
     half_width = jnp.diff(breaks)[:, None] / 2 * (t1 - t0)
     t = t0 + breaks[:-1, None] * (t1 - t0) + half_width * real(panels.NODES[None] + 1)
     (position, first), (_, second) = _with_derivative(_with_derivative(curve))(t)
     x, y = position[..., 0], position[..., 1]
-    speed = _nonzero(jnp.sum(first**2, axis=-1)) ** 0.5
-    tangent_x, tangent_y = (first[..., i] / speed * jnp.sign(t1 - t0) for i in range(2))
-    local, sound = medium.local_or(x, y, (point[0, 0], point[0, 1]))
-    bend = (tangent_x * second[..., 1] - tangent_y * second[..., 0]) / speed**2
-    curvature = (bend - tangent_x * local.slope_y + tangent_y * local.slope_x) / local.index
+    speed = jnp.sqrt(_nonzero(first[..., 0] ** 2 + first[..., 1] ** 2))
+    tx, ty = (first[..., i] / speed * jnp.sign(t1 - t0) for i in range(2))
+    (n, l_x, l_y), in_medium = medium.local_or(x, y, refuge)
+    bend = (tx * second[..., 1] - ty * second[..., 0]) / speed**2
+    curvature = (bend - tx * l_y + ty * l_x) / n  # geodesic, per travel time
     log_curvature = jnp.log(_nonzero(jnp.abs(curvature)))
 
-    pace = local.index * speed * jnp.abs(half_width)
-    fields = [x, y, tangent_x, tangent_y, local.index, log_curvature, t]
-    rates = [pace, pace * jnp.exp(log_curvature * 2 / 3)]
-    *tables, pace_table, progress_rate = panels.tabulate(jnp.stack(fields + rates))
-    u, u_edges = panels.integrate(pace_table)
-    progress, progress_edges = panels.integrate(progress_rate)
-    extent = progress_edges[-1]
+    ds = speed * jnp.abs(half_width)  # per unit of a panel's coordinate
+    fields = [x, y, tx, ty, n, log_curvature, t]
+    rates = [n * ds, n * ds * jnp.exp(log_curvature * 2 / 3)]  # of u, and of Lazutkin's coordinate
+    series = panels.tabulate(jnp.stack(fields + rates))
+    (u, lazutkin), (u_edges, lazutkin_edges) = panels.integrate(series[-2:])
+    extent = lazutkin_edges[-1]
 
-    # From here on nothing needs a derivative.
-    t, curvature, pace_table, index, length, shape = lax.stop_gradient(
-        (t, curvature, pace_table, local.index, u_edges[-1], jnp.stack(tables[:4]))
-    )
-    size = length / index.mean()
-    rounding = epsilon() * (size + jnp.abs(point).max())
-    flaws = panels.truncation(shape) + panels.jumps(shape, periodic=False)
-    seam = panels.jumps(shape, periodic=closed)[:, 0]
-    # Near an end the parametrisation may be singular though the curve is not.
-    kinks = (flaws[2:].sum(axis=0) + flaws[:2].sum(axis=0) / size).at[np.array([0, -1])].set(0)
-    gap = seam[:2].sum()
-    side = jnp.where(jnp.sum(curvature * lax.stop_gradient(pace)) < 0, -1, 1).astype(t.dtype)
-    flat, flattest = _inflection(side * curvature.ravel())
-    finite = jnp.isfinite(curvature) & jnp.isfinite(x + y)
-    motionless = jnp.ptp(point, axis=0).max() == 0
-    scout_t = start + scouts * (stop - start)
-    checks = [
-        (~sane.all() | motionless, Status.BAD_CURVE, scout_t[sane.argmin()]),
-        (~in_medium.all(), Status.BAD_INDEX, scout_t[in_medium.argmin()]),
-        (~sound.all(), Status.BAD_INDEX, t.ravel()[sound.argmin()]),
-        (~finite.all(), Status.BAD_CURVE, t.ravel()[finite.argmin()]),
-        (kinks.max() > _KINK + 100 * rounding / size, Status.NOT_SMOOTH, t[kinks.argmax()].mean()),
-        (jnp.abs(curvature).max() * length < 1000 * epsilon(), Status.STRAIGHT, start),
-        (flat, Status.INFLECTED, t.ravel()[flattest]),
-        ((gap > 1e-6 * size + 100 * rounding) | (seam[2:].sum() > _KINK), Status.NOT_CLOSED, stop),
-    ]  # fmt: skip
+    # The rates at which x, y, the tangent and n change, if the derivatives are right.
+    slopes = jnp.stack([tx, ty, -bend * ty, bend * tx, n * (l_x * tx + l_y * ty)]) * ds[None]
+    found = lax.stop_gradient((series, slopes, curvature * n * ds, t))
+    side, position_error, angle_error, checks = _inspect(*found, closed)
+    finite = jnp.isfinite(curvature + x + y)
+    checks = [(Status.BAD_INDEX, ~in_medium, t), (Status.BAD_CURVE, ~finite, t), *checks]
+    status, fault = _first(early_checks + checks)
     return CurveTable(
-        table=jnp.stack([*tables, u, progress / extent], axis=-1),
+        table=jnp.moveaxis(jnp.concatenate([series[:-2], u[None], lazutkin[None] / extent]), 0, -1),
         u_edges=u_edges,
-        progress_edges=progress_edges / extent,
+        lazutkin_edges=lazutkin_edges / extent,
         extent=extent,
         side=side,
-        position_error=2 * rounding + gap + panels.truncation(pace_table).sum() / index.min(),
-        angle_error=4 * kinks.max() + seam[2:].sum(),
-        status=first_failure(*((failed, code) for failed, code, _ in checks)),
-        fault=jnp.select([check[0] for check in checks], [check[2] for check in checks], start),
+        position_error=position_error,
+        angle_error=angle_error,
+        status=status,
+        fault=lax.stop_gradient(fault),
         closed=closed,
     )
+
+
+def _scout(
+    curve: Curve, t0: jax.Array, t1: jax.Array, medium: Medium
+) -> tuple[jax.Array, tuple[jax.Array, jax.Array], list[Check]]:
+    """A first look: the panels' edges, a point of the curve, and whether all of it exists."""
+    t = t0 + real(np.linspace(0, 1, _NUM_SCOUTS + 1)) * (t1 - t0)
+    point, velocity = _with_derivative(curve)(t)
+    x, y = point.T
+    motionless = jnp.all((x == x[0]) & (y == y[0]))
+    checks = [
+        (Status.BAD_CURVE, ~jnp.isfinite(x + y) | motionless, t),
+        (Status.BAD_INDEX, ~medium.contains(x, y), t),
+    ]
+    return _place_panels(*velocity.T), (x[0], y[0]), checks
+
+
+def _place_panels(dx: jax.Array, dy: jax.Array) -> jax.Array:
+    """Panel edges in [0, 1], close together where the velocity changes by a large factor."""
+    speed = jnp.sqrt(dx**2 + dy**2)
+    change = jnp.sqrt(jnp.diff(dx) ** 2 + jnp.diff(dy) ** 2) / (speed[1:] + speed[:-1])
+    change = jnp.where(change < 1, change, 1) + 1e-4  # a straight line has no change to share out
+    density = _EVEN_SHARE / _NUM_SCOUTS + (1 - _EVEN_SHARE) * change / change.sum()
+    below = matmul(real(np.tri(_NUM_SCOUTS, k=-1)), density)
+    shares = real(np.append(np.arange(NUM_PANELS) / NUM_PANELS, np.inf))
+    return jnp.clip((shares[:, None] - below[None]) / density[None], 0, 1).mean(axis=1)
+
+
+def _inspect(
+    series: jax.Array, slopes: jax.Array, turning: jax.Array, t: jax.Array, closed: bool
+) -> tuple[jax.Array, jax.Array, jax.Array, list[Check]]:
+    """The shadow's side, the errors in position and in angle, and the checks of the shape.
+
+    `turning` is the geodesic curvature per unit of a panel's coordinate, at the nodes.
+    """
+    left, right = panels.ends(series[:5])
+    tail = panels.truncation(series)
+    turn, reach, n = panels.total(turning), panels.total(jnp.hypot(*slopes[:2])), series[4, :, 0]
+    size, side = reach.sum(), jnp.where(turn.sum() < 0, -1, 1).astype(t.dtype)
+    rounding = epsilon() * (size + jnp.abs(right[:2]).max())
+
+    # Steps between panels. The first is the seam; an end's parametrisation may be singular.
+    steps = jnp.abs(left - jnp.roll(right, 1, axis=1))
+    inner = real(np.pad(np.ones(NUM_PANELS - 2), 1))
+    flaws = steps + tail[:5]
+    kinks = inner * ((flaws[0] + flaws[1]) / size + flaws[2] + flaws[3])
+    gap, corner = closed * (steps[0, 0] + steps[1, 0]), closed * (steps[2, 0] + steps[3, 0])
+
+    # A lookup or jnp.interp has derivatives that do not add up to the change in its values.
+    drift = jnp.abs(right - jnp.roll(right, 1, axis=1) - panels.total(slopes))
+    noise = _SLACK * (tail[:5] + jnp.roll(tail[:5], 1, axis=1))
+    drift = inner[None] * jnp.maximum(drift - noise, 0)
+    blur = _ROUNDINGS * rounding / size
+    usual = jnp.abs(turn) + jnp.abs(turn).mean() + blur / _MISMATCH
+    of_curve = jnp.maximum(drift[0] + drift[1] - blur * size, 0) / (reach + size / NUM_PANELS)
+    of_curve += (drift[2] + drift[3]) / usual
+    of_index = drift[4] / n / usual
+
+    flattest = _flattest((side * turning / jnp.hypot(*slopes[:2])).ravel())
+    middle, rough = t[:, panels.ORDER // 2], kinks.max()
+    checks = [
+        (Status.BAD_DERIVATIVE, (of_curve > _MISMATCH) & (of_curve.mean() > _MISMATCH), middle),
+        (Status.NOT_SMOOTH, (kinks == rough) & (rough > _KINK + blur), middle),
+        (Status.BAD_DERIVATIVE, of_curve > _MISMATCH, middle),
+        (Status.BAD_GRADIENT, of_index > _MISMATCH, middle),
+        (Status.STRAIGHT, jnp.abs(turning).max() * NUM_PANELS < 1000 * epsilon(), t[0, 0]),
+        (Status.INFLECTED, flattest, t),
+        (Status.NOT_CLOSED, (gap > (_GAP + blur) * size) | (corner > _KINK), t[-1, -1]),
+    ]
+    position_error = 2 * rounding + gap + jnp.sum(tail[-2] / n)
+    return side, position_error, _SLACK * rough + corner + (of_curve + of_index).max(), checks
+
+
+def _flattest(curvature: jax.Array) -> jax.Array:
+    """Where a mostly positive curvature changes sign, or else touches zero."""
+    positive, node = curvature > 0, np.arange(len(curvature))
+    lowest = curvature.argmin()
+    rim = jnp.where(jnp.stack([node <= lowest, node >= lowest]), curvature[None], 0).max(axis=1)
+    touches = (node == lowest) & positive & (curvature <= _FLAT * rim.min())
+    return (positive != positive[np.maximum(node - 1, 0)]) | touches
+
+
+def _first(checks: list[Check]) -> tuple[jax.Array, jax.Array]:
+    """The first fault that is present, and its first place."""
+    present = jnp.concatenate([jnp.ravel(check[1]) for check in checks] + [np.array([True])])
+    places = jnp.concatenate([jnp.ravel(check[2]) for check in checks])
+    codes = np.repeat([check[0] for check in checks], [check[1].size for check in checks])
+    first = jnp.where(present, jnp.arange(len(present)), len(present)).min()
+    return jnp.asarray(np.append(codes, Status.SUCCESS), jnp.int32)[first], places[first]
 
 
 def _with_derivative(function: Callable) -> Callable:
@@ -171,27 +252,3 @@ def _with_derivative(function: Callable) -> Callable:
 
 def _nonzero(value: jax.Array) -> jax.Array:
     return jnp.where(value > 0, value, 1)
-
-
-def _place_panels(velocity: jax.Array) -> jax.Array:
-    """Panel edges in [0, 1], close together where the velocity changes by a large factor."""
-    speed = jnp.linalg.norm(velocity, axis=1)
-    change = jnp.linalg.norm(jnp.diff(velocity, axis=0), axis=1) / (speed[1:] + speed[:-1])
-    change = jnp.nan_to_num(change, nan=1.0, posinf=1.0) + 1e-4
-    density = _EVEN_SHARE / _NUM_SCOUTS + (1 - _EVEN_SHARE) * change / change.sum()
-    below = matmul(real(np.tri(_NUM_SCOUTS, k=-1)), density)
-    shares = real(np.linspace(0, 1, NUM_PANELS + 1))
-    filled = jnp.clip((shares[:, None] - below[None]) / density[None], 0, 1)
-    return filled.mean(axis=1).at[-1].set(1)
-
-
-def _inflection(curvature: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Whether a mostly positive curvature changes sign or touches zero, and at which node."""
-    positive = curvature > 0
-    crossing = positive[1:] != positive[:-1]
-    lowest = curvature.argmin()
-    before = np.arange(len(curvature)) <= lowest
-    rim = jnp.minimum(
-        curvature.max(where=before, initial=0), curvature.max(where=~before, initial=0)
-    )
-    return curvature[lowest] <= 1e-7 * rim, jnp.where(crossing.any(), crossing.argmax(), lowest)

@@ -14,7 +14,7 @@ from jax import lax
 
 from jaxeik._jax import at_least, compiled, einsum, in_working_precision, mask_gradient, real
 from jaxeik.caustic.table import CurveTable, Frame
-from jaxeik.methods import chart as charts
+from jaxeik.methods import displacement as charts
 from jaxeik.numerics import panels
 from jaxeik.numerics.interpolation import STENCIL, resample
 from jaxeik.numerics.spectral import Basis
@@ -113,7 +113,7 @@ def _crowded(x: jax.Array, y: jax.Array, error: jax.Array, distance: jax.Array) 
 
 def _on_panels(track: CurveTable, values: jax.Array) -> jax.Array:
     return Basis(values.shape[-1], track.closed).interpolate_locally(
-        values, track.at_nodes().progress
+        values, track.at_nodes().lazutkin
     )
 
 
@@ -148,5 +148,5 @@ def _chart_of_mesh(track: CurveTable, v_max: jax.Array, x: jax.Array, y: jax.Arr
     )
     rows = np.maximum(np.linspace(0, 1, _ROWS_FROM_MESH) ** 3 * (num_v - 1) - 1, 0)
     local = resample(local.swapaxes(1, 2), real(rows), 4).swapaxes(1, 2)
-    nodes = track.at_progress(Basis(charts.NUM_COLUMNS, track.closed).nodes)
+    nodes = track.at_lazutkin(Basis(charts.NUM_COLUMNS, track.closed).nodes)
     return resample(local, nodes.u / track.length * (num_u - 1), 6)

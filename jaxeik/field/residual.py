@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeik._jax import compiled, real
-from jaxeik.methods.chart import mesh_sigma
+from jaxeik.methods.displacement import mesh_sigma
 
 _STENCIL = 7
 

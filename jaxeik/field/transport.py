@@ -17,11 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxeik._jax import Closure, compiled, confine, einsum, epsilon, real
+from jaxeik._jax import Closure, compiled, confine, einsum, epsilon, real, scan
 from jaxeik.field.hodograph import Atlas, tabulate
-from jaxeik.methods.base import scan
-from jaxeik.methods.chart import NUM_COLUMNS, NUM_ROWS, SIGMA
-from jaxeik.methods.ladder import choose, pick, ripple, rising_degrees
+from jaxeik.methods.displacement import NUM_COLUMNS, NUM_ROWS, SIGMA
+from jaxeik.numerics.cutoff import choose, pick, ripple, rising_degrees
 from jaxeik.numerics.interpolation import polynomial_weights
 from jaxeik.numerics.spectral import Basis
 
@@ -41,7 +40,7 @@ def transport(atlas: Atlas, amplitude: Closure | None) -> Amplitudes:
     """`amplitude` gives the real and the imaginary part of g0 at u; None means 1."""
     track = atlas.track
     basis = Basis(max(NUM_COLUMNS, atlas.chart.shape[-1]), track.closed)
-    frame, stations = track.at_progress(basis.nodes), track.station_of_progress(basis.nodes)
+    frame, stations = track.at_lazutkin(basis.nodes), track.panel_of_lazutkin(basis.nodes)
     stiffness = _stiffness(atlas, stations)
     pace = 3 * atlas.v_max * frame.curvature ** (2 / 3) / track.extent
     march = functools.partial(_march, basis, pace, stiffness)
@@ -88,7 +87,7 @@ def _march(
 
     Returns complex (components, rows, nodes) values, and their error.
     """
-    matrices = real(_differentiation(basis))
+    matrices = real(basis.differentiation(rising_degrees(basis.size)))
 
     def derivative(values: jax.Array) -> jax.Array:
         return einsum("rij,...rj->...ri", matrices, values - values[..., :1])
@@ -113,12 +112,7 @@ def _march(
     stages = 2 * np.arange(NUM_ROWS - 1)[:, None] + np.array([0, 1, 1, 2])
     rows = jnp.concatenate([first[None], scan(step, first, stiffness[stages])])
     rungs = rows.reshape(NUM_ROWS, -1, *first.shape[2:]).transpose(2, 0, 1, 3)
-    best, error = choose(rungs)
+    best, error = choose(*jnp.moveaxis(rungs, 2, 0))
     values = pick(rungs, best).swapaxes(0, 1)
     diverged = jnp.abs(values).max(axis=0) >= _LARGEST
     return lax.complex(*jnp.split(values, 2)), jnp.where(diverged, jnp.inf, error)
-
-
-@functools.lru_cache(maxsize=4)
-def _differentiation(basis: Basis) -> np.ndarray:
-    return np.stack([basis.differentiation(degree) for degree in rising_degrees(basis.size)])

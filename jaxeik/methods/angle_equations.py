@@ -1,191 +1,172 @@
-"""The eikonal equation in the complex angle of its gradient, marched on every rung of a ladder.
+"""The eikonal equation in the complex angle of its gradient.
 
 Write grad w = n (cos, sin)(phi + i chi), and let L_T and L_N be the derivatives of log n along
-and across the direction phi. Then, with z = x + iy and the shadow on the left,
+and across the direction phi. With z = x + iy, the shadow on the left, and g = 1 / (n cosh chi),
 
-    z_v   = i exp(i phi) / (n sinh chi)
-    chi_v = (phi_u - L_N / (n cosh chi)) / tanh^2 chi
-    phi_v = -chi_u / tanh^2 chi - L_T / (n sinh chi).
+    z_v   = i exp(i phi) g / tanh chi
+    chi_v = (phi_u - g L_N) / tanh^2 chi
+    phi_v = -chi_u / tanh^2 chi - g L_T / tanh chi.
 
-Here u and v are in units of v_max, and the march is in sigma = v^(1/3). The angle is held as
-the `excess` of chi over its leading term, chi = (3 curvature v)^(1/3) (1 + excess), and the
-`turn` of phi since the caustic. Both are even in sigma and start from zero. The steps advance
-sigma^3 * excess, whose equation is not stiff at the caustic. A variable medium also needs the
-displacement along and across the caustic, to look the index up.
+These are singular on the caustic, where chi = 0 and phi_u = kappa + g L_N, with the geodesic
+curvature kappa. So measure u and v in units of v_max, and put
+
+    sigma = v^(1/3),    a = (3 kappa)^(1/3),    chi = sigma a (1 + eps),    r = sigma a / tanh chi,
+
+and let delta be the turn of phi since the caustic. Then eps and delta are smooth, even functions
+of sigma that start from zero. The equations that are integrated, with ' for d/dsigma, are
+
+    (sigma^3 eps)' = sigma^2 (2 eps - 1 + r^2 (1 + (delta_u + [g L_N]_caustic - g L_N) / kappa))
+    delta'         = -(3 sigma r / a) (r (eps_u + (1 + eps) (log a)_u) + g L_T)
+    z'             =  (3 sigma r / a) g i exp(i phi).
+
+The factor sigma^3 removes a stiff term. Only a variable medium needs z during the march.
 """
 
+import dataclasses
 import functools
-import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jaxtyping import Array, Bool, Float
 
-from jaxeik._jax import block_product, confine, einsum, real
+from jaxeik._jax import block_product, confine, cos_sin, real
 from jaxeik.caustic.table import Frame
-from jaxeik.media.medium import Local
-from jaxeik.methods import chart
-from jaxeik.methods.base import Problem, scan
-from jaxeik.methods.ladder import NUM_STAGES, Ladder, ripple
+from jaxeik.methods.base import Problem, Scheme
+from jaxeik.methods.displacement import ACROSS_ON_CAUSTIC, SIGMA
+from jaxeik.methods.runge_kutta import RungeKutta
+from jaxeik.numerics.cutoff import ripple
+from jaxeik.numerics.spectral import Basis
 
-# The excess and the turn stay between these, so that no rung can overflow.
-_LEAST, _MOST = (np.array(pair)[None, :, None] for pair in ((-0.95, -4.0), (30.0, 4.0)))
+Nodal = Float[Array, "*marches nodes"]  # one row for each cut-off, or for each depth
+
+# eps and delta are held within these, so that a march that amplifies noise cannot overflow.
+_EPS_RANGE, _DELTA_RANGE = (-0.95, 30.0), (-4.0, 4.0)
 _RIPPLE = 5e-13  # some hundreds of times the rounding errors
-_IS_EXCESS = np.array([True, False])[None, :, None]
+
+
+@dataclasses.dataclass(frozen=True)
+class Resolution:
+    """The size of a march: its nodes along the caustic, its cut-offs and its steps in sigma."""
+
+    nodes: int
+    degrees: tuple[float, ...]
+    steps: int
+
+    def basis(self, closed: bool) -> Basis:
+        return Basis(self.nodes | closed, closed)  # a periodic basis has an odd size
+
+
+class State(NamedTuple):
+    """The unknowns. While stepping, `eps` holds sigma^3 eps."""
+
+    eps: Nodal
+    delta: Nodal
+    # How far z has moved along the caustic's tangent and across it; None in a uniform medium.
+    along: Nodal | None = None
+    across: Nodal | None = None
 
 
 class Equations:
-    """The equations at a ladder's nodes. States have shape (rungs or rows, 2, nodes)."""
+    """The equations on a window (start, width) of the caustic, in Lazutkin's coordinate.
 
-    def __init__(self, problem: Problem, ladder: Ladder, window: Any) -> None:
-        """`window` is the start and the width of the part to march, in the progress."""
-        track, v_max = problem.track, problem.v_max
-        nodes = window[0] + window[1] * real(ladder.basis.nodes)
-        frame = Frame(*(field[None, None] for field in track.at_progress(nodes)))
-        self.ladder, self.medium, self.frame, self.v_max = ladder, problem.medium, frame, v_max
-        self.curvature = frame.curvature * v_max
-        self.log_leading = jnp.log(3 * self.curvature) / 3
-        self.leading = jnp.exp(self.log_leading)  # chi / sigma on the caustic
-        # d node / du, over the curvature
-        self.pace = 3 * jnp.cbrt(v_max / 9) / (self.leading * track.extent * window[1])
-        self.unit = chart.unit(frame, v_max)
-        self.tangent = frame.tangent_x, frame.tangent_y
-        self.normal = -track.side * frame.tangent_y, track.side * frame.tangent_x
-        self.on_caustic = self.medium.local(frame.x, frame.y)
+    In that coordinate a ripple of a given wavelength grows at the same rate everywhere.
+    """
 
-    def march(self, differentiation: jax.Array, recompute: bool) -> list[jax.Array]:
-        """The angle, then any displacement, on the chart's rows: (rungs, rows, 2, nodes).
+    def __init__(self, problem: Problem, basis: Basis, window: Any) -> None:
+        table, self.medium, self.v_max = problem.table, problem.medium, problem.v_max
+        frame = table.at_lazutkin(window[0] + window[1] * real(basis.nodes))
+        self.caustic, self.side = Frame(*(field[None] for field in frame)), table.side
+        self.kappa = self.caustic.curvature * self.v_max
+        self.log_a = jnp.log(3 * self.kappa) / 3
+        self.a = jnp.exp(self.log_a)
+        # The basis's coordinate per unit of u.
+        self.pace = self.a**2 * jnp.cbrt(self.v_max / 9) / (table.extent * window[1])
 
-        With `recompute`, a gradient keeps only the state after each step.
-        """
-        ladder, derivative = self.ladder, block_product(differentiation)
+    def scheme(self, matrices: Float[Array, "marches nodes nodes"], steps: int) -> Scheme:
+        """One march for each differentiation matrix. It gives the states on the rows of SIGMA."""
+        kappa, a, derivative = self.kappa, self.a, block_product(matrices)
+        zero = jnp.zeros(matrices.shape[:2], a.dtype)
+        start = State(*[zero] * (2 if self.medium.uniform else 4))
 
-        # A constant does not pass through the matrix, where it would leave rounding errors.
-        centred = self.log_leading - self.log_leading[..., :1]
-        centred += real(_RIPPLE * ripple(ladder.basis.size))[None, None]
-        zero = real(np.zeros((len(differentiation), 2, ladder.basis.size)))
-        # Copied to every rung, these gather their gradients without a sum at each stage.
-        base, leading, pace = (a + zero[:, :1] for a in (centred, self.leading, self.pace))
-        fixed = derivative(base), leading, pace
+        def d_du(values: Nodal) -> Nodal:
+            return self.pace * derivative(values)
 
-        @functools.partial(jax.checkpoint, prevent_cse=False)  # quicker than keeping its values
-        def evaluate(sigma: jax.Array, scale: jax.Array, *state: jax.Array) -> list[jax.Array]:
-            angle = confine(state[0] * scale, real(_LEAST), real(_MOST))
-            return self._slopes(sigma, angle, derivative(angle), fixed, *state[1:])
+        # A constant is kept out of the matrix, where it would leave rounding errors.
+        log_a = self.log_a - self.log_a[:, :1] + real(_RIPPLE * ripple(zero.shape[1]))[None]
+        log_a_u = d_du(log_a + zero)
+        n, _, l_n = self._index(start)[0]
+        refraction = self.v_max / n * l_n  # [g L_N] on the caustic
 
-        def stage(carry: Any, inputs: Any) -> tuple[Any, None]:
-            place, weights, sigma, scale = inputs
-            pending = [p + weights * slope[None] for p, slope in zip(*carry, strict=True)]
-            return (pending, evaluate(sigma, scale, *(p[place] for p in pending))), None
+        def slopes(sigma: Float[Array, "marches 1"], state: State) -> State:
+            state = _in_range(state._replace(eps=state.eps * sigma**-3))
+            eps, delta = state.eps, state.delta
+            chi = sigma * a * (1 + eps)
+            r = sigma * a / jnp.tanh(chi)
+            bending, twisting = d_du(delta), r * (d_du(eps) + (1 + eps) * log_a_u)
+            rate, motion = 3 * sigma * r / a, []
+            if not self.medium.uniform:
+                n, l_t, l_n = self._index(state)[0]
+                g = self.v_max / n * _sech(chi)
+                bending += refraction - g * l_n
+                twisting += g * l_t
+                cos, sin = cos_sin(delta)
+                motion = [-rate * g * sin, rate * g * cos]
+            return State(
+                sigma**2 * (2 * eps - 1 + r**2 * (1 + bending / kappa)), -rate * twisting, *motion
+            )
 
-        def step(carry: Any, inputs: Any) -> tuple[Any, Any]:
-            pending = [jnp.broadcast_to(state, (NUM_STAGES, *zero.shape)) for state in carry[0]]
-            pending, slopes = lax.scan(
-                stage, (pending, carry[1]), (jnp.arange(NUM_STAGES), *inputs)
-            )[0]
-            return (([p[-1] for p in pending], slopes),) * 2
+        rule = RungeKutta(steps, len(matrices))
 
-        sigma, weights = ladder.stages
-        sigma, weights = sigma[..., None, None], weights[..., None, None]
-        scale = np.where(_IS_EXCESS, sigma**-3, 1)
-        start = [zero] * (1 if self.medium.uniform else 2)
-        states, slopes = scan(
-            jax.checkpoint(step, prevent_cse=False) if recompute else step,
-            (start, start),
-            (real(weights), real(sigma), real(scale)),
-        )
-        of_values, of_slopes = ladder.dense_output
-        # From sigma^3 * excess back to the excess, and likewise for their slopes.
-        scale, sigma = scale[:, -1], sigma[:, -1]
-        states[0] *= real(scale)
-        slopes[0] = slopes[0] * real(scale) - states[0] * real(3 * _IS_EXCESS / sigma)
-        dense = functools.partial(einsum, "rws,srcn->rwcn")
-        return [
-            dense(real(of_values), state) + dense(real(of_slopes), slope)
-            for state, slope in zip(states, slopes, strict=True)
-        ]
+        def on_rows(outputs: tuple[State, State]) -> State:
+            (state, slope), sigma = outputs, rule.sigma
+            eps = state.eps * sigma**-3
+            state = state._replace(eps=eps)
+            slope = slope._replace(eps=slope.eps * sigma**-3 - 3 * eps / sigma)
+            return jax.tree.map(rule.on_rows, state, slope)
+
+        return Scheme((start, start), functools.partial(rule.step, slopes), rule.inputs, on_rows)
 
     def velocity(
-        self, angle: jax.Array, shift: jax.Array | None = None
-    ) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """dz / d(sigma^2) in the chart's units, its change per unit of the angle, and whether
-        it is sound. The states hold the chart's rows."""
-        sigma = real(np.maximum(chart.SIGMA, 1e-10))[:, None, None]
-        confined = confine(angle, real(_LEAST), real(_MOST))
-        sound = jnp.all(confined == angle, axis=1)
-        ratio, sech = _hyperbolic(sigma * self.leading, confined)
-        speed = chart.ACROSS_ON_CAUSTIC * ratio * sech
-        if shift is not None:
-            local, inside = self._look_up(shift)
-            speed *= self.on_caustic.index / local.index
-            sound &= inside[:, 0]
-        cos, sin = _cos_sin(confined[:, 1:])
-        direction = jnp.where(_IS_EXCESS, -sin, cos)
-        return speed * direction, (speed * jnp.maximum(ratio, 1))[:, 0], sound
+        self, state: State
+    ) -> tuple[Float[Array, "2 rows nodes"], Nodal, Bool[Array, "rows nodes"]]:
+        """dz/d(sigma^2) on the rows of SIGMA, along and across, in the scaled displacement's unit.
 
-    def _slopes(
-        self,
-        sigma: jax.Array,
-        angle: jax.Array,
-        angle_rate: jax.Array,
-        fixed: tuple[jax.Array, ...],
-        shift: jax.Array | None = None,
-    ) -> list[jax.Array]:
-        base, leading, pace = fixed
-        excess, (ratio, sech) = angle[:, :1], _hyperbolic(sigma * leading, angle)
-        # The excess is driven by the turn's derivative, and the turn by the excess's.
-        driver = pace * (angle_rate[:, ::-1] + jnp.where(_IS_EXCESS, 0, base * (1 + excess)))
-        drive = ratio**2 * jnp.where(
-            _IS_EXCESS, sigma**2 * (1 + driver), -sigma * leading**2 * driver
-        )
-        slope = drive + jnp.where(_IS_EXCESS, sigma**2 * (2 * excess - 1), 0)
-        if shift is None:
-            return [slope]
-        local, start = self._look_up(shift)[0], self.on_caustic
-        cos, sin = _cos_sin(angle[:, 1:])
-        speed = sech * start.index / local.index
-        forward, sideways = (_dot(e, local[1:]) * speed for e in (self.tangent, self.normal))
-        across = _dot(self.normal, start[1:]) - (sideways * cos - forward * sin)
-        along = forward * cos + sideways * sin
-        pull = jnp.where(_IS_EXCESS, sigma * ratio * across / self.curvature, -3 * along / leading)
-        speed *= 2 * chart.ACROSS_ON_CAUSTIC * sigma * ratio
-        slope += sigma * ratio * pull * (self.v_max / start.index)
-        return [slope, speed * jnp.where(_IS_EXCESS, -sin, cos)]
+        Also returns its change per unit of error in the state, and where the state is in range.
+        """
+        held = _in_range(state)
+        sigma = real(np.maximum(SIGMA, 1e-10))[:, None]  # r is 0 / 0 on the caustic itself
+        chi = sigma * self.a * (1 + held.eps)
+        r = sigma * self.a / jnp.tanh(chi)
+        (n, _, _), inside = self._index(held)
+        speed = ACROSS_ON_CAUSTIC * r * _sech(chi) * self.caustic.index / n
+        cos, sin = cos_sin(held.delta)
+        sound = inside & (held.eps == state.eps) & (held.delta == state.delta)
+        return jnp.stack([-speed * sin, speed * cos]), speed * jnp.maximum(r, 1), sound
 
-    def _look_up(self, shift: jax.Array) -> tuple[Local, jax.Array]:
-        origin = self.frame.x, self.frame.y
-        x, y = (
-            start + self.unit * (shift[:, :1] * along + shift[:, 1:] * across)
-            for start, along, across in zip(origin, self.tangent, self.normal, strict=True)
-        )
-        return self.medium.local_or(x, y, origin)
+    def _index(self, state: State) -> tuple[tuple[Any, Any, Any], Any]:
+        """n, L_T and L_N at the state's z, and whether the medium is defined there."""
+        caustic = self.caustic
+        if state.along is None or state.across is None:
+            return (caustic.index, 0, 0), True
+        tx, ty = caustic.tangent_x, caustic.tangent_y
+        nx, ny = -self.side * ty, self.side * tx
+        x = caustic.x + state.along * tx + state.across * nx
+        y = caustic.y + state.along * ty + state.across * ny
+        (n, l_x, l_y), inside = self.medium.local_or(x, y, (caustic.x, caustic.y))
+        along, across = l_x * tx + l_y * ty, l_x * nx + l_y * ny
+        cos, sin = cos_sin(state.delta)
+        return (n, along * cos + across * sin, across * cos - along * sin), inside
 
 
-def _hyperbolic(leading: jax.Array, angle: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The leading term of chi over tanh chi, and sech chi."""
-    chi = leading * (1 + angle[:, :1])
-    decay = jnp.exp(-chi)
-    return leading / jnp.tanh(chi), 2 * decay / (1 + decay**2)
-
-
-def _dot(first: Any, second: Any) -> jax.Array:
-    return first[0] * second[0] + first[1] * second[1]
-
-
-def _cos_sin(angle: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """For angles up to 4. XLA does not vectorise its own, which would triple the cost."""
-    square = (angle / 4) ** 2
-    cos, sinc = (
-        functools.reduce(
-            lambda total, k: total * square + (-1) ** k / math.factorial(2 * k + odd),
-            reversed(range(7)),
-            jnp.zeros_like(angle),
-        )
-        for odd in (0, 1)
+def _in_range(state: State) -> State:
+    return state._replace(
+        eps=confine(state.eps, *_EPS_RANGE), delta=confine(state.delta, *_DELTA_RANGE)
     )
-    sin = sinc * angle / 4
-    for _ in range(2):
-        cos, sin = 1 - 2 * sin**2, 2 * sin * cos
-    return cos, sin
+
+
+def _sech(chi: Nodal) -> Nodal:
+    """1 / cosh chi, without overflow."""
+    decay = jnp.exp(-chi)
+    return 2 * decay / (1 + decay**2)

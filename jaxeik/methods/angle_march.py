@@ -6,108 +6,111 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jax import lax
 from jax.typing import ArrayLike
+from jaxtyping import Array, Float
 
-from jaxeik._jax import real, select, where_needed
+from jaxeik._jax import compiled, real, select, where_needed
 from jaxeik.errors import check_count
-from jaxeik.methods import chart
-from jaxeik.methods.angle_ladders import Answer, climb, climb_in_windows
-from jaxeik.methods.base import Mesh, Method, Problem
-from jaxeik.methods.ladder import Ladder, rising_degrees
+from jaxeik.methods import displacement
+from jaxeik.methods.angle_equations import Resolution
+from jaxeik.methods.angle_windows import Shadow, in_windows, whole_caustic
+from jaxeik.methods.base import Mesh, Method, Problem, Scheme, march
+from jaxeik.numerics.cutoff import rising_degrees
 from jaxeik.numerics.spectral import Basis
-from jaxeik.status import Status
 
-# Nodes, degrees and steps. A closed curve has more to resolve, and a variable index may steepen.
-_ARC = 40, (7, 14, 22, 30, 38)
-_LOOP = 48, (7, 16, 28, 38, 46)
-_STEPS, _STEPS_IN_MEDIA = 8, 11
-_ROUGH = 20, (5, 10, 15, 19), 3
-_ROUGH_TOLERANCE = 0.3
-_FINE_STEPS = 20
-_IN_WINDOWS = 48, (3, 6, 10, 15, 22, 30, 38, 46), _FINE_STEPS
+# Past degree 40, amplified rounding spoils any march of a useful depth. Eight steps reach 1e-7.
+_ARC = Resolution(nodes=40, degrees=(7, 14, 22, 30, 38), steps=8)
+_CLOSED = Resolution(nodes=48, degrees=(7, 16, 28, 38, 46), steps=8)  # it turns further
+_STEPS_IN_MEDIA = 11  # an index may steepen with depth
+# A narrow window amplifies noise sooner, so it needs low degrees too.
+_WINDOW = Resolution(nodes=48, degrees=(3, 6, 10, 15, 22, 30, 38, 46), steps=20)
+_ROUGH = Resolution(nodes=20, degrees=(5, 10, 15, 19), steps=3)  # two or three digits
 _TYPICAL_DEGREE = 12.0
 
 
 class AngleMarch(Method):
     """March the complex angle of grad w, which is regular at the caustic and cannot overflow.
 
-    The problem is regularised by dropping the modes above some degree: Chebyshev on an arc,
-    Fourier on a closed curve. A ladder of degrees is marched at once, and each depth takes the
-    rung that agrees best with its neighbours. If that leaves much error, as on a long arc or
-    near a focus, a finer march follows: in windows along an arc, or on more nodes round a curve.
+    With grad w = n (cos, sin)(phi + i chi), the eikonal equation in a uniform medium is
+
+        chi_v = phi_u / tanh^2 chi,    phi_v = -chi_u / tanh^2 chi.
+
+    It is regularised by a spectral cut-off: Chebyshev on an arc, Fourier on a closed curve.
+    Several cut-offs are marched at once, and each depth takes the one that agrees best with its
+    neighbours. If that leaves much error, as on a long arc or near a focus, a finer march follows:
+    in windows along an arc, or on more nodes round a closed curve.
 
     Args:
         degree: None chooses it. A number up to 40 fixes the cut-off, which is smooth, so that
-            `calibrate` can tune it. The ladder then only measures the error.
+            `calibrate` can tune it. The other cut-offs then only measure the error.
         max_nodes: the finer march's resolution; 48 turns it off. Static under jit.
+
+    >>> je.AngleMarch(12.5)
+    AngleMarch(degree=12.5, max_nodes=193)
     """
 
-    degree: jax.Array | None
+    degree: Float[Array, ""] | None
     max_nodes: int = eqx.field(static=True)
 
-    bounds: ClassVar[dict[str, float]] = {"degree": float(_ARC[0])}
+    bounds: ClassVar[dict[str, float]] = {"degree": float(_ARC.nodes)}
     can_fold: ClassVar[bool] = False  # its columns keep their order wherever it is accurate
 
     def __init__(
-        self, degree: ArrayLike | None = None, *, max_nodes: int = chart.NUM_COLUMNS
+        self, degree: ArrayLike | None = None, *, max_nodes: int = displacement.NUM_COLUMNS
     ) -> None:
-        check_count("max_nodes", max_nodes, _LOOP[0], chart.MAX_COLUMNS)
+        check_count("max_nodes", max_nodes, _CLOSED.nodes, displacement.MAX_COLUMNS)
         self.degree = None if degree is None else self._parameter("degree", degree)
         self.max_nodes = int(max_nodes)
+
+    def scheme(self, problem: Problem) -> Scheme:
+        resolution = _CLOSED if problem.table.closed else _ARC
+        if not problem.medium.uniform:
+            resolution = dataclasses.replace(resolution, steps=_STEPS_IN_MEDIA)
+        return whole_caustic(problem, resolution, self._columns(problem), self.degree)
+
+    def refine(self, problem: Problem, result: Shadow) -> Shadow:
+        if self.degree is not None or self.max_nodes <= _CLOSED.nodes + 1:
+            return result
+        finer = functools.partial(_finer, columns=self._columns(problem))
+        return where_needed(result.falls_short, finer, problem, result)
+
+    def mesh(self, problem: Problem, result: Shadow) -> Mesh:
+        start, v_max, num_v = problem.start, problem.v_max, problem.num_v
+        dx, dy = displacement.to_plane(result.offset, start, problem.table.side, v_max)
+        rows, unit = displacement.next_rows(num_v), displacement.unit(start, v_max)[None]
+        sigma = real(displacement.mesh_sigma(num_v)[:, None])
+        return Mesh(
+            x=start.x[None] + displacement.to_mesh_rows(dx, num_v),
+            y=start.y[None] + displacement.to_mesh_rows(dy, num_v),
+            regularisation={"degree": result.degree[rows]},
+            error=sigma**2 * (unit * result.error)[rows],
+            stride=2 / 3 * sigma**2 * (unit * result.speed)[rows],
+            displacement=result.displacement,
+        )
 
     def explicit(self, num_u: int) -> "AngleMarch":
         degree = _TYPICAL_DEGREE if self.degree is None else self.degree
         return AngleMarch(degree, max_nodes=self.max_nodes)
 
-    def march(self, problem: Problem) -> Mesh:
-        closed = problem.track.closed
-        columns = Basis(self.max_nodes | 1, closed)
-        steps = _STEPS if problem.medium.uniform else _STEPS_IN_MEDIA
-        answer = climb(
-            problem, _ladder(*(_LOOP if closed else _ARC), steps, closed), columns, self.degree
-        )
-        if self.degree is not None or self.max_nodes <= _LOOP[0] + 1:
-            return _mesh(problem, answer)
-        needed = (answer.shortfall > answer.enough) & (problem.track.status == Status.SUCCESS)
-        if problem.untraced:
-            return _mesh(problem, answer)._replace(unfinished=needed)
-        if closed:
-            fine = _ladder(columns.size, rising_degrees(columns.size), _FINE_STEPS, closed)
-            retry = functools.partial(climb, ladder=fine, columns=columns, recompute=True)
-        else:
-            fine = _ladder(*_IN_WINDOWS, closed)
-            retry = functools.partial(climb_in_windows, ladder=fine, columns=columns)
-        second = where_needed(needed, retry, problem, answer)
-        return _mesh(problem, select(second.shortfall < answer.shortfall, second, answer))
+    def _columns(self, problem: Problem) -> Basis:
+        return Basis(self.max_nodes | 1, problem.table.closed)
 
 
-def rough_march(problem: Problem) -> Mesh:
-    """Two or three digits at a small part of the cost, with an error estimate to match."""
-    ladder = _ladder(*_ROUGH, problem.track.closed)
-    answer = climb(problem, ladder, ladder.basis)
-    return _mesh(dataclasses.replace(problem, tolerance=_ROUGH_TOLERANCE), answer)
+def reference_mesh(problem: Problem, rough: bool = False) -> Mesh:
+    """The first march alone, to measure other results by. A rough one costs a fifth as much."""
+    method = AngleMarch(max_nodes=_CLOSED.nodes)
+    basis = _ROUGH.basis(problem.table.closed)
+    scheme = whole_caustic(problem, _ROUGH, basis) if rough else method.scheme(problem)
+    return method.mesh(problem, march(scheme))
 
 
-@functools.lru_cache(maxsize=16)
-def _ladder(size: int, degrees: tuple[float, ...], num_steps: int, closed: bool) -> Ladder:
-    return Ladder(Basis(size | closed, closed), degrees, num_steps)
-
-
-def _mesh(problem: Problem, answer: Answer) -> Mesh:
-    start, v_max, num_v = problem.start, problem.v_max, problem.num_v
-    dx, dy = chart.to_plane(answer.local, start, problem.track.side, v_max)
-    rows = chart.next_rows(num_v)
-    error = answer.error * chart.unit(start, v_max)[None]
-    along, across = lax.stop_gradient(answer.local)
-    trusted = answer.error <= problem.tolerance * jnp.sqrt(along**2 + across**2)
-    return Mesh(
-        x=start.x[None] + chart.to_mesh_rows(dx, num_v),
-        y=start.y[None] + chart.to_mesh_rows(dy, num_v),
-        error=error[rows] * real(chart.mesh_sigma(num_v)[:, None] ** 2),
-        trusted=trusted[rows],
-        chart=answer.chart,
-        regularisation={"degree": answer.degree[rows]},
-        status=jnp.int32(Status.SUCCESS),
-    )
+@compiled
+def _finer(problem: Problem, first: Shadow, *, columns: Basis) -> Shadow:
+    if problem.table.closed:
+        resolution = Resolution(columns.size, rising_degrees(columns.size), _WINDOW.steps)
+        scheme = whole_caustic(problem, resolution, columns)
+        # A gradient keeps only the state after each step.
+        second = march(scheme._replace(step=jax.checkpoint(scheme.step, prevent_cse=False)))
+    else:
+        second = in_windows(problem, _WINDOW, columns)
+    return select(second.mean_error < first.mean_error, second, first)

@@ -1,54 +1,59 @@
-"""What a method is given, what it returns, and the loop that every method runs."""
+"""What a method is given and what it returns. A method is a start and a step."""
 
 import abc
-import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxeik._jax import Closure, scalar
+from jaxeik._jax import Closure, scalar, scan
 from jaxeik.caustic.table import CurveTable, Frame
-from jaxeik.errors import check_positive
+from jaxeik.errors import check_positive, describe
 from jaxeik.media.medium import Medium
-
-State = TypeVar("State")
-
-TOLERANCE = 0.01
-_STEPS_KEPT = 256  # for the backward pass; a longer march recomputes them in blocks
+from jaxeik.status import Status
 
 
 class Problem(eqx.Module):
-    """A caustic and the mesh to fill."""
+    """A caustic, and the mesh to fill."""
 
-    track: CurveTable
+    table: CurveTable
     medium: Medium
     curve: Closure | None  # only for a method that `needs_curve`
     start: Frame  # the caustic at the mesh's columns
-    v_max: jax.Array
+    v_max: Float[Array, ""]
     num_v: int = eqx.field(static=True)
-    # The largest error to trust, as a fraction of the distance from the caustic.
-    tolerance: float = eqx.field(static=True, default=TOLERANCE)
-    # No batch or derivative will be made of this march. The method may also skip work that is
-    # seldom needed, and say so in `Mesh.unfinished`.
-    untraced: bool = eqx.field(static=True, default=False)
+
+
+class Scheme(NamedTuple):
+    """A march into the shadow: `state, output = step(state, input)` for each of the inputs."""
+
+    start: Any
+    step: Callable[[Any, Any], tuple[Any, Any]]
+    inputs: Any
+    finish: Callable[[Any], Any] = lambda outputs: outputs
+
+
+def march(scheme: Scheme) -> Any:
+    """The one loop that runs every method."""
+    return scheme.finish(scan(scheme.step, scheme.start, scheme.inputs))
 
 
 class Mesh(NamedTuple):
-    """A method's answer. The first four have shape (num_v, num_u)."""
+    """A method's answer: the points where w = u + iv."""
 
-    x: jax.Array
-    y: jax.Array
-    error: jax.Array  # the method's own; `solve` adds the caustic's
-    trusted: jax.Array
-    chart: jax.Array | None  # see chart.py; None if the mesh is all that the method knows
-    regularisation: dict[str, jax.Array]
-    status: jax.Array  # a failure that `trusted` does not explain, else SUCCESS
-    unfinished: jax.Array | None = None
+    x: Float[Array, "num_v num_u"]
+    y: Float[Array, "num_v num_u"]
+    regularisation: dict[str, Array]
+    # The method's own error. If None, `solve` measures it against an angle march.
+    error: Float[Array, "num_v num_u"] | None = None
+    # v |dz/dv|, by which an error in z is an error in v. It goes with `error`.
+    stride: Float[Array, "num_v num_u"] | None = None
+    sound: Bool[Array, "num_v num_u"] | bool = True  # False where the method knows that it failed
+    displacement: Float[Array, "2 rows columns"] | None = None  # see displacement.py
+    status: Int[Array, ""] | Status = Status.SUCCESS  # a failure of the march as a whole
 
 
 class Method(eqx.Module):
@@ -56,12 +61,22 @@ class Method(eqx.Module):
 
     # The continuous parameters. Each is a field that lies in (0, bound], or None for automatic.
     bounds: ClassVar[dict[str, float]] = {}
-    needs_curve: ClassVar[bool] = False
+    # The largest error of a valid node, as a fraction of its distance from the caustic.
+    tolerance: ClassVar[float] = 0.01
+    needs_curve: ClassVar[bool] = False  # whether it reads the formulas, not just their tables
     can_fold: ClassVar[bool] = True  # whether `solve` must look for folds in its mesh
 
     @abc.abstractmethod
-    def march(self, problem: Problem) -> Mesh:
-        """Fill the mesh. Pure; only faults in static things, such as sizes, may raise."""
+    def scheme(self, problem: Problem) -> Scheme:
+        """The start and the step. Only faults in static things, such as sizes, may raise."""
+
+    def refine(self, problem: Problem, result: Any) -> Any:
+        """A better result where the march's falls short. It is not compiled unless it is used."""
+        return result
+
+    @abc.abstractmethod
+    def mesh(self, problem: Problem, result: Any) -> Mesh:
+        """The mesh that the march's result describes."""
 
     def explicit(self, num_u: int) -> Self:
         """The method with a number for each automatic parameter: where calibration starts."""
@@ -80,14 +95,5 @@ class Method(eqx.Module):
         check_positive(name, value, self.bounds[name])
         return number
 
-
-def scan(step: Callable[[State, Any], tuple[State, Any]], start: State, inputs: Any) -> Any:
-    """The stacked outputs of `step` over `inputs`, with bounded memory for the gradient."""
-    count = len(jax.tree.leaves(inputs)[0])
-    if count <= _STEPS_KEPT:
-        return lax.scan(step, start, inputs)[1]
-    size = math.isqrt(count)
-    blocks = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
-    block = jax.checkpoint(lambda state, inputs: lax.scan(step, state, inputs), prevent_cse=False)
-    _, outputs = lax.scan(block, start, jax.tree.map(lambda a: a[blocks], inputs))
-    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], outputs)
+    def __repr__(self) -> str:
+        return describe(type(self).__name__, **vars(self))

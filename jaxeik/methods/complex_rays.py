@@ -8,19 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxeik._jax import Closure, at_least, epsilon, real
+from jaxeik._jax import Closure, at_least, epsilon, real, scan
 from jaxeik._jax.complexify import obstacle
 from jaxeik.caustic.table import Frame
 from jaxeik.errors import check_count
 from jaxeik.media.medium import Medium
-from jaxeik.methods import chart, shooting
-from jaxeik.methods.base import TOLERANCE, Mesh, Method, Problem, scan
+from jaxeik.methods import displacement, shooting
+from jaxeik.methods.base import Mesh, Method, Problem, Scheme
 from jaxeik.methods.shooting import Hit, Scene, Target
 from jaxeik.numerics.chebyshev import ClenshawCurtis
 from jaxeik.numerics.spectral import Basis
 from jaxeik.status import Status
 
-_LEADING = 1j * chart.ACROSS_ON_CAUSTIC
+TOLERANCE = Method.tolerance
+_LEADING = 1j * displacement.ACROSS_ON_CAUSTIC
 _MAX_SURPRISE = 0.5  # in steps of the scan; a root further from its forecast may be another
 
 
@@ -44,36 +45,38 @@ class ComplexRays(Method):
     needs_curve: ClassVar[bool] = True
 
     def __init__(
-        self, num_points: int | None = None, *, max_nodes: int = chart.NUM_COLUMNS
+        self, num_points: int | None = None, *, max_nodes: int = displacement.NUM_COLUMNS
     ) -> None:
         if num_points is not None:
             check_count("num_points", num_points, 9, 257)
-        check_count("max_nodes", max_nodes, 17, chart.MAX_COLUMNS)
+        check_count("max_nodes", max_nodes, 17, displacement.MAX_COLUMNS)
         self.num_points, self.max_nodes = num_points, int(max_nodes)
 
-    def march(self, problem: Problem) -> Mesh:
+    def scheme(self, problem: Problem) -> Scheme:
+        return Scheme((), lambda state, _: (state, ()), np.arange(1))
+
+    def mesh(self, problem: Problem, result: Any) -> Mesh:
         start, num_v, num_u = problem.start, problem.num_v, len(problem.start.x)
         if problem.curve is None or not_analytic(problem.curve, problem.medium):
             blank = jnp.full((num_v, num_u), jnp.nan)
-            return Mesh(blank, blank, blank, blank > 0, None, {}, jnp.int32(Status.NOT_ANALYTIC))
+            return Mesh(blank, blank, {}, blank, status=Status.NOT_ANALYTIC)
         index = problem.medium.source if isinstance(problem.medium.source, Closure) else None
         rule = ClenshawCurtis(self.num_points or (17 if index is None else 25))
-        scene = Scene(problem.curve, index, problem.track.side, rule)
+        scene = Scene(problem.curve, index, problem.table.side, rule)
         on_chart, on_mesh = _solve_nodes(problem, scene, self.max_nodes | 1)
 
         local = jnp.stack([on_mesh.local.real, on_mesh.local.imag])
-        dx, dy = chart.to_plane(local, start, problem.track.side, problem.v_max)
-        squares = real(chart.mesh_sigma(num_v)[1:, None] ** 2)
-        error = on_mesh.error * squares * chart.unit(start, problem.v_max)[None]
+        dx, dy = displacement.to_plane(local, start, problem.table.side, problem.v_max)
+        squares = real(displacement.mesh_sigma(num_v)[1:, None] ** 2)
+        error = on_mesh.error * squares * displacement.unit(start, problem.v_max)[None]
         rows = _below(_LEADING, on_chart)
         return Mesh(
             x=start.x[None] + _below(0, squares * dx),
             y=start.y[None] + _below(0, squares * dy),
             error=lax.stop_gradient(_below(0, error)),
-            trusted=_below(True, on_mesh.trusted),
-            chart=jnp.stack([rows.real, rows.imag]),
+            sound=_below(True, on_mesh.trusted),
+            displacement=jnp.stack([rows.real, rows.imag]),
             regularisation={},
-            status=jnp.int32(Status.SUCCESS),
         )
 
 
@@ -101,17 +104,17 @@ class _Nodes(NamedTuple):
 def _solve_nodes(problem: Problem, scene: Scene, num_columns: int) -> tuple[jax.Array, _Nodes]:
     """Scan the chart's rows down all columns, then aim at the mesh's rows from between them."""
     num_v, num_u = problem.num_v, len(problem.start.x)
-    extra = problem.track.at_progress(Basis(num_columns, problem.track.closed).nodes)
+    extra = problem.table.at_lazutkin(Basis(num_columns, problem.table.closed).nodes)
     columns = jax.tree.map(lambda *parts: jnp.concatenate(parts), problem.start, extra)
-    rows, row_share = _targets(problem, scene, columns, chart.SIGMA[1:])
-    nodes, share = _targets(problem, scene, problem.start, chart.mesh_sigma(num_v)[1:])
+    rows, row_share = _targets(problem, scene, columns, displacement.SIGMA[1:])
+    nodes, share = _targets(problem, scene, problem.start, displacement.mesh_sigma(num_v)[1:])
     frozen = lax.stop_gradient(scene)
 
     scanned, alive = _scan_depths(frozen, lax.stop_gradient(rows))
     guide, guide_rows, guide_share = jax.tree.map(
         lambda a: a[:, :num_u], (scanned, rows, row_share)
     )
-    next_row = chart.next_rows(num_v)[1:] - 1
+    next_row = displacement.next_rows(num_v)[1:] - 1
     guess = jnp.where(alive[next_row, :num_u], _between_rows(guide.launch, num_v), jnp.nan)
     hit = shooting.in_blocks(
         lambda *a: shooting.aim(frozen, *a), lax.stop_gradient(nodes), guess, guide.rate[next_row]
@@ -128,8 +131,8 @@ def _solve_nodes(problem: Problem, scene: Scene, num_columns: int) -> tuple[jax.
 
     # A path that has swept over a weak singularity stays wrong, though it looks smooth again.
     _, earlier = _local(guide, guide_rows, guide_share, alive[:, :num_u])
-    earlier = lax.cummax(_below(0, earlier) * real(chart.SIGMA[:, None] ** 2))[next_row]
-    error = jnp.maximum(error, earlier / real(chart.mesh_sigma(num_v)[1:, None] ** 2))
+    earlier = lax.cummax(_below(0, earlier) * real(displacement.SIGMA[:, None] ** 2))[next_row]
+    error = jnp.maximum(error, earlier / real(displacement.mesh_sigma(num_v)[1:, None] ** 2))
     # A column that has turned back towards the caustic has gone round a focus.
     forward = jnp.cumsum(guide.heading.real <= 0, axis=0) == 0
     trusted = landed & (hit.heading.real > 0) & _below(True, forward)[next_row]
@@ -144,7 +147,7 @@ def _targets(
     Rounding grows as the angle chi falls to zero, so the shallowest nodes are aimed deeper.
     """
     deepest = jnp.cbrt(3 * frame.curvature * problem.v_max)  # chi, to leading order
-    nearby = jnp.maximum(deepest / 4, frame.curvature * problem.track.length / 50)
+    nearby = jnp.maximum(deepest / 4, frame.curvature * problem.table.length / 50)
     wanted = real(sigma[:, None]) * deepest[None]
     chi = at_least(wanted, lax.stop_gradient(jnp.minimum(2 * epsilon() ** 0.25, nearby))[None])
     length = chi / (frame.curvature * frame.index)[None]
@@ -171,7 +174,7 @@ def _scan_depths(scene: Scene, rows: Target) -> tuple[Hit, jax.Array]:
         return (jnp.concatenate([history, launch[None]]), hit.rate), (hit, alive)
 
     recent = jnp.full((4, rows.x.shape[1]), 1j, jnp.result_type(complex))
-    return scan(step, (recent, 1j * recent[0]), (real(np.arange(1, chart.NUM_ROWS)), rows))
+    return scan(step, (recent, 1j * recent[0]), (real(np.arange(1, displacement.NUM_ROWS)), rows))
 
 
 def _sound(hit: Hit, guess: jax.Array, row: jax.Array) -> jax.Array:
@@ -182,9 +185,9 @@ def _sound(hit: Hit, guess: jax.Array, row: jax.Array) -> jax.Array:
 def _between_rows(launch: jax.Array, num_v: int) -> jax.Array:
     """Interpolate from the chart's rows to the mesh's. The real part is odd in sigma."""
     launch = _below(1j, jnp.where(jnp.isfinite(launch), launch, 0))
-    odd = chart.to_mesh_rows(launch.real * real(chart.SIGMA[:, None]), num_v)[1:]
-    even = chart.to_mesh_rows(launch.imag, num_v)[1:]
-    sigma = real(chart.mesh_sigma(num_v)[1:, None])
+    odd = displacement.to_mesh_rows(launch.real * real(displacement.SIGMA[:, None]), num_v)[1:]
+    even = displacement.to_mesh_rows(launch.imag, num_v)[1:]
+    sigma = real(displacement.mesh_sigma(num_v)[1:, None])
     return lax.complex(odd / sigma**3, even / sigma**2)
 
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxeik._jax import solve_definite
 from jaxeik.errors import InputError, check_count, check_positive, is_concrete
-from jaxeik.numerics.definite import solve_definite
 from jaxeik.numerics.samples import as_floats, as_interval, as_number, as_samples, sum_at_points
 
 MAX_POINTS = 10_000  # one dense matrix of this order takes 0.8 GB

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxeik._jax import einsum, epsilon, matmul, real
+from jaxeik._jax import einsum, matmul, real
 from jaxeik.numerics import chebyshev, roots
 
 ORDER = 16
 NODES = chebyshev.zeros(ORDER)
-_MAX_NEWTON_STEPS = 6
+_NEWTON_STEPS = 6  # a fixed number, so that a GPU need not ask the host when to stop
 
 Place = tuple[jax.Array, jax.Array]
 
@@ -34,13 +34,18 @@ def at_nodes(table: jax.Array) -> jax.Array:
     return values.reshape(-1, *table.shape[2:])
 
 
-def integrate(table: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The table of the running integral, and its values at the panels' edges."""
+def integrate(tables: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The running integrals of (count, panels, ORDER) tables, and their values at the edges."""
     integral = chebyshev.integral(ORDER)[:ORDER]
-    integral[0] -= chebyshev.synthesis(np.array(-1.0), ORDER)[0] @ integral
-    within = matmul(table, real(integral.T))
-    edges = matmul(real(np.tri(len(table) + 1, len(table), -1)), within.sum(axis=1))
-    return within + edges[:-1, None] * real(np.eye(1, ORDER)), edges
+    integral[0] -= chebyshev.synthesis(np.array([-1.0]), ORDER)[0] @ integral
+    within, count = matmul(tables, real(integral.T)), tables.shape[1]
+    edges = matmul(within.sum(axis=-1), real(np.tri(count + 1, count, -1).T))
+    return within + edges[:, :-1, None] * real(np.eye(1, ORDER)[None]), edges
+
+
+def total(values: jax.Array) -> jax.Array:
+    """Each panel's integral of a function with these (..., ORDER) values at `NODES`."""
+    return matmul(values, real(chebyshev.integral(ORDER).sum(axis=0) @ chebyshev.analysis(NODES)))
 
 
 def truncation(table: jax.Array) -> jax.Array:
@@ -48,11 +53,9 @@ def truncation(table: jax.Array) -> jax.Array:
     return jnp.abs(table[..., -2:]).sum(axis=-1)
 
 
-def jumps(table: jax.Array, periodic: bool) -> jax.Array:
-    """The step at the start of each panel."""
-    starts = table[..., ::2].sum(axis=-1) - table[..., 1::2].sum(axis=-1)
-    steps = jnp.abs(starts - jnp.roll(table.sum(axis=-1), 1, axis=-1))
-    return steps if periodic else steps.at[..., 0].set(0)
+def ends(table: jax.Array) -> jax.Array:
+    """The values at the start of each panel, and at its end."""
+    return einsum("ek,...k->e...", real(chebyshev.synthesis(np.array([-1.0, 1.0]), ORDER)), table)
 
 
 def evaluate(table: jax.Array, place: Place) -> jax.Array:
@@ -68,11 +71,11 @@ def invert(table: jax.Array, edges: jax.Array, fractions: jax.Array) -> Place:
     guess = 2 * (target - edges[panel]) / (edges[panel + 1] - edges[panel]) - 1
     problem = table[panel].T, target
 
-    def step(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def step(_: int, x: jax.Array) -> jax.Array:
         (change,), _ = roots.newton_step(lambda x: _miss(lax.stop_gradient(problem), x), x)
-        return jnp.clip(x + change, -1, 1), jnp.abs(change) < epsilon() ** 0.5
+        return jnp.clip(x + change, -1, 1)
 
-    root = roots.iterate(step, lax.stop_gradient(guess), _MAX_NEWTON_STEPS)
+    root = lax.fori_loop(0, _NEWTON_STEPS, step, lax.stop_gradient(guess))
     # The ends are known, even where the slope is zero.
     root = jnp.where(fractions <= 0, -1, jnp.where(fractions >= 1, 1, root))
     return panel, roots.implicit(_miss, problem, (root,), True)[0]

@@ -25,9 +25,10 @@ def iterate(step: Callable[[State], tuple[State, jax.Array]], guess: State, most
         state, settled = step(carry[1])
         return carry[0] + 1, state, jnp.all(settled)
 
-    return lax.while_loop(lambda carry: (carry[0] < most) & ~carry[2], advance, (0, guess, False))[
-        1
-    ]
+    def unfinished(carry: tuple[Any, State, Any]) -> jax.Array:
+        return (carry[0] < most) & ~carry[2]
+
+    return lax.while_loop(unfinished, advance, (0, guess, False))[1]
 
 
 def newton_step(equation: Callable[..., Vector], *unknowns: jax.Array) -> tuple[Vector, Matrix]:

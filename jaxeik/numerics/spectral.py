@@ -6,6 +6,7 @@ grows with the degree, at the rate that keeps the map's own error at rounding le
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -86,10 +87,15 @@ class Basis:
         orthogonal, triangle = np.linalg.qr(values)
         return np.linalg.solve(triangle, orthogonal.T), slopes, order
 
-    def differentiation(self, degree: float) -> np.ndarray:
-        """The derivative at the nodes, without the modes above `degree`."""
-        analysis, synthesis, order = self.modes(degree)
-        return synthesis * low_pass(order, degree) @ analysis
+    def differentiation(self, degrees: tuple[float, ...]) -> np.ndarray:
+        """For each cut-off, the matrix of the derivative without the modes above it."""
+        return np.stack([_differentiation(self, degree) for degree in degrees])
+
+
+@functools.lru_cache(maxsize=128)
+def _differentiation(basis: Basis, degree: float) -> np.ndarray:
+    analysis, synthesis, order = basis.modes(degree)
+    return synthesis * low_pass(order, degree) @ analysis
 
 
 def low_pass(order: Any, degree: Any) -> Any:

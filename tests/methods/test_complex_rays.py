@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import jaxeik as je
 from jaxeik.examples.exact import Formulas
 from jaxeik.media.medium import as_medium
-from jaxeik.methods import chart
+from jaxeik.methods import displacement
 from jaxeik.numerics.spectral import Basis
 
 SIZES = {"num_u": 21, "num_v": 10}
@@ -128,14 +128,14 @@ def test_the_column_that_meets_a_branch_point_ends_there():
 def test_the_chart_holds_the_same_shadow():
     caustic = plain(table_of("catenary"), -1.5, 1.5)
     frame = jax.device_get(
-        jax.jit(lambda track: track.at_progress(Basis(chart.NUM_COLUMNS, False).nodes))(
+        jax.jit(lambda track: track.at_lazutkin(Basis(displacement.NUM_COLUMNS, False).nodes))(
             caustic._table
         )
     )
-    exact = catenary_shadow(frame.u, 0.45 * chart.SIGMA**3)
-    along, across = solve(caustic, 0.45)._chart
+    exact = catenary_shadow(frame.u, 0.45 * displacement.SIGMA**3)
+    along, across = solve(caustic, 0.45)._displacement
     unit = 0.45 / np.cbrt(0.45 * frame.curvature) * as_complex(frame.tangent_x, frame.tangent_y)
-    shift = chart.SIGMA[:, None] ** 2 * unit * as_complex(along, across)
+    shift = displacement.SIGMA[:, None] ** 2 * unit * as_complex(along, across)
     assert_allclose(shift, exact - exact[:1], atol=1e-10)
 
 

@@ -1,13 +1,13 @@
-"""The chart: the shadow in variables that are smooth right up to the caustic.
+"""The scaled displacement: the shadow in variables that are smooth right up to the caustic.
 
 With sigma = (v / v_max)^(1/3), a point of the shadow is
 
     caustic(u) + sigma^2 * unit(u) * (along * tangent + across * normal),
 
 where the normal points into the shadow and unit = v_max / (n * (curvature * v_max)^(1/3)).
-A chart holds `along` and `across`, shape (2, NUM_ROWS, columns). Its rows are even in sigma,
-and its columns are the nodes of a `Basis` in the progress. Both are even functions of sigma,
-and start from 0 and `ACROSS_ON_CAUSTIC`.
+`along` and `across` are even functions of sigma, and start from 0 and `ACROSS_ON_CAUSTIC`. They
+are held with shape (2, NUM_ROWS, columns), on the rows `SIGMA` and at the nodes of a `Basis` in
+Lazutkin's coordinate.
 """
 
 import functools
@@ -57,17 +57,17 @@ def mesh_sigma(num_v: int) -> np.ndarray:
 
 
 def to_mesh_rows(values: jax.Array, num_v: int) -> jax.Array:
-    """sigma^2 times the values on the chart's rows, at the rows of a mesh."""
+    """sigma^2 times the values on the rows `SIGMA`, at the rows of a mesh."""
     return matmul(real(_row_weights(num_v)), values)
 
 
 def next_rows(num_v: int) -> np.ndarray:
-    """For each row of a mesh, the first row of the chart that is at least as deep."""
+    """For each row of a mesh, the first of the rows `SIGMA` that is at least as deep."""
     return _next_row(mesh_sigma(num_v))
 
 
 def row_error(values: jax.Array) -> jax.Array:
-    """What rounding, and interpolation between rows, add to the error of a chart."""
+    """What rounding, and interpolation between rows, add to the error of a displacement."""
     remainder = matmul(real(_remainder()), values)
     return jnp.abs(remainder[0]) + jnp.abs(remainder[1]) + 30 * epsilon()
 

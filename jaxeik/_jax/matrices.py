@@ -1,0 +1,51 @@
+"""Matrix products and solves, written the way that XLA does them well."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import sequential_vmap
+from jax.scipy.linalg import cho_solve
+
+from jaxeik._jax.arrays import einsum, matmul
+
+
+class RealMatrix(NamedTuple):
+    """A real matrix for complex vectors. JAX would make it complex, at four times the cost."""
+
+    entries: jax.Array
+
+    def __matmul__(self, z: jax.Array) -> jax.Array:
+        parts = matmul(jnp.stack([z.real, z.imag]), self.entries.T)
+        return lax.complex(parts[0], parts[1])
+
+
+def block_product(blocks: jax.Array) -> Callable[[jax.Array], jax.Array]:
+    """The function that multiplies each of some rows by its own matrix, for use in a loop."""
+    # Transposed here, once: XLA takes four times as long over a small transposed matrix.
+    transposed = lax.optimization_barrier(blocks.swapaxes(1, 2))
+    return lambda rows: einsum("bi,bij->bj", rows, transposed)
+
+
+def solve_definite(matrix: jax.Array, right: jax.Array) -> jax.Array:
+    """Solve one positive definite system. Use vmap for many: see `_in_turn_on_cpu`."""
+    cholesky = functools.partial(jnp.linalg.cholesky, symmetrize_input=False)
+    factor = _in_turn_on_cpu(cholesky, lax.stop_gradient(matrix))
+    return lax.custom_linear_solve(
+        functools.partial(matmul, matrix),
+        right.astype(jnp.result_type(matrix, right)),
+        lambda _, b: _in_turn_on_cpu(lambda factor, b: cho_solve((factor, True), b), factor, b),
+        symmetric=True,
+    )
+
+
+def _in_turn_on_cpu(function: Callable[..., jax.Array], *arrays: jax.Array) -> jax.Array:
+    """Under vmap, call LAPACK for one member at a time.
+
+    A batched call waits for XLA's thread pool from inside it. As many such calls at once as
+    there are cores, which a gradient soon makes, wait for ever (jaxlib 0.10.2).
+    """
+    return lax.platform_dependent(*arrays, cpu=sequential_vmap(function), default=function)
