@@ -5,40 +5,78 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxeik.errors import InputError
 from jaxeik.files.source import read_source
-from jaxeik.files.table import ArrayTable, Table
+from jaxeik.files.table import ArrayTable, Table, words
 from jaxeik.files.text import TextTable, check_row_count
 from jaxeik.storage import PathLike
 
 MAX_POINTS = 2_000_000
+_LEAST_SIDEWAYS = 5  # two rows with fewer columns may as well be two points
+_ROUNDING = 1e-3  # of the points' extent: how far a written total may be from the true one
+_FAR = 3  # times the usual step between points
 
 _CHOOSE = "choose x and y by name or position with `columns`, such as 0,1"
-_NOT_A_COORDINATE = ("index", "idx", "id", "no", "row", "theta", "phi", "angle", "θ", "φ")
+_NOT_A_COORDINATE = ("index", "idx", "id", "no", "row", "label", "theta", "phi", "angle", "θ", "φ")
 
 
-def read_points(path: PathLike, columns: Sequence[int | str] | str | None = None) -> np.ndarray:
-    """The points in a text, .npy or .npz file, as float64 of shape (K, 2), in the file's order.
+def read_points(
+    path: PathLike, columns: Sequence[int | str] | str | None = None
+) -> Float[np.ndarray, "n 2"]:
+    """The points in a text, .npy or .npz file, as float64, in the file's order.
 
     `columns` chooses x and y, each by name or by position from 0: ("X", "Z"), (1, 2) or "1,2".
     By default they are the columns named x and y, or else the only two that hold numbers.
-    Whatever is damaged or ambiguous raises an InputError that names the line.
+    Coordinates stored as rows count as columns. Whatever is damaged or ambiguous raises an
+    InputError that names the line, and a skipped line that might be data gives a warning.
+
+    >>> np.savetxt("arc.csv", [[0, 1], [2, 3]], delimiter=",", header="y,x")
+    >>> je.read_points("arc.csv").tolist()
+    [[1.0, 0.0], [3.0, 2.0]]
     """
+    points, table = read_points_and_table(path, columns)
+    table.warn_of_skipped()
+    return points
+
+
+def read_points_and_table(
+    path: PathLike, columns: Sequence[int | str] | str | None
+) -> tuple[np.ndarray, Table]:
+    """As `read_points`, but what is skipped is left in the table, for the caller to report."""
     source, content = str(path), read_source(path)
     table: Table
     if isinstance(content, str):
         table = TextTable(source, content, MAX_POINTS)
+        table = table.turned() if _is_sideways(table) else table
     else:
         array = _from_archive(source, content) if isinstance(content, dict) else content
-        sideways = array.ndim == 2 and array.shape[0] == 2 < array.shape[1] and columns is None
+        least = 3 if columns is None else _LEAST_SIDEWAYS
+        sideways = array.ndim == 2 and len(array) == 2 and array.shape[1] >= least
         table = ArrayTable(source, array.T if sideways else array)
     check_row_count(source, table.num_rows, MAX_POINTS)
     chosen = _default_columns(table) if columns is None else _chosen_columns(table, columns)
+    if not isinstance(table, TextTable):
+        return table.numbers(chosen), table
+    table.drop_padding(chosen)
     points = table.numbers(chosen)
-    if isinstance(table, TextTable) and _starts_with_counts(table, chosen, points):
-        return points[1:]
-    return points
+    _refuse_a_total(table, points)
+    if _starts_with_counts(table, chosen, points):
+        table.skipped.append(("skipped the first row, which counts the points", False))
+        return points[1:], table
+    return points, table
+
+
+def _is_sideways(table: Table) -> bool:
+    """Whether each row is a coordinate: by the rows' labels, or since there are so few."""
+    if table.axes():
+        return False
+    labels = [words(label) for label in table.row_labels()]
+    if all(sum(axis in label for label in labels) == 1 for axis in "xy"):
+        return True
+    wide = len(table.numeric) >= max(_LEAST_SIDEWAYS, 2 * table.num_rows + 1)
+    return wide and 2 <= table.num_rows <= 3 and not table.named("x", loosely=True)
 
 
 def _from_archive(source: str, arrays: dict[str, np.ndarray]) -> np.ndarray:
@@ -58,6 +96,18 @@ def _from_archive(source: str, arrays: dict[str, np.ndarray]) -> np.ndarray:
 def _default_columns(table: Table) -> list[int]:
     if axes := table.axes():
         return axes
+    x, y = (table.named(axis, loosely=True) for axis in "xy")
+    if len(x) == len(y) > 1 and not set(x) & set(y):
+        curves = "; ".join(f"{i},{j} for {table.names[i][0]!r}" for i, j in zip(x, y, strict=True))
+        raise InputError(
+            f"{table.source} holds {len(x)} curves; choose x and y with `columns`: {curves[:200]}"
+        )
+    for axis, named, other in ("x", x, y), ("y", y, x):
+        if not named and len(other) > 1 and set(table.numeric) <= set(other):
+            raise InputError(
+                f"{table.source} has no {axis}: its numbers are in the columns {table.listing()}; "
+                "export both coordinates of each point"
+            )
     if len(table.numeric) != 2:
         raise InputError(
             f"{table.source} has numbers in {len(table.numeric)} of its columns "
@@ -96,6 +146,22 @@ def _chosen_columns(table: Table, columns: Sequence[int | str] | str) -> list[in
     return chosen
 
 
+def _refuse_a_total(table: Table, points: np.ndarray) -> None:
+    """Refuse a last row that stands apart and is the sum or the mean of the others."""
+    last, rest = points[-1], points[:-1]
+    if len(rest) < 4:
+        return
+    with np.errstate(over="ignore", invalid="ignore"):
+        steps = np.abs(np.diff(points, axis=0)).max(axis=1)
+        apart = steps[-1] / _FAR > np.median(steps) or (abs(last) > abs(rest).max(axis=0)).any()
+        for name, summary in ("sum", rest.sum(axis=0)), ("mean", rest.mean(axis=0)):
+            if apart and (abs(last - summary) < _ROUNDING * np.ptp(points, axis=0)).all():
+                raise InputError(
+                    f"{table.place(len(rest))} may be the {name} of the rows above; begin the "
+                    "line with #, or move it up if it is a point"
+                )
+
+
 def _starts_with_counts(table: TextTable, columns: list[int], points: np.ndarray) -> bool:
     """Whether the first row counts the others, as in Lednicer's airfoil files. Doubt raises."""
     cells, rest = [table.cell(0, column) for column in columns], points[1:]
@@ -103,7 +169,7 @@ def _starts_with_counts(table: TextTable, columns: list[int], points: np.ndarray
         return False
     with np.errstate(over="ignore"):
         steps = np.abs(np.diff(points, axis=0)).max(axis=1)
-    if steps[0] / 3 <= steps[1:5].max():
+    if steps[0] / _FAR <= steps[1:5].max():
         return False
     outside = points[0].max() / 2 > np.abs(rest).max()
     two_sides = points[0].min() > 1 and points[0].sum() == len(rest)

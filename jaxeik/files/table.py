@@ -2,6 +2,7 @@
 
 import abc
 import re
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,11 +13,18 @@ _UNIT = re.compile(r"\s*(\(.*\)|\[.*\])$")
 _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|[^\W\d_]+")
 
 
+def words(name: str) -> list[str]:
+    """The words of a column's name, in lower case, without a unit in brackets."""
+    return [word.casefold() for word in _WORD.findall(_UNIT.sub("", name))]
+
+
 class Table(abc.ABC):
     source: str
     num_rows: int
     names: list[list[str]]  # for each column, one name from each header row
     numeric: list[int]  # the columns that hold numbers
+    title: str = ""  # the text above the rows
+    skipped: list[tuple[str, bool]]  # what was passed over, and whether it might have been data
 
     @abc.abstractmethod
     def place(self, row: int) -> str:
@@ -36,6 +44,23 @@ class Table(abc.ABC):
             row, k = divmod(int(np.argmax(wrong)), len(columns))
             raise self.bad_cell(row, columns[k], "is not finite; correct it or remove the row")
         return values
+
+    def warn_of_skipped(self) -> None:
+        if doubtful := [note for note, might_be_data in self.skipped if might_be_data]:
+            warnings.warn(f"{self.source}: {'; '.join(doubtful)}", stacklevel=3)
+
+    def row_labels(self) -> list[str]:
+        """The first column, if it is text and the table is wider than it is long."""
+        if self.numeric[:1] in ([], [0]) or self.num_rows >= len(self.numeric):
+            return []
+        return [self.cell(row, 0) for row in range(self.num_rows)]
+
+    def turned(self) -> "Table":
+        """The table with its rows as columns, named by their labels."""
+        table = ArrayTable(self.source, self.numbers(self.numeric).T)
+        table.names = [[label.strip(" :=")] for label in self.row_labels()] or table.names
+        table.title, table.skipped = self.title, self.skipped
+        return table
 
     def bad_cell(self, row: int, column: int, complaint: str) -> InputError:
         shown = self.cell(row, column)[:40]
@@ -59,9 +84,7 @@ class Table(abc.ABC):
             lambda found: found == name,
             lambda found: found.casefold() == folded,
             lambda found: _UNIT.sub("", found).casefold() == folded,
-            lambda found: (
-                loosely and folded in map(str.casefold, _WORD.findall(_UNIT.sub("", found)))
-            ),
+            lambda found: loosely and folded in words(found),
         ]
         for matches in readings:
             if columns := [k for k, names in enumerate(self.names) if any(map(matches, names))]:
@@ -92,7 +115,7 @@ class ArrayTable(Table):
                 f"{source} holds {array.dtype} of shape {array.shape}; "
                 "save a table of real numbers with one row for each point"
             )
-        self.source, self.num_rows = source, len(array)
+        self.source, self.num_rows, self.skipped = source, len(array), []
         if not self.num_rows:
             raise InputError(f"{source} holds no rows; save the data again")
         self.names = [[name] for name in fields] or [[] for _ in self._columns]

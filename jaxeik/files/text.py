@@ -1,13 +1,22 @@
 """Tables in text files."""
 
+import itertools
 import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from jaxeik.errors import InputError
-from jaxeik.files.cells import BLANKS, find_separator, is_number, split_cells, to_number
-from jaxeik.files.heading import column_names, resembles_data
+from jaxeik.files.lines import (
+    BLANKS,
+    Likeness,
+    column_names,
+    find_separator,
+    is_number,
+    likeness,
+    split_cells,
+    to_number,
+)
 from jaxeik.files.table import Table
 
 _MAX_LINE_LENGTH = 10**6
@@ -20,12 +29,24 @@ _COMMENT = re.compile(rf'\s*"?(?:{_HASH}|[%!](?![\d.,])|//|```)')
 _TRAILING_COMMENT = re.compile(rf"(?<=[\d.])\s+{_HASH}.*")
 _EMPTY = re.compile(r'[\s,;|"]*$')
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_A_WORD = re.compile(r"[^\W\d_eEdD]")  # any letter but an exponent's
+_TOTAL = r"(grand |sub-?)?totale?s?|sum(me?e?|a)?|gesamt|Σ"
+_STATISTIC = (
+    r"mean|average|avg|median|min(imum)?|max(imum)?|count|st\.? ?dev|std|mittelwert|moyenne"
+)
+_TOTAL_LABEL, _SUMMARY_LABEL = (
+    re.compile(rf'(^|[,;|\t])\s*"?({names})( ?\([^)]*\))?:?"?( +[-+.\d]| *[,;|\t])', re.IGNORECASE)
+    for names in (_TOTAL, f"{_TOTAL}|{_STATISTIC}")
+)
 
 REMOVE_OR_MARK = "correct it, or begin the line with # if it is no data"
 
 
 class TextTable(Table):
-    """Everything from the first row of numbers on is data, but for comments and blank rows."""
+    """The rows of numbers between a file's heading and any notes below.
+
+    A line beside the data that may be a damaged row counts as a row, so that reading it fails.
+    """
 
     def __init__(self, source: str, text: str, max_rows: int, has_corner: bool = False) -> None:
         """With `has_corner`, the first row may lack its first cell, as a matrix's axis does."""
@@ -55,11 +76,20 @@ class TextTable(Table):
         counts = [sum(is_number(row[column]) for row in rows) for column in range(width)]
         self.numeric = [column for column in range(width) if counts[column]]
         self.names = [[] for _ in range(width)]
-        self._lacks_corner = False
-        start = self._find_start(content, has_corner)
-        self._rows = content[start:]
-        self.num_rows = len(self._rows)
-        self._read_heading(content[:start], rows)
+        self._sample = [row for row in rows if sum(map(is_number, row)) > 1] or rows
+        self.skipped = []
+        self._has_corner = has_corner
+        start, stop = self._find_rows(content)
+        self._rows = content[start:stop]
+        self._read_heading(content[:start])
+        self._skip(content[stop:], "below the data", might_be_data=True)
+        self._drop_summaries_and_headings()
+        for edge in 0, self.num_rows - 1:
+            self._cells(edge)
+
+    @property
+    def num_rows(self) -> int:  # type: ignore[override]
+        return len(self._rows)
 
     def place(self, row: int) -> str:
         return f"{self.source}, line {self._rows[row] + 1}"
@@ -72,48 +102,79 @@ class TextTable(Table):
         first = self._rows[0]
         return first > 0 and self.num_rows > 1 and not self._lines[first + 1].strip()
 
-    def _find_start(self, content: list[int], has_corner: bool) -> int:
-        width = len(self.names)
-        for start, k in enumerate(content[:_MAX_HEADING_LINES]):
-            cells = split_cells(self._lines[k], self.separator)
-            if has_corner and len(cells) == width - 1 >= 3 and all(map(is_number, cells)):
-                self._lacks_corner = True
-                return start
-            if not has_corner and cells == ["", *map(str, range(width - 1))] and width > 2:
-                continue  # pandas numbers the columns that have no names
-            fits = len(cells) > self.numeric[-1] and not any(cells[width:])
-            if fits and sum(map(is_number, cells)) >= min(2, len(self.numeric)):
-                return start
-        raise InputError(
-            f"{self.source} has no row of {width} cells with numbers for x and y near its top; "
-            "write one point on each line, such as 1.5,2.25"
-        )
+    def drop_padding(self, columns: Sequence[int]) -> None:
+        """End the table where these columns do, as beside a longer curve."""
+        stop = self.num_rows
+        while stop > 1 and not any(self._cells(stop - 1)[column] for column in columns):
+            stop -= 1
+        self._skip(self._rows[stop:], "where x and y are empty", len(self.numeric) < 4)
+        del self._rows[stop:]
 
-    def _read_heading(self, heading: list[int], rows: list[list[str]]) -> None:
+    def _skip(self, lines: list[int], why: str, might_be_data: bool) -> None:
+        if lines:
+            more = f" and {len(lines) - 1:,} more" if len(lines) > 1 else ""
+            shown = self._lines[lines[0]].strip()[:40]
+            note = f"skipped line {lines[0] + 1} ({shown!r}){more}, {why}"
+            self.skipped.append((note, might_be_data))
+
+    def _likeness(self, k: int) -> Likeness:
+        return likeness(self._lines[k], self.separator, self._sample)
+
+    def _is_row(self, k: int) -> bool:
+        cells = split_cells(self._lines[k], self.separator)
+        fits = len(cells) > self.numeric[-1] and not any(cells[len(self.names) :])
+        return fits and sum(map(is_number, cells)) >= min(2, len(self.numeric))
+
+    def _lacks_corner(self, cells: list[str]) -> bool:
+        short = len(cells) == len(self.names) - 1 >= 3
+        return self._has_corner and short and all(map(is_number, cells))
+
+    def _find_rows(self, content: list[int]) -> tuple[int, int]:
+        """The places in `content` of the first row, and past the last, damaged or not."""
         width = len(self.names)
-        for k in reversed(heading):
-            line = self._lines[k]
+        numbered = ["", *map(str, range(width - 1))]  # as pandas names nameless columns
+        for start, k in enumerate(content[:_MAX_HEADING_LINES]):  # noqa: B007
+            cells = split_cells(self._lines[k], self.separator)
+            is_header = cells == numbered and width > 2 and not self._has_corner
+            if self._lacks_corner(cells) or (self._is_row(k) and not is_header):
+                break
+        else:
+            raise InputError(
+                f"{self.source} has no row of {width} cells with numbers for x and y near its "
+                "top; write one point on each line, such as 1.5,2.25"
+            )
+        stop = len(content)
+        while stop > start + 1 and not self._is_row(content[stop - 1]):
+            stop -= 1
+        while stop < len(content) and self._likeness(content[stop]) is Likeness.ROW:
+            stop += 1
+        for above in reversed(range(start)):
+            line = self._lines[content[above]]
             names = column_names(line, self.separator, width)
-            if line.strip().strip(self.separator) == str(self.num_rows):
+            if line.strip().strip(self.separator) == str(stop - start) or self._is_box(line):
                 continue
-            if names == ["", *map(str, range(width - 1))]:
-                break
-            if resembles_data(line, self.separator, rows):
-                cells = split_cells(line, self.separator)
-                if len(cells) == width and (bad := [c for c in cells if not is_number(c)]):
-                    raise InputError(
-                        f"{self.source}, line {k + 1}: {line.strip()[:60]!r} may be a title or "
-                        f"a row in which {bad[0][:40]!r} {_complaint(bad[0])}"
-                    )
-                raise InputError(
-                    f"{self.source}, line {k + 1}: {line.strip()[:60]!r} may be a title or a "
-                    f"damaged row; {REMOVE_OR_MARK}"
-                )
-            if names and {"x", "y"} <= {name[:1].lower() for name in names}:
-                break
-            if names and self.separator != BLANKS and all(names[c] for c in self.numeric):
+            if names != numbered and self._likeness(content[above]) is Likeness.ROW:
+                start = above
+            elif names and (
+                {"x", "y"} <= {name[:1].lower() for name in names}
+                or (self.separator != BLANKS and all(names[c] for c in self.numeric))
+            ):
                 break  # whatever stands above a header is no row of its table
+        return start, stop
+
+    def _is_box(self, line: str) -> bool:
+        """Whether a line has the limits x0, x1, y0, y1 of a box round the points, as for MSES."""
+        cells = split_cells(line, self.separator)
+        if len(self.names) != 2 or len(cells) != 4 or not all(map(is_number, cells)):
+            return False
+        x0, x1, y0, y1 = map(to_number, cells)
+        points = [map(to_number, row) for row in self._sample if all(map(is_number, row))]
+        return all(x0 < x < x1 and y0 < y < y1 for x, y in points)
+
+    def _read_heading(self, heading: list[int]) -> None:
+        width = len(self.names)
         above = [line for line in self._lines[: self._rows[0]] if re.search(r"\w", line)]
+        self.title = "\n".join(above)
         for line in above[-2:]:
             for column, name in enumerate(column_names(line, self.separator, width) or []):
                 self.names[column].append(name)
@@ -124,11 +185,45 @@ class TextTable(Table):
                     f"{self.source}, line {heading[-1] + 1} names {len(cells)} columns, but the "
                     f"rows have {width}; give each column one name"
                 )
+        titles = [k for k in heading if re.search(r"\d", self._lines[k])]
+        doubtful = [
+            k
+            for k in titles
+            if self._likeness(k) is Likeness.DOUBTFUL or self._is_box(self._lines[k])
+        ]
+        self._skip(doubtful or titles, "above the data", might_be_data=bool(doubtful))
+
+    def _drop_summaries_and_headings(self) -> None:
+        """Take out rows of totals, and the headings of further blocks of rows."""
+        lines, rows = self._lines, self._rows
+        worded = [k for k in rows if _A_WORD.search(lines[k])]
+        summaries = {k for k in worded if _TOTAL_LABEL.search(lines[k])}
+        summaries |= set(itertools.takewhile(lambda k: _SUMMARY_LABEL.search(lines[k]), rows[::-1]))
+        if len(summaries) == len(rows):  # then the word is the kind of every point
+            summaries.clear()
+        headings: set[int] = set()
+        top = self.title.splitlines()
+        for k in worded:
+            opens = k > rows[0] and (k - 1 in headings or _is_skipped(lines[k - 1]))
+            if (opens or lines[k] in top) and k not in summaries and self._is_heading(k):
+                headings.add(k)
+        self._skip(sorted(summaries), "a summary of other rows", might_be_data=True)
+        self._skip(sorted(headings), "a heading between rows", might_be_data=True)
+        if dropped := summaries | headings:
+            self._rows = [k for k in rows if k not in dropped] or rows
+
+    def _is_heading(self, k: int) -> bool:
+        """Whether a line is prose, or a header that keeps the columns in their order."""
+        if self._is_row(k) or self._likeness(k) is not Likeness.PROSE:
+            return False
+        names = column_names(self._lines[k], self.separator, len(self.names)) or []
+        moved = [set(self.named(name)) - {column} for column, name in enumerate(names) if name]
+        return not any(moved) and [name[:1].lower() for name in names] != ["y", "x"]
 
     def _cells(self, row: int) -> list[str]:
         line, width = self._lines[self._rows[row]], len(self.names)
         cells = split_cells(line, self.separator)
-        if row == 0 and self._lacks_corner:
+        if row == 0 and self._lacks_corner(cells):
             return ["", *cells]
         if len(cells) == width:
             return cells

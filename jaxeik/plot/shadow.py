@@ -189,7 +189,7 @@ def frame(axes: Axes, box: np.ndarray, title: str) -> None:
     axes.tick_params(labelsize=8)
     spans = np.ptp(box, axis=0)
     for name, share in zip(("x", "y"), spans / spans.max(), strict=True):
-        axes.locator_params(name, nbins=max(2, round(5 * share)))
+        axes.locator_params(name, nbins=max(2, round(5 * share)))  # type: ignore[arg-type]
     axes.set_xlabel("$x$", labelpad=1)
     axes.set_ylabel("$y$", labelpad=1)
 

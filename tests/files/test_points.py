@@ -71,7 +71,7 @@ def test_same_as_the_clean_file(read, content):
             for row in ["oops,0", "1.5,", "1.5", "n/a,n/a", "#N/A,#N/A", "nan,1", "1.5m,2m", "1 2"]
         ],
         *[(f"{row}\n{BLANK}", "line 1") for row in ["abc 2.5", "about 1.5 2", "1.5-2.5", "O.5 1"]],
-        (CLEAN + "total,3\n", "line 4: 'total' in column 0 is not a number"),
+        (CLEAN + "oops,3\n", "line 4: 'oops' in column 0 is not a number"),
         (CLEAN + "1,234.5,6\n", "line 4.*3 cell"),
         (CLEAN + '"1,234.5",6\n', "line 4.*thousands"),
         *[
@@ -79,7 +79,7 @@ def test_same_as_the_clean_file(read, content):
             for s in ";\t |"
             for big in ["1.234,5", "1 234,5", "1'234,5"]
         ],
-        ("x,y\n(2.5),1\n" + CLEAN, r"line 2.*'\(2.5\)' is not a number"),
+        ("x,y\n(2.5),1\n" + CLEAN, r"line 2.*'\(2.5\)' in column 0 .* is not a number"),
         (CLEAN + "1,\x002\n", "line 4 has a NUL"),
         (CLEAN + "1_0,2\n", "line 4"),
         (CLEAN + "10²,2\n", "line 4"),

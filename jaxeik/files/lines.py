@@ -1,0 +1,135 @@
+"""One line of text: its cells, its numbers, and whether it is a row, a header or prose."""
+
+import csv
+import enum
+import re
+from collections import Counter
+
+BLANKS = " "  # stands for any run of white space
+SEPARATORS = (";", "\t", ",", BLANKS, "|")  # on a tie, the earlier one wins
+
+_NUMBER = re.compile(
+    r"[-+]?(?:(?:\d+(?:\.\d*|,\d+)?|[.,]\d+)(?:[de][-+]?\d+)?|nan|inf(?:inity)?)", re.IGNORECASE
+)
+_PYTHON_SPELLING = str.maketrans(",dD", ".ee")
+_TWO_NUMBERS = re.compile(r"\d\s+[-+]?\d")
+_FIRM_SEPARATOR = re.compile(r'\d"? *[;\t|][ \t]*"?[-+]?[.,]?\d|,\d+ +[-+]?\d+,\d')
+_QUOTED_OR_BARE = re.compile(r'"[^"]*"(?!\S)|\S+')
+_MISSING = re.compile(r"n/?a|nan|null|none|missing|err(or)?|inf|\?+|\*+|#.*", re.IGNORECASE)
+_LIKE_A_NUMBER = re.compile(r"^\W*\d|^.?\.\d")
+_NO_COORDINATE = re.compile(  # a date, a time, a percentage, or a unit such as 1/m
+    r"\d{4}-\d\d-\d\d(T\S+)?|\d\d?[./]\d\d?[./]\d{4}|\d\d?/\d\d?/\d\d|\d\d?:\d\d\S*"
+    r"|(?<![\d.])[\d.]+ ?%|\b1/[^\W\d]+|[(\[]1[)\]]"
+)
+_SETTING = re.compile(r"\s*[^\W\d][^:=\d]*[:=]")  # "wavelength: 0.5"
+_NAME_AND_UNIT = re.compile(r'"[^"]*"|\S+(?:\s+(?:\([^)]*\)|\[[^\]]*\]|/\s+\S+))?')
+_LEAD_IN = re.compile(r"^\s*(?:[#%!]+|//)?\s*(?:(?:columns|fields|variables)\s*[:=]\s*)?", re.I)
+
+
+class Likeness(enum.Enum):
+    """How much a line looks like a row of its table."""
+
+    PROSE = enum.auto()
+    DOUBTFUL = enum.auto()  # a word and numbers, but not the table's kind of numbers
+    ROW = enum.auto()
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def to_number(cell: str) -> float:
+    """The value of a cell that `is_number`, with a comma taken as the decimal mark."""
+    return float(cell.translate(_PYTHON_SPELLING))
+
+
+def split_cells(line: str, separator: str) -> list[str]:
+    """The cells of a line, without their quotes and surrounding blanks."""
+    if '"' not in line:
+        cells = line.split(None if separator == BLANKS else separator)
+    elif separator == BLANKS:
+        cells = [cell.strip('"') for cell in _QUOTED_OR_BARE.findall(line)]
+    else:
+        try:
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        except csv.Error:
+            cells = [line]
+    return [cell.strip() for cell in cells]
+
+
+def find_separator(lines: list[str]) -> tuple[str, list[list[str]]]:
+    """The separator that finds most numbers in rows of one width, and those rows."""
+    best: tuple[int, str, list[list[str]]] = (0, BLANKS, [])
+    # Between digits, a semicolon or a tab never belongs to a number, and a comma often does.
+    # Nor does the blank in "1,5 2,5".
+    numeric = [line for line in lines if re.search(r"\d", line)]
+    has_firm = 2 * sum(map(bool, map(_FIRM_SEPARATOR.search, numeric))) > len(numeric)
+    for separator in SEPARATORS:
+        if separator == "," and has_firm:
+            continue
+        rows = [split_cells(line, separator) for line in lines]
+        counts = [sum(map(is_number, row)) for row in rows]
+        by_width: Counter[int] = Counter()
+        for row, count in zip(rows, counts, strict=True):
+            # The penalty breaks the tie in "0,5 1,5", where commas also find two numbers.
+            by_width[len(row)] += 4 * count - any(map(_TWO_NUMBERS.search, row))
+        # "1,5" alone is two whole numbers, since one column is of no use.
+        del by_width[1]
+        for width, total in by_width.most_common(1):
+            if total > best[0]:
+                kept = [row for row, n in zip(rows, counts, strict=True) if n and len(row) == width]
+                best = (total, separator, kept)
+    return best[1:]
+
+
+def column_names(line: str, separator: str, width: int) -> list[str] | None:
+    """The names in a header line, which may be a comment, if it has one for each column."""
+    for text in (line, _LEAD_IN.sub("", line))[:: -1 if line.strip()[0] in "#%!/" else 1]:
+        for candidate in dict.fromkeys([separator, *SEPARATORS]):
+            if candidate == BLANKS:
+                names = [name.strip("\"',") for name in _NAME_AND_UNIT.findall(text)]
+            else:
+                names = [name.strip("'") for name in split_cells(text, candidate)]
+            if len(names) >= width and not any(names[width:]):
+                return names[:width]
+    return None
+
+
+def likeness(line: str, separator: str, rows: list[list[str]]) -> Likeness:
+    """Whether a line may be a damaged row of the table that `rows` are taken from."""
+    if _SETTING.match(line):
+        return Likeness.PROSE
+    cells, labels = split_cells(line, separator), sum(not is_number(cell) for cell in rows[-1])
+    in_cells = separator != BLANKS and len(cells) > 1 and any(map(is_number, cells))
+    if in_cells and (len(cells) == len(rows[-1]) or is_number(cells[0])):
+        return Likeness.ROW
+    gaps = r'[^\s;|"]+' if separator == BLANKS and "," in "".join(rows[-1]) else r'[^\s,;|"]+'
+    tokens = re.findall(gaps, _NO_COORDINATE.sub(" ", line))
+    numbers = [token for token in tokens if _LIKE_A_NUMBER.search(token)]
+    missing = [token for token in tokens if _MISSING.fullmatch(token) and token.strip("*")]
+    words = [token for token in tokens if token.lstrip("*(")[:1].isalpha() and token not in numbers + missing]
+    if not words:
+        return Likeness.ROW if numbers or missing else Likeness.PROSE
+    wordy = len(words) > 1 + labels or len(tokens) > 1 + len(rows[-1]) + labels
+    if wordy and not all(map(is_number, tokens[:2])):
+        return Likeness.PROSE
+    known = [cell for row in rows for cell in row if is_number(cell)]
+    found = {_number_likeness(token, known) for token in numbers}
+    if re.search(r"\d\.\d", " ".join(tokens)):
+        found.add(Likeness.DOUBTFUL)
+    return max(found, key=lambda level: level.value, default=Likeness.PROSE)
+
+
+def _number_likeness(token: str, cells: list[str]) -> Likeness:
+    """A number such as that of "NACA 2412" or "Figure 3" is prose."""
+    if not is_number(token) or re.match(r"0\d", token):
+        return Likeness.PROSE
+    value, values = to_number(token), list(map(to_number, cells))
+    low, high = min(values), max(values)
+    if token.isdecimal():
+        padded = len(cells) >= 10 and any(re.search(r"[.,]\d*0($|[de])", c, re.I) for c in cells)
+        if value > 10 + 3 * max(high, -low) or (
+            padded and all(re.search("[.,]", c) for c in cells)
+        ):
+            return Likeness.PROSE
+    return Likeness.ROW if abs(value - (low + high) / 2) <= high - low else Likeness.DOUBTFUL
