@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxeik._jax import compiled, is_staged
+from jaxeik._jax import compiled_hastily, is_staged
 from jaxeik.caustic.caustic import Caustic
 from jaxeik.caustic.table import CurveTable
 from jaxeik.errors import is_concrete
@@ -44,7 +44,7 @@ def choose_depth(caustic: Caustic, valid_to: Callable[[jax.Array], jax.Array]) -
     return state[1]
 
 
-@compiled
+@compiled_hastily
 def _natural_depth(table: CurveTable) -> jax.Array:
     """Where the complex angle reaches about one radian, or half the turn of a short arc."""
     table = lax.stop_gradient(table)
@@ -55,7 +55,7 @@ def _natural_depth(table: CurveTable) -> jax.Array:
     return jnp.minimum(1 / typical, (table.extent / 2) ** 3) / 3
 
 
-@compiled
+@compiled_hastily
 def _shrink(depth: jax.Array, valid: jax.Array, natural: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The next depth, and whether it needs no further trial.
 

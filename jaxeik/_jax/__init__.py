@@ -16,7 +16,7 @@ from jaxeik._jax.arrays import (
 )
 from jaxeik._jax.batching import any_member, in_chunks, where_needed
 from jaxeik._jax.closures import Closure, as_closure
-from jaxeik._jax.compilation import compiled, compiler_options, is_staged
+from jaxeik._jax.compilation import compiled, compiled_hastily, compiler_options, is_staged
 from jaxeik._jax.matrices import RealMatrix, block_product, solve_definite
 from jaxeik._jax.pointwise import in_blocks, over_points, scan
 from jaxeik._jax.programs import Program, read_program
@@ -30,6 +30,7 @@ __all__ = [
     "at_least",
     "block_product",
     "compiled",
+    "compiled_hastily",
     "compiler_options",
     "confine",
     "cos_sin",

@@ -14,15 +14,16 @@ from jaxeik.errors import is_concrete
 Result = TypeVar("Result")
 
 _PROGRAMS_KEPT = 32
+_LEVEL = "xla_backend_optimization_level"
 # On a CPU these shorten compilation by a fifth to a half, and the programs run as fast.
 _QUICK_COMPILATION = {
-    "xla_backend_optimization_level": 1,
+    _LEVEL: 1,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_use_fusion_emitters": False,
 }
 
 
-def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
+def compiled(function: Callable[..., Result], optimised: bool = True) -> Callable[..., Result]:
     """Like jit, with keyword arguments static, but only the latest programs are kept.
 
     jit alone holds thousands of executables, one for each formula it has ever seen.
@@ -34,8 +35,11 @@ def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
             return function(*jax.tree.unflatten(structure, leaves), **dict(static))
 
         run.__name__ = function.__name__
+        options = compiler_options()
+        if not optimised and _LEVEL in options:
+            options = options | {_LEVEL: 0}
         # Only the outermost jit may have options.
-        return jax.jit(run), jax.jit(run, compiler_options=compiler_options()), {}
+        return jax.jit(run), jax.jit(run, compiler_options=options), {}
 
     @functools.wraps(function)
     def call(*arguments: Any, **static: Any) -> Result:
@@ -52,6 +56,14 @@ def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
         return loaded[key](*leaves)
 
     return call
+
+
+def compiled_hastily(function: Callable[..., Result]) -> Callable[..., Result]:
+    """`compiled`, for set-up work of a millisecond: it compiles in half the time, and runs slower.
+
+    Inside another program it is optimised with the rest.
+    """
+    return compiled(function, optimised=False)
 
 
 def default_device() -> Any:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxeik._jax import compiled, epsilon, mask_gradient, matmul, real
+from jaxeik._jax import compiled_hastily, epsilon, mask_gradient, matmul, real
 from jaxeik.media.medium import Medium
 from jaxeik.numerics import panels
 from jaxeik.status import Status
@@ -109,7 +109,7 @@ Curve = Callable[[jax.Array], jax.Array]
 Check = tuple[Status, jax.Array, jax.Array]  # a fault, where it is present, and the t of each place
 
 
-@compiled
+@compiled_hastily
 def tabulate_curve(
     curve: Curve, t0: jax.Array, t1: jax.Array, medium: Medium, *, closed: bool
 ) -> CurveTable:
