@@ -14,7 +14,7 @@ from jaxeik._jax.arrays import (
     scalar,
     select,
 )
-from jaxeik._jax.batching import any_member, in_chunks, where_needed
+from jaxeik._jax.batching import any_member, bounded_loop, in_chunks, where_needed
 from jaxeik._jax.closures import Closure, as_closure
 from jaxeik._jax.compilation import compiled, compiled_hastily, compiler_options, is_staged
 from jaxeik._jax.matrices import RealMatrix, block_product, solve_definite
@@ -29,6 +29,7 @@ __all__ = [
     "as_closure",
     "at_least",
     "block_product",
+    "bounded_loop",
     "compiled",
     "compiled_hastily",
     "compiler_options",

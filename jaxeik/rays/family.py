@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
+from jaxtyping import Array, Complex, Float
 
 from jaxeik._jax import Closure, as_closure, compiled, mask_gradient, over_points, real, scalar
 from jaxeik.errors import InputError, check_count, check_positive, is_concrete
 from jaxeik.media.medium import Index, Medium, as_medium
-from jaxeik.rays import caustics
+from jaxeik.rays import caustics, wave
 from jaxeik.rays.arc import Arc
 from jaxeik.rays.arrivals import arrivals, make_net
 from jaxeik.rays.integrator import NODES
@@ -46,6 +47,7 @@ class Family(eqx.Module):
         angles: tuple[ArrayLike, ArrayLike] = (-np.pi, np.pi),
         *,
         amplitude: Profile = 1.0,
+        axisymmetric: bool = False,
         num_steps: int = NUM_STEPS,
     ) -> "Family":
         """The rays of a point source, where the eikonal is 0. Their t is the launch angle.
@@ -58,6 +60,9 @@ class Family(eqx.Module):
             angles: the first and the last, in radians anticlockwise from the x axis.
             amplitude: a number or a function of the angle, which may be complex. With 1, the
                 wave solves laplace(psi) + k^2 n^2 psi = -delta.
+            axisymmetric: whether the source is a point in three dimensions, in a medium that is
+                symmetric about the vertical through it. In a uniform medium its wave is then
+                exp(i k n r) / (4 pi r).
             num_steps: the most steps a ray may take. Static under jit.
         """
         try:
@@ -67,7 +72,10 @@ class Family(eqx.Module):
         interval = _interval(("angles[0]", "angles[1]"), first, last)
         if is_concrete(interval) and abs(float(interval[1]) - float(interval[0])) > 6.2832:
             raise InputError("the angles span more than a whole turn; give them in radians")
-        source = PointSource(finite("x", scalar("x", x)), finite("y", scalar("y", y)))
+        if not isinstance(axisymmetric, bool | np.bool_):
+            raise InputError(f"axisymmetric must be True or False, not {axisymmetric!r}")
+        place = finite("x", scalar("x", x)), finite("y", scalar("y", y))
+        source = PointSource(*place, bool(axisymmetric))
         return cls(_fan(source, interval, time, index, amplitude, num_steps))
 
     @classmethod
@@ -116,6 +124,38 @@ class Family(eqx.Module):
     def status(self) -> jax.Array:
         """A `Status` code. Only a family made under a trace can hold a failure."""
         return self._fan.status
+
+    def field(
+        self,
+        x: ArrayLike,
+        y: ArrayLike,
+        k: ArrayLike,
+        *,
+        return_error: bool = False,
+        absorption: Index = 0.0,
+    ) -> Complex[Array, "*points"] | tuple[Complex[Array, "*points"], Float[Array, "*points"]]:
+        """The source's whole wave: every arrival, through folds and cusps and into shadows.
+
+        It solves laplace(psi) + k^2 n^2 psi = 0 away from the source, for the time dependence
+        exp(-i omega t), with a relative error of order 1 / k. Rays are absorbed after the
+        family's `time`, and where they leave the medium. Off a tabulated medium it is NaN.
+
+        Args:
+            x, y: arrays of points that broadcast together. A grid is quickest.
+            k: the wave number where n = 1; 2 pi times the frequency if n is 1 / speed. An array
+                broadcasts with the points, and its members share one trace of the rays.
+            return_error: whether to return also the estimated |psi - true| at each point.
+            absorption: the amplitude's decay in nepers per length, much less than k n: a
+                number, or a JAX function of the scalars x and y.
+
+        Example:
+            >>> source = je.rays.Family.from_point(0, 0, time=2)
+            >>> psi = source.field(1.0, 0.0, k=100)
+            >>> round(float(abs(psi)), 3)  # |H0(100)| / 4
+            0.02
+        """
+        psi, error = wave.field(self._single(), x, y, k, absorption, bool(return_error))
+        return psi if error is None else (psi, error)
 
     def rays(self, t: ArrayLike, time: ArrayLike) -> Rays:
         """The rays launched at t, at these travel times from the source, as in `trace`."""

@@ -25,6 +25,7 @@ class PointSource(eqx.Module):
 
     x: jax.Array
     y: jax.Array
+    axisymmetric: bool = eqx.field(static=True, default=False)
 
     def launch(self, medium: Medium, t: jax.Array) -> Launch:
         zero, index = jnp.zeros_like(t), medium(self.x, self.y)
@@ -33,6 +34,8 @@ class PointSource(eqx.Module):
 
     def strength(self, medium: Medium, t: jax.Array, k: jax.Array) -> jax.Array:
         """The wave's amplitude times the root of the tube's width: constant along a ray."""
+        if self.axisymmetric:  # the wave has a further factor 1 / sqrt(distance from the axis)
+            return jnp.sqrt(medium(self.x, self.y) * jnp.abs(jnp.cos(t))) / (4 * np.pi) + 0j
         return lax.complex(*[jnp.ones_like(t) / jnp.sqrt(16 * np.pi * k)] * 2)
 
 

@@ -1,0 +1,269 @@
+"""Gaussian packets, strung along the rays of a family at even steps in phase space.
+
+A ray obeys X' = P and P' = grad(n^2) / 2, in a parameter tau that stays regular where n = 0. For
+a positive diagonal matrix Gamma and d = r - X, the wave is the integral over t and tau of
+
+    (k / 2 pi) A(t) sqrt(det(Gamma dX + i dP)) exp(i k (T + P.d) - k d.Gamma.d / 2),
+
+where T is the eikonal and dX and dP are the Jacobians in (tau, t). Lengths in phase space are
+ds^2 = dX.Gamma.dX + dP.dP / Gamma, so that a packet is 1 / sqrt(k) wide in every direction.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import erfc
+from jaxtyping import Array, Bool, Float
+
+from jaxeik._jax import Closure, compiled, confine, real
+from jaxeik.media.medium import Medium
+from jaxeik.rays.sources import Fan, PointSource
+
+BUNDLE = 64  # rays that are traced together
+LEG = 32  # steps that they take at a time
+MAX_LEGS = 256
+
+# A ray that is cut off runs on at full strength, so that the wave is whole up to the cut, and
+# then fades. In packet widths: where it is at half strength, and how quickly it falls.
+_HALF_FADED, _FADING = 7.0, 1.5
+_AT_REST = 1e-3  # of n^2 at the source: so slow a ray is turning at n = 0, not leaving the medium
+
+# Dormand and Prince's method of order 5: a row for each stage, then the step's own.
+_STAGES = np.array(
+    [
+        [0, 0, 0, 0, 0, 0],
+        [1 / 5, 0, 0, 0, 0, 0],
+        [3 / 40, 9 / 40, 0, 0, 0, 0],
+        [44 / 45, -56 / 15, 32 / 9, 0, 0, 0],
+        [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729, 0, 0],
+        [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656, 0],
+        [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
+    ]
+)
+
+
+class Lattice(NamedTuple):
+    """Where the packets lie, and how wide they are."""
+
+    gamma: Float[Array, "2"]  # in units of the index over a length
+    narrowing: Float[Array, ""]  # see `gamma_near`; 0 for a curve
+    core: Float[Array, ""]  # the travel time below which packets narrow no further
+    step: Float[Array, ""]  # along a ray, in s
+    width: Float[Array, ""]  # of the widest packet, in s
+    first: Float[Array, ""]  # the range of t
+    last: Float[Array, ""]
+    bundles: jax.Array  # that share it
+    open_ends: Bool[Array, ""]  # whether the first and the last ray are edges of the wave
+    horizon: Float[Array, ""]  # the travel time to which cut rays go on, for the error estimate
+
+    def gamma_near(self, time: Float[Array, "*rays"]) -> Float[Array, "2 *rays"]:
+        """For points near a point source: packets that are narrower than their way from it."""
+        least = self.narrowing / (jnp.abs(time) + self.core)
+        return jnp.sqrt(jnp.stack([gamma**2 + least**2 for gamma in self.gamma]))
+
+
+class Ray(NamedTuple):
+    """What is integrated along the rays. Vectors have x and y on their first axis."""
+
+    point: jax.Array
+    momentum: jax.Array
+    point_t: jax.Array  # the derivatives in t
+    momentum_t: jax.Array
+    time: jax.Array
+    loss: jax.Array  # in nepers
+    lag: jax.Array  # the integral of (P^2 - n^2) / 2, which only the steps' errors make
+
+
+class Bundle(NamedTuple):
+    """Neighbouring rays on their way."""
+
+    ray: Ray
+    refuge: jax.Array  # the last point that was in the medium
+    root: jax.Array  # of the determinant, followed continuously
+    overrun: jax.Array  # since the ray was cut off, in packet widths
+    left: jax.Array  # whether it has been outside the medium
+    alive: jax.Array
+    steps: jax.Array
+    # These stay as they were launched.
+    amplitude: jax.Array  # A dt, at k = 1
+    heading: jax.Array  # the momentum
+    index_squared: jax.Array
+    eikonal: jax.Array
+    orientation: jax.Array  # the sign of det dX, just ahead of the source
+    direction: jax.Array  # 1, or -1 for the rays that run back from a curve
+    rim: jax.Array  # whether the ray is an edge of the wave
+
+
+class Packets(NamedTuple):
+    """A leg of a bundle. Arrays are (steps, rays), and vectors (2, steps, rays)."""
+
+    ray: Ray
+    force: jax.Array
+    eikonal: jax.Array
+    measure: jax.Array  # A dt dtau / 2 pi at k = 1, less what is absorbed; 0 once a ray has ended
+    root: jax.Array  # of the determinant, for the lattice's Gamma
+    tau: jax.Array  # dtau
+    kept: jax.Array  # 1 until some way past the place where the ray is cut off, then falling to 0
+    whole: jax.Array  # whether the ray has yet to be cut off
+    rim: jax.Array
+
+    def determinant(self, gamma: jax.Array) -> jax.Array:
+        return _determinant(gamma, self.ray, self.force)
+
+    def gap(self, gamma: jax.Array) -> jax.Array:
+        """The distance in s from one ray to the next, per unit of t."""
+        speed = _speed(gamma, gamma, self.ray.momentum, self.force)
+        return jnp.abs(self.determinant(gamma)) / (speed * jnp.sqrt(gamma[0] * gamma[1]))
+
+
+@compiled
+def launch(fan: Fan, lattice: Lattice, number: jax.Array) -> Bundle:
+    """The bundle of this number. Those past `lattice.bundles` run backward."""
+    count = lattice.bundles * BUNDLE
+    rank = (number % lattice.bundles) * BUNDLE + jnp.arange(BUNDLE)
+    spacing = (lattice.last - lattice.first) / count
+    t = lattice.first + (real(rank) + 0.5) * spacing
+    start, rate = jax.jvp(lambda t: fan.source.launch(fan.medium, t), (t,), (jnp.ones_like(t),))
+    zero = jnp.zeros_like(t)
+    ray = Ray(start.state[:2], start.state[2:], rate.state[:2], rate.state[2:], zero, zero, zero)
+    amplitude = fan.source.strength(fan.medium, t, real(1)) * lax.complex(*fan.weight(t).T)
+    across = ray.momentum_t if isinstance(fan.source, PointSource) else ray.point_t
+    return Bundle(
+        ray=ray,
+        refuge=ray.point,
+        root=zero + 1 + 0j,  # at the source the principal root is the right one
+        overrun=zero,
+        left=zero > 0,
+        alive=jnp.full(BUNDLE, fan.status == 0),
+        steps=jnp.zeros((), int),
+        amplitude=amplitude * jnp.abs(spacing),
+        heading=ray.momentum,
+        index_squared=dot(ray.momentum, ray.momentum),
+        eikonal=start.eikonal,
+        orientation=jnp.sign(cross(ray.momentum, across)),
+        direction=jnp.where(number < lattice.bundles, real(1), real(-1)),
+        rim=lattice.open_ends & ((rank == 0) | (rank == count - 1)),
+    )
+
+
+@compiled
+def advance(
+    medium: Medium, absorption: Closure, time: jax.Array, lattice: Lattice, bundle: Bundle
+) -> tuple[Bundle, Packets]:
+    """One leg. A ray is cut off at the travel time `time`, or where it leaves the medium."""
+    ahead = bundle.direction > 0
+    time, horizon = jnp.where(ahead, time, 0), jnp.where(ahead, lattice.horizon, 0)
+
+    gamma = lattice.gamma[:, None]
+
+    def step(now: Bundle, _: None) -> tuple[Bundle, Packets]:
+        def rates(ray: Ray) -> tuple[Ray, jax.Array]:
+            return _rates(medium, absorption, lattice, now.refuge, ray)
+
+        # The packets lie at the middles of the steps, so the first step is a half.
+        length = jnp.where(now.steps == 0, 0.5, 1) * lattice.step * now.alive
+        ray, rate, pace = _runge_kutta(rates, now.ray, now.direction * length)
+        force, tau = rate.momentum / pace[None], pace * lattice.step
+        root = now.root * jnp.sqrt(_determinant(gamma, ray, force) * now.orientation / now.root**2)
+
+        inside = medium.contains(*lax.stop_gradient(ray.point))
+        moving = dot(ray.momentum, ray.momentum) > _AT_REST * now.index_squared
+        left = now.left | (~inside & moving)
+        before, after = jnp.abs(now.ray.time), jnp.abs(ray.time)
+        late = confine((after - time) / jnp.where(after > before, after - before, 1), 0, 1)
+        overrun = now.overrun + jnp.where(left, 1, late) * length / lattice.width
+        overrun = jnp.where(left & inside, 2 * _HALF_FADED, overrun)  # what has left is absorbed
+        fading = overrun < 2 * _HALF_FADED
+        alive = now.alive & jnp.isfinite(root) & (fading | (after < horizon))
+
+        packets = Packets(
+            ray=ray,
+            force=force,
+            eikonal=now.eikonal + ray.time,
+            measure=jnp.where(alive, now.amplitude * jnp.exp(-ray.loss) * tau / (2 * np.pi), 0),
+            root=root,
+            tau=tau,
+            kept=jnp.where(fading, erfc((overrun - _HALF_FADED) / _FADING) / 2, 0),
+            whole=alive & (overrun == 0),
+            rim=now.rim,
+        )
+        refuge = jnp.where(inside[None], ray.point, now.refuge)
+        moved = now._replace(ray=ray, refuge=refuge, root=root, overrun=overrun, left=left)
+        return moved._replace(alive=alive, steps=now.steps + 1), packets
+
+    bundle, packets = lax.scan(step, bundle, length=LEG)
+    return bundle, jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2), packets)
+
+
+def _rates(
+    medium: Medium, absorption: Closure, lattice: Lattice, refuge: jax.Array, ray: Ray
+) -> tuple[Ray, jax.Array]:
+    """The derivatives in s, and dtau/ds."""
+    (force, index_squared, place), (force_t, _, _) = jax.jvp(
+        lambda point: _force(medium, refuge, point), (ray.point,), (ray.point_t,)
+    )
+    speed_squared = dot(ray.momentum, ray.momentum)
+    excess = (speed_squared - index_squared) / 2
+    in_tau = Ray(
+        point=ray.momentum,
+        momentum=force,
+        point_t=ray.momentum_t,
+        momentum_t=force_t,
+        time=speed_squared - excess,  # n^2, in the form that errors in the path do not change
+        loss=absorption(*place) * jnp.sqrt(jnp.where(speed_squared > 0, speed_squared, 1e-30)),
+        lag=excess,
+    )
+    pace = 1 / _speed(lattice.gamma_near(ray.time), lattice.gamma[:, None], ray.momentum, force)
+    return jax.tree.map(lambda rate: rate * pace[(None,) * (rate.ndim - 1)], in_tau), pace
+
+
+def _speed(
+    largest: jax.Array, least: jax.Array, momentum: jax.Array, force: jax.Array
+) -> jax.Array:
+    """ds/dtau, or a bound on it for any Gamma in a range."""
+    return jnp.sqrt(dot(largest * momentum, momentum) + dot(force / least, force))
+
+
+def _force(medium: Medium, refuge: jax.Array, point: jax.Array) -> tuple[jax.Array, ...]:
+    """grad(n^2) / 2, n^2 and where they were read. Past the medium's edge n^2 goes on linearly."""
+    nearest = confine(point, *medium.box[..., None])
+    place = jnp.where(medium.contains(*lax.stop_gradient(nearest))[None], nearest, refuge)
+    index, slope_x, slope_y = medium.local(*place)
+    force = jnp.stack([index**2 * slope_x, index**2 * slope_y])
+    return force, index**2 + 2 * dot(force, point - place), place
+
+
+def _runge_kutta(rates: Callable, ray: Ray, length: jax.Array) -> tuple[Ray, Ray, jax.Array]:
+    """The end of a step, and what `rates` gives there. A loop, so the medium is compiled once."""
+
+    def unpack(rows: jax.Array) -> Ray:
+        return Ray(rows[0:2], rows[2:4], rows[4:6], rows[6:8], *rows[8:])
+
+    def stage(slopes: jax.Array, row: tuple) -> tuple[jax.Array, tuple]:
+        weights, slot = row
+        state = start + length[None] * (weights[:, None, None] * slopes).sum(axis=0)
+        rate, tau = rates(unpack(state))
+        rate = jnp.vstack(rate)
+        return jnp.where(slot[:, None, None], rate[None], slopes), (state, rate, tau)
+
+    start = jnp.vstack(ray)
+    rows = real(_STAGES), np.eye(*_STAGES.shape, dtype=bool)
+    _, (state, rate, tau) = lax.scan(stage, jnp.zeros((6, *start.shape), start.dtype), rows)
+    return unpack(state[-1]), unpack(rate[-1]), tau[-1]
+
+
+def _determinant(gamma: jax.Array, ray: Ray, force: jax.Array) -> jax.Array:
+    along = lax.complex(gamma * ray.momentum, force)
+    return cross(along, lax.complex(gamma * ray.point_t, ray.momentum_t))
+
+
+def cross(a: jax.Array, b: jax.Array) -> jax.Array:
+    return a[0] * b[1] - a[1] * b[0]
+
+
+def dot(a: jax.Array, b: jax.Array) -> jax.Array:
+    return a[0] * b[0] + a[1] * b[1]

@@ -1,0 +1,332 @@
+"""The whole wave of a source, as a sum of Gaussian packets, and its estimated error."""
+
+import math
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+
+from jaxeik._jax import (
+    Closure,
+    as_closure,
+    bounded_loop,
+    compiled,
+    confine,
+    epsilon,
+    is_staged,
+    real,
+    scalar,
+)
+from jaxeik.errors import InputError, check_positive, is_concrete
+from jaxeik.media.medium import Index
+from jaxeik.rays.gaussians import Gaussians, Tiles, Zones, add_gaussians, tile, zones_of
+from jaxeik.rays.lattice import ALIASING, Forecast, choose_lattice
+from jaxeik.rays.packets import (
+    BUNDLE,
+    LEG,
+    MAX_LEGS,
+    Bundle,
+    Lattice,
+    Packets,
+    advance,
+    dot,
+    launch,
+)
+from jaxeik.rays.sources import Fan, PointSource
+
+MAX_VALUES = 20_000_000  # points times wave numbers
+MAX_RAYS = 16_384
+MAX_STEPS = LEG * MAX_LEGS // 2  # of a typical ray; others may take twice as many
+MAX_PAIRS = 1e13  # packets times values
+
+_WIDER = 0.7  # the second sum's Gamma over the first's
+_SAFETY = 3.0  # about 1 / (1 - _WIDER), for an error that is in proportion to Gamma
+_BLEND = 4.0, 8.0  # k d.Gamma.d / 2 from a point source, over which its own narrow packets yield
+_GROUP = 8, 16  # steps and rays of the packets that are left out together
+_FURTHEST = 8  # cut rays are followed to points up to this many times `time` away
+_DOUBTFUL = 0.15  # the expected relative error that earns a warning
+
+
+class _Job(NamedTuple):
+    fan: Fan
+    absorption: Closure
+    lattice: Lattice
+    k: jax.Array  # a vector
+    tiles: Tiles
+    zones: Zones
+    count: jax.Array  # of bundles, forward and backward
+
+
+def field(
+    fan: Fan, x: ArrayLike, y: ArrayLike, k: ArrayLike, absorption: Index, with_error: bool
+) -> tuple[jax.Array, jax.Array | None]:
+    """The wave, and its error if that is wanted."""
+    x, y, k, shape = _checked(x, y, k)
+    absorption = _as_absorption(absorption)
+    if not math.prod(shape):
+        return jnp.zeros(shape, complex), jnp.zeros(shape) if with_error else None
+    tiles, place = tile(x, y)
+    usable = _usable(k.ravel())
+    lattice, forecast = choose_lattice(fan, absorption, usable)
+    eager = is_concrete(lattice, tiles) and not is_staged()
+    if is_concrete(lattice, forecast, k):
+        _review(fan, lattice, forecast, np.asarray(k), place.size * k.size)
+    job = _prepare(fan, absorption, lattice, forecast, usable, tiles, with_error=with_error)
+
+    from tqdm import tqdm
+
+    legs = int(job.count * (forecast.steps // LEG + 1)) * (1 + with_error) if eager else 0
+    with tqdm(
+        desc="field", total=legs, unit="leg", delay=2, leave=False, disable=None if eager else True
+    ) as bar:
+        sums = _sum_over_bundles(job, with_error, bar)
+    results = _finish(job, forecast, k.ravel(), sums)
+    xp: Any = np if is_concrete(results, place) else jnp
+    which = np.arange(k.size).reshape(k.shape) * math.prod(tiles.shape)
+    index = xp.broadcast_to(which, shape) + xp.broadcast_to(place, shape)
+    psi, error = jax.tree.map(lambda a: jax.device_put(xp.asarray(a).ravel()[index]), results)
+    return psi, error
+
+
+def _checked(x: Any, y: Any, k: Any) -> tuple[Any, Any, Any, tuple[int, ...]]:
+    check_positive("k", k)
+    x, y, k = (np.asarray(a) if is_concrete(a) else jnp.asarray(a) for a in (x, y, k))
+    if any(a.dtype.kind not in "iuf" for a in (x, y, k)):
+        raise InputError(f"x, y and k must be real numbers, not {x.dtype}, {y.dtype} and {k.dtype}")
+    try:
+        points = np.broadcast_shapes(x.shape, y.shape)
+        shape = np.broadcast_shapes(points, k.shape)
+    except ValueError:
+        raise InputError(
+            f"x, y and k of shapes {x.shape}, {y.shape} and {k.shape} do not broadcast; for an "
+            "image give x[None] and y[:, None], and give k axes of its own"
+        ) from None
+    if math.prod(points) * k.size > MAX_VALUES:
+        raise InputError(
+            f"{math.prod(points):,} points at {k.size:,} wave numbers are over the limit of "
+            f"{MAX_VALUES:,} values; ask for them in parts"
+        )
+    return x, y, k.astype(jnp.result_type(float)), shape
+
+
+def _as_absorption(absorption: Index) -> Closure:
+    if callable(absorption):
+        return as_closure(absorption, "absorption(x, y)", 2, ())
+    rate = scalar("absorption", absorption)
+    if is_concrete(rate) and not 0 <= rate < np.inf:
+        raise InputError(f"absorption must be finite and at least 0, not {absorption}")
+    return as_closure(lambda x, y: rate, "absorption", 2, ())
+
+
+@compiled
+def _usable(k: jax.Array) -> jax.Array:
+    """Under a trace a bad k gives NaN, and meanwhile stands aside for one that is good."""
+    good = (k > 0) & jnp.isfinite(k)
+    return jnp.where(good, k, jnp.where(good.any(), lax.stop_gradient(k[good.argmax()]), 1))
+
+
+def _review(fan: Fan, lattice: Lattice, forecast: Forecast, k: np.ndarray, values: int) -> None:
+    """Refuse a job that is too large, and warn of one whose result will be poor."""
+    rays, steps = int(lattice.bundles) * BUNDLE, float(forecast.steps)
+    if rays > MAX_RAYS or steps > MAX_STEPS or rays * steps * values > MAX_PAIRS:
+        raise InputError(
+            f"at k = {k.max():.4g} the field needs {rays:,} rays of {steps:,.0f} steps, for "
+            f"{values:,} values; the limits are {MAX_RAYS:,} rays, {MAX_STEPS:,} steps and "
+            f"{MAX_PAIRS:.0e} for the product; lower k, or cut time, the range of t or the points"
+        )
+    if not np.isfinite(forecast.level):
+        raise InputError("amplitude(t) is not finite for every t of the source; mend it")
+    time = float(fan.time)
+    least = (float(forecast.roughness) + 2 / time) / _DOUBTFUL
+    if k.min() < least:
+        warnings.warn(
+            f"k = {k.min():.4g} is too low a frequency for rays: the source or the medium changes "
+            f"within a few wavelengths, and the field is poor below about k = {least:.2g}; "
+            "return_error=True shows where",
+            stacklevel=4,
+        )
+    if epsilon() * k.max() * time * np.sqrt(steps) > _DOUBTFUL:
+        warnings.warn(
+            f"a phase of {k.max() * time:.2g} radians is lost in rounding; turn on float64 with "
+            'jax.config.update("jax_enable_x64", True)',
+            stacklevel=4,
+        )
+
+
+@compiled
+def _prepare(
+    fan: Fan,
+    absorption: Closure,
+    lattice: Lattice,
+    forecast: Forecast,
+    k: jax.Array,
+    tiles: Tiles,
+    *,
+    with_error: bool,
+) -> _Job:
+    points = tiles.each()
+    points = jnp.where(jnp.isfinite(points), points, 0)
+    shares = jnp.ones((len(k), len(tiles.points), 1, tiles.shape[1]), k.dtype)
+    count = 2 * lattice.bundles
+    if isinstance(fan.source, PointSource):
+        offset = points - jnp.stack([fan.source.x, fan.source.y])[:, None, None]
+        depth = k[:, None, None] * dot(lattice.gamma[:, None, None] * offset, offset)[None] / 2
+        ramp = confine((depth - _BLEND[0]) / (_BLEND[1] - _BLEND[0]), 0, 1)
+        far = ramp**2 * (3 - 2 * ramp)
+        shares, count = jnp.stack([far, 1 - far], axis=2), lattice.bundles
+    if with_error:
+        way = jnp.where(jnp.isfinite(tiles.each()).all(axis=0), _way(fan, points), 0).max()
+        lattice = lattice._replace(horizon=2 * jnp.clip(way, fan.time, _FURTHEST * fan.time))
+    count = jnp.where(_feasible(fan, lattice, forecast), count, 0)
+    return _Job(fan, absorption, lattice, k, tiles, zones_of(tiles, shares), count)
+
+
+def _feasible(fan: Fan, lattice: Lattice, forecast: Forecast) -> jax.Array:
+    return (
+        (fan.status == 0) & (lattice.bundles * BUNDLE <= MAX_RAYS) & (forecast.steps <= MAX_STEPS)
+    )
+
+
+def _way(fan: Fan, points: jax.Array) -> jax.Array:
+    """Roughly the travel time from the source, as if along a straight line."""
+    fan, points = lax.stop_gradient((fan, points))
+    t = fan.interval[0] + (fan.interval[1] - fan.interval[0]) * real(np.linspace(0, 1, 17))
+    x, y, *momentum = fan.source.launch(fan.medium, t).state[..., None, None]
+    squares = ((points[:1] - x) ** 2 + (points[1:] - y) ** 2) * dot(momentum, momentum)
+    return jnp.sqrt(squares.min(axis=0))
+
+
+def _sum_over_bundles(job: _Job, with_error: bool, bar: Any) -> list[jax.Array]:
+    """The sums of `_integrands` on the tiles. No more than one leg is ever held."""
+
+    def add_leg(job: _Job, state: tuple[Bundle, list]) -> tuple[Bundle, list]:
+        fan, (bundle, sums) = job.fan, state
+        bundle, packets = advance(fan.medium, job.absorption, fan.time, job.lattice, bundle)
+        axis = fan.source.x if _is_axisymmetric(fan) else None
+        near = isinstance(fan.source, PointSource)
+        terms = _integrands(
+            job.lattice, bundle, packets, job.k, axis, near=near, with_error=with_error
+        )
+        bar.update(bar.n < bar.total)
+        return bundle, [add_gaussians(a, job.tiles, job.zones, b) for a, b in zip(sums, terms)]
+
+    def add_bundle(job: _Job, state: tuple[Any, list]) -> tuple[Any, list]:
+        number, sums = state
+        start = launch(job.fan, job.lattice, number), sums
+        _, sums = bounded_loop(lambda _, now: now[0].alive.any(), add_leg, job, start, MAX_LEGS)
+        return number + 1, sums
+
+    nothing = np.zeros((len(job.k), *job.tiles.shape), jnp.result_type(complex))
+    start = np.array(0), [nothing] * (3 if with_error else 1)
+    most = 2 * MAX_RAYS // BUNDLE
+    return bounded_loop(lambda job, now: now[0] < job.count, add_bundle, job, start, most)[1]
+
+
+def _is_axisymmetric(fan: Fan) -> bool:
+    return isinstance(fan.source, PointSource) and fan.source.axisymmetric
+
+
+@compiled
+def _integrands(
+    lattice: Lattice,
+    bundle: Bundle,
+    packets: Packets,
+    k: jax.Array,
+    axis: jax.Array | None,
+    *,
+    near: bool,
+    with_error: bool,
+) -> list[Gaussians]:
+    """A leg's terms of the wave and, for its error, of a second wave and of a bound.
+
+    The second has wider packets, and no ray of it is cut off. The bound adds up, without their
+    phases, the shares of the packets that are lost to sampling, the steps, rounding and edges.
+    """
+    ray, measure = packets.ray, packets.measure
+    if axis is not None:  # a ray that crosses the axis has passed a focal line
+        measure *= jnp.where((ray.point[0] - axis) * bundle.heading[:1] < 0, -1j, 1)
+    far = jnp.broadcast_to(lattice.gamma[:, None, None], ray.point.shape)
+    gammas = jnp.stack([far, lattice.gamma_near(ray.time)] if near else [far])
+
+    def amplitude(gamma: jax.Array, k: jax.Array) -> jax.Array:
+        # The ratio of two such determinants never crosses the negative axis.
+        root = packets.root * jnp.sqrt(packets.determinant(gamma) / packets.determinant(far))
+        return k * measure * root * jnp.exp(1j * k * packets.eikonal)
+
+    def wave(gamma: jax.Array, k: jax.Array) -> tuple:
+        return k * ray.momentum, k * gamma, amplitude(gamma, k) * packets.kept
+
+    def second(gamma: jax.Array, k: jax.Array) -> tuple:
+        return k * ray.momentum, k * _WIDER * gamma, amplitude(_WIDER * gamma, k)
+
+    def bound(gamma: jax.Array, k: jax.Array) -> tuple:
+        gap = packets.gap(gamma) * (lattice.last - lattice.first) / (lattice.bundles * BUNDLE)
+        phase = jnp.abs(packets.eikonal) + dot(jnp.abs(ray.momentum), jnp.abs(ray.point))
+        slip = k * (jnp.abs(ray.lag) + epsilon() * phase * jnp.sqrt(real(bundle.steps)) / 4)
+        lost = 2 * jnp.exp(-2 * np.pi**2 / (k * gap**2)) + ALIASING + slip + packets.rim
+        size = jnp.abs(amplitude(gamma, k)) * packets.kept * jnp.minimum(lost, 2)
+        return 0 * ray.momentum, k * gamma, size + 0j
+
+    def gaussians(terms: Any) -> Gaussians:
+        def grouped(gamma: jax.Array, k: jax.Array) -> Gaussians:
+            used = measure != 0
+            parts = ray.point, *terms(gamma, k)
+            fills = 0, 0, 1, 0
+            return Gaussians(
+                *(
+                    _in_groups(jnp.where(used[(None,) * (a.ndim - 2)], a, fill))
+                    for a, fill in zip(parts, fills)
+                )
+            )
+
+        return jax.vmap(jax.vmap(grouped, (0, None)), (None, 0))(gammas, k)
+
+    checks = [lax.stop_gradient(gaussians(terms)) for terms in (second, bound) if with_error]
+    return [gaussians(wave), *checks]
+
+
+def _in_groups(values: jax.Array) -> jax.Array:
+    """From (..., steps, rays) to (groups, ..., size)."""
+    (steps, rays), lead = _GROUP, values.shape[:-2]
+    values = values.reshape(*lead, LEG // steps, steps, BUNDLE // rays, rays)
+    return jnp.moveaxis(values, (-4, -2), (0, 1)).reshape(-1, *lead, steps * rays)
+
+
+@compiled
+def _finish(
+    job: _Job, forecast: Forecast, k: jax.Array, sums: list[jax.Array]
+) -> tuple[jax.Array, jax.Array | None]:
+    """The wave and its error on the tiles, with the factors that the packets lack."""
+    fan, points = job.fan, job.tiles.each()
+    low, high = fan.medium.box[..., None, None]
+    known = (jnp.isfinite(points) & (low <= points) & (points <= high)).all(axis=0)
+    points = jnp.where(known[None], points, 0)
+    known = known[None] & (k == job.k)[:, None, None] & (job.count > 0)
+    k = job.k[:, None, None]
+    factor, near_axis = jnp.ones_like(k), real(0)
+    if _is_axisymmetric(fan):
+        # Within a Fresnel zone of the axis the wave is not that of rays; this keeps it finite.
+        zone = (_way(fan, points)[None] + 1 / k) / (k * fan.medium(fan.source.x, fan.source.y) ** 2)
+        range_squared = (points[:1] - fan.source.x) ** 2
+        factor = (range_squared**2 + lax.stop_gradient(zone / 4) ** 2) ** -0.125
+        near_axis = zone / (zone + 4 * range_squared)
+    elif isinstance(fan.source, PointSource):
+        factor = lax.rsqrt(k)
+    psi = jnp.where(known, factor * sums[0], complex(np.nan, np.nan))
+    if len(sums) == 1:
+        return psi, None
+    wave, second, bound = sums
+    way = _way(fan, points)[None]
+    # Both sums share the error of ray theory itself, about 1 / (8 k T) from a point source.
+    shared = (
+        forecast.roughness / 8
+        + 1 / (8 * (way + job.lattice.core / 8)) * isinstance(fan.source, PointSource)
+    ) / k
+    unvisited = way > _FURTHEST * fan.time
+    error = _SAFETY * jnp.abs(wave - second) + bound.real + (shared + near_axis) * jnp.abs(wave)
+    error += forecast.level * jnp.where(unvisited, 1, ALIASING)
+    return psi, lax.stop_gradient(jnp.where(known, factor * error, jnp.nan))
