@@ -1,10 +1,28 @@
 """`load`, which opens what the package has saved."""
 
+import os
+from typing import Any
+
 from jaxeik.solution import Solution
 from jaxeik.solution_file import read_solution
 from jaxeik.storage import PathLike
+from jaxeik.sweeps.folder import read_sweep
+from jaxeik.sweeps.sweep import Sweep
 
 
-def load(path: PathLike) -> Solution:
-    """The solution that `Solution.save` or the command line wrote."""
+def load(path: PathLike) -> Solution | Sweep | Any:
+    """The `Solution` in a file, or the `(values, status)` that a sweep has saved in a folder.
+
+    A sweep's members that are not yet there have `Status.MISSING`, and NaN or 0 for values.
+    Objects among the values, such as whole solutions, come back as named tuples of arrays.
+
+    Example:
+        >>> _ = je.sweep(lambda a: ({"square": a * a}, jnp.int32(0)), [2.0, 3.0], folder="squares")
+        >>> je.load("squares")
+        Sweep of 2 members: 2 SUCCESS
+          values['square']: [4. 9.]
+          status: [0 0]
+    """
+    if isinstance(path, str | os.PathLike) and os.path.isdir(path):
+        return Sweep(*read_sweep(path))
     return Solution(**read_solution(path))

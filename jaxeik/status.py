@@ -28,6 +28,8 @@ class Status(enum.IntEnum):
     NOT_ANALYTIC = 11
     BAD_DERIVATIVE = 13
     BAD_GRADIENT = 14
+    # A member that a sweep's folder does not hold.
+    MISSING = 12
 
     @property
     def message(self) -> str:
@@ -63,6 +65,7 @@ _MESSAGES = {
     Status.NOT_CLOSED: "closed=True, but the ends do not join smoothly; give one whole period "
     "or use closed=False",
     Status.NOT_ANALYTIC: "the curve or the index is not analytic; use AngleMarch",
+    Status.MISSING: "the sweep has not saved this member; run the sweep again to finish it",
 }
 
 

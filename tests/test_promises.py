@@ -89,13 +89,8 @@ def test_a_released_solution_opens_whole_and_can_be_saved_again(path, tmp_path):
             np.testing.assert_equal(jax.device_get(chosen), wanted)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        name if name in ("angle-march", "batch") else pytest.param(name, marks=pytest.mark.slow)
-        for name in SOLUTIONS
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SOLUTIONS)
 def test_a_released_solution_gives_the_values_that_it_gave(name, path):
     solution = je.load(path)
     if name == "batch":
@@ -118,6 +113,7 @@ def test_released_parameter_files_open():
         assert jax.tree.leaves(loaded) == jax.tree.leaves(method)
 
 
+@pytest.mark.slow
 def test_a_released_field_opens_and_is_its_solutions():
     _, saved = read_arrays(SAVED / "solve" / "field.npz", "jaxeik field", 1)
     now = je.load(SAVED / "solve" / "solution.npz").field(*np.meshgrid(saved["x"], saved["y"]), 5.0)
@@ -126,11 +122,37 @@ def test_a_released_field_opens_and_is_its_solutions():
     np.testing.assert_allclose(now[trusted], saved["field"][trusted], rtol=1e-5, atol=1e-7)
 
 
+def test_released_sweep_folders_open():
+    values, status = je.load(SAVED / "sweep-reduced")
+    assert list(status) == [0, 0, je.Status.BAD_CURVE, 0, 0]
+    np.testing.assert_allclose(values["length"], np.where(status, np.nan, 2 * write.RADII))
+    batch = je.load(SAVED / "batch.npz")
+    np.testing.assert_allclose(values["edge"][1][:2], batch.y[:2, -1], atol=1e-9)
+    whole = je.load(SAVED / "sweep-whole").values
+    np.testing.assert_allclose([whole.x, whole.y], [batch.x[:2], batch.y[:2]], atol=1e-9)
+    assert whole.valid.all() and len(whole.regularisation["degree"]) == 2
+
+
+@pytest.mark.slow
+def test_a_released_sweep_resumes_on_the_users_word(tmp_path):
+    folder = shutil.copytree(SAVED / "sweep-reduced", tmp_path / "sweep")
+    saved = je.load(folder).values["edge"][0]
+    (folder / "members-000000004-000000005.npz").unlink()
+    call = write.member, write.RADII, write.summary
+    with pytest.raises(je.InputError, match=r"keep_earlier=True.*je\.load"):
+        je.sweep(*call, folder=folder)
+    resumed = je.sweep(*call, folder=folder, keep_earlier=True).values["edge"][0]
+    np.testing.assert_array_equal(resumed[:4], saved[:4])
+    np.testing.assert_allclose(resumed[4], saved[4], atol=1e-5)
+
+
 def test_released_sweep_rows_are_recalled(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     shutil.copy(SAVED / "arc.txt", ".")
     shutil.copytree(SAVED / "survey" / "progress", "out/progress")
-    assert main(["sweep", "arc.txt", "--v-max=0.1", "--num-u=17", "--num-v=9"]) == 0
+    assert (
+        main(["sweep", "arc.txt", "--v-max=0.1", "--num-u=17", "--num-v=9", "--keep-earlier"]) == 0
+    )
     assert "1 from an earlier run" in capsys.readouterr().out
     with open("out/summary.csv") as now, open(SAVED / "survey" / "summary.csv") as then:
         assert list(csv.reader(now)) == list(csv.reader(then))

@@ -6,23 +6,18 @@ import csv
 import hashlib
 import json
 import os
-import warnings
+import sys
 from collections import Counter
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 import jaxeik
-from jaxeik.caustic.caustic import Caustic
 from jaxeik.cli import options as shared
-from jaxeik.cli.arcs import fit_file
-from jaxeik.errors import InputError, check_positive
-from jaxeik.media.medium import Index
+from jaxeik.cli.rows import CRASH, Row, rows_of_files
+from jaxeik.errors import InputError, check_count, check_positive
 from jaxeik.methods.base import Method
-from jaxeik.solve import solve
-from jaxeik.status import Status
 from jaxeik.storage import atomic_path, make_folder
 
 VERSION = 1  # of the rows kept for a rerun
@@ -31,20 +26,13 @@ COLUMNS = (
     "valid_fraction", "valid_depth", "error", "relative_error", "message",
 )  # fmt: skip
 
-_BAD_FILE, _CRASH = "bad_file", "internal_error"
-_SETTINGS = (
-    "index",
-    "quantity",
-    "smoothing",
-    "columns",
-    "noise",
-    "closed",
-    "v_max",
-    "num_u",
-    "num_v",
-)
-
-Row = dict[str, Any]
+# A record's name is a digest of these, in the form that the format's first release gave it.
+_FIRST_RELEASE = "0.1.0"
+_FIRST_OPTIONS = "index", "columns", "noise", "closed", "v_max", "num_u", "num_v"
+_SIZES, _NUMBERS = ("num_points", "max_nodes"), ("degree", "lam", "mu", "nu", "xi")
+# Any other option counts too, unless it is one of these or is left at its default.
+_INCIDENTAL = "files", "out", "device", "jobs", "keep_earlier", "method", "parameters"
+_MOST_JOBS = 1024
 
 
 def add_parser(commands: Any) -> None:
@@ -60,7 +48,16 @@ def add_parser(commands: Any) -> None:
     shared.add_points(parser)
     shared.add_mesh(parser)
     shared.add_method(parser)
+    parser.add_argument(
+        "--jobs", type=int, metavar="N", help="processes (default: one a core, for many files)"
+    )
+    parser.add_argument(
+        "--keep-earlier",
+        action="store_true",
+        help="keep the rows that another version of jaxeik saved, and do not solve those again",
+    )
     parser.set_defaults(run=run)
+    parser.set_defaults(defaults=vars(parser.parse_known_args(["POINTS"])[0]))
 
 
 def run(options: argparse.Namespace) -> None:
@@ -69,19 +66,22 @@ def run(options: argparse.Namespace) -> None:
     shared.check_before_work(options)
     if options.noise:
         check_positive("--noise", options.noise)
+    if options.jobs is not None:
+        check_count("--jobs", options.jobs, 1, _MOST_JOBS)
     method, index = shared.chosen_method(options), shared.chosen_index(options)
     table = options.out / "summary.csv"
     names = _file_names(options.files, table)
     kept = make_folder(options.out / "progress")
     settings = _settings(options, method)
     records = {name: _record_path(kept, name, settings) for name in names}
-    done = {name: rows for name in names if (rows := _recall(records[name]))}
+    done = _recall(records, options.keep_earlier)
     num_recalled = len(done)
+    results = rows_of_files([name for name in names if name not in done], index, method, options)
     try:
-        waiting = [name for name in names if name not in done]
-        for name in tqdm(waiting, "sweep", len(names), initial=num_recalled, unit="file"):
-            done[name] = _file_rows(name, index, method, options)
-            _keep(records[name], done[name])
+        with contextlib.closing(results):
+            for rows in tqdm(results, "sweep", len(names), initial=num_recalled, unit="file"):
+                done[rows[0]["file"]] = rows
+                _keep(records[rows[0]["file"]], rows)
     finally:
         rows = [row for name in names for row in done.get(name, [])]
         _write_table(table, rows)
@@ -111,55 +111,20 @@ def _file_names(arguments: list[str], table: Path) -> list[str]:
     return list(dict.fromkeys(chosen))
 
 
-def _file_rows(name: str, index: Index, method: Method, options: argparse.Namespace) -> list[Row]:
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
-            _, caustics, notes = fit_file(name, index, options)
-        notes += [str(warning.message) for warning in caught]
-        rows = [_arc_row(caustic, method, options, notes) for caustic in caustics]
-    except InputError as error:
-        return [{"file": name, "status": _BAD_FILE, "message": str(error)}]
-    except Exception as error:  # one strange file must not cost the rest
-        return [{"file": name, "status": _CRASH, "message": f"{type(error).__name__}: {error}"}]
-    return [{"file": name, "arc": number, **row} for number, row in enumerate(rows, start=1)]
-
-
-def _arc_row(
-    caustic: Caustic, method: Method, options: argparse.Namespace, notes: list[str]
-) -> Row:
-    solution = solve(caustic, options.v_max, options.num_u, options.num_v, method)
-    status = Status(int(solution.status))
-    v, x, y, error, valid = jax.device_get(
-        (solution.v, solution.x, solution.y, solution.error, solution.valid)
-    )
-    accuracy = {}
-    if valid[1:].any():
-        size = np.sqrt(np.mean(error[valid] ** 2))
-        scale = np.sqrt(np.mean(np.hypot(x - x[0], y - y[0])[valid] ** 2))
-        accuracy = {"error": float(size), "relative_error": float(size / scale)}
-    assert caustic.fit is not None
-    return {
-        "status": status.name.lower(),
-        "points": int(caustic.fit.num_points),
-        "closed": int(caustic.closed),
-        "noise": float(caustic.fit.noise),
-        "length": float(caustic.length),
-        "side": "left" if caustic.side > 0 else "right",
-        "v_max": float(v[-1]),
-        "valid_fraction": float(valid.mean()),
-        "valid_depth": float(v[valid.all(axis=1)].max(initial=0)),
-        **accuracy,
-        "message": "; ".join(([status.message] if status else []) + notes),
-    }
-
-
 def _settings(options: argparse.Namespace, method: Method) -> list[Any]:
-    """All that a file's rows depend on, besides the file."""
-    leaves, structure = jax.tree.flatten(method)
-    chosen = [getattr(options, name) for name in _SETTINGS]
-    parameters = [str(structure), *(np.asarray(leaf).item() for leaf in leaves)]
-    return [VERSION, jaxeik.__version__, chosen, parameters, _content_digest(options.index)]
+    """All that a file's rows depend on, besides the file and the version."""
+    sizes = "".join(f", {getattr(method, name)}" for name in _SIZES if hasattr(method, name))
+    numbers = [getattr(method, name) for name in _NUMBERS if hasattr(method, name)]
+    slots = ", ".join("None" if number is None else "*" for number in numbers)
+    form = f"PyTreeDef(CustomNode({type(method).__name__}[(Missing{sizes or ','})], [{slots}]))"
+    parameters = [form, *(np.asarray(number).item() for number in numbers if number is not None)]
+    later = [
+        [name, str(getattr(options, name))]
+        for name in sorted(options.defaults.keys() - {*_FIRST_OPTIONS, *_NUMBERS, *_INCIDENTAL})
+        if getattr(options, name) != options.defaults[name]
+    ]
+    chosen = [getattr(options, name) for name in _FIRST_OPTIONS] + later
+    return [VERSION, _FIRST_RELEASE, chosen, parameters, _content_digest(options.index)]
 
 
 def _content_digest(name: str) -> str | None:
@@ -178,19 +143,32 @@ def _record_path(folder: Path, name: str, settings: list[Any]) -> Path | None:
 
 
 def _keep(path: Path | None, rows: list[Row]) -> None:
-    if path is not None and rows[0]["status"] != _CRASH:
+    if path is not None and all(row["status"] != CRASH for row in rows):
+        marks = {"format": "jaxeik sweep rows", "format_version": VERSION}
         with atomic_path(path) as temporary:
-            record = {"format": "jaxeik sweep rows", "format_version": VERSION, "rows": rows}
+            record = marks | {"jaxeik": jaxeik.__version__, "rows": rows}
             temporary.write_text(json.dumps(record), encoding="ascii")
 
 
-def _recall(path: Path | None) -> list[Row]:
-    """The rows of an earlier run. A record that is missing or damaged is just made again."""
-    with contextlib.suppress(OSError, ValueError, LookupError, TypeError, AttributeError):
-        rows = json.loads(path.read_bytes())["rows"] if path else []
-        if all({"file", "status", "message"} <= row.keys() <= set(COLUMNS) for row in rows):
-            return rows
-    return []
+def _recall(records: dict[str, Path | None], keep_earlier: bool) -> dict[str, list[Row]]:
+    """The rows of earlier runs. A record that is missing or damaged is just made again."""
+    done, outdated = {}, 0
+    for name, path in records.items():
+        with contextlib.suppress(OSError, ValueError, LookupError, TypeError, AttributeError):
+            record = json.loads(path.read_bytes()) if path else {}
+            rows, needed = record["rows"], {"file", "status", "message"}
+            if rows and all(needed <= row.keys() <= set(COLUMNS) for row in rows):
+                if keep_earlier or record.get("jaxeik", _FIRST_RELEASE) == jaxeik.__version__:
+                    done[name] = rows
+                else:
+                    outdated += 1
+    if outdated:
+        print(
+            f"jaxeik: solving again the {outdated:,} files that another version did; to keep its "
+            "rows instead, stop and add --keep-earlier",
+            file=sys.stderr,
+        )
+    return done
 
 
 def _write_table(path: Path, rows: list[Row]) -> None:

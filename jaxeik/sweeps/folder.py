@@ -1,76 +1,207 @@
 """The folder of a sweep: a mark that says which sweep it is, and a file for each chunk."""
 
+import ast
+import collections
+import contextlib
+import math
 import os
 import re
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jaxeik.errors import InputError
+from jaxeik.status import Status
 from jaxeik.storage import PathLike, make_folder, read_arrays, write_arrays
-from jaxeik.sweeps.members import Members
 
 VERSION = 1
+
+Arrays = dict[str, np.ndarray]  # by path, such as "values['depth']", and "status"
 
 _MARK = "sweep.npz"
 _MARK_KIND, _CHUNK_KIND = "jaxeik sweep", "jaxeik sweep chunk"
 _CHUNK_NAME = re.compile(r"members-(\d{9})-(\d{9})\.npz")
-_DIFFERENCES = {
-    "precision": "another precision",
-    "parameters": "other parameters",
-    "function": "another function, or another version of jaxeik or JAX",
-}
+_PRIVATE = re.compile(r"\._(?![^\[]*\])")  # an attribute such as ._chart, but no text in a key
 
 
 class Folder:
     """Claims a new or empty folder for a sweep, or opens one that belongs to it."""
 
-    def __init__(self, path: PathLike, members: Members, identity: dict[str, str]) -> None:
-        self._path, self._members, self._identity = make_folder(path), members, identity
-        self._keys = [f"values{place}" for place in members.paths[:-1]] + ["status"]
-        if (self._path / _MARK).exists():
-            self._check(self._path, read_arrays(self._path / _MARK, _MARK_KIND, VERSION)[1])
-        elif any(not name.startswith(".") for name in os.listdir(self._path)):
-            raise InputError(f"{path} holds files that are not a sweep's; name a new folder")
-        else:
-            mark = {**identity, "num_members": len(members)}
-            write_arrays(self._path / _MARK, _MARK_KIND, VERSION, mark)
+    def __init__(
+        self, path: PathLike, count: int, identity: dict[str, str], keep_earlier: bool
+    ) -> None:
+        self._path, self._identity = make_folder(path), identity
+        if not (self._path / _MARK).exists():
+            if any(not name.startswith(".") for name in os.listdir(self._path)):
+                raise InputError(f"{path} holds files that are not a sweep's; name a new folder")
+            write_arrays(
+                self._path / _MARK, _MARK_KIND, VERSION, {**identity, "num_members": count}
+            )
+        self._mark = _read_mark(self._path)
+        if fault := _difference(identity, self._mark, any_function=keep_earlier):
+            raise InputError(
+                f"{path} belongs to a sweep with {fault}. je.load({str(path)!r}) reads what it "
+                "holds; to start again, name a new folder"
+            )
 
-    def load(self, results: list[np.ndarray], done: np.ndarray) -> None:
+    def load(self, results: Arrays, done: np.ndarray) -> None:
         """Copy every saved chunk into `results`, and mark its members `done`."""
-        for name in sorted(os.listdir(self._path)):
-            if match := _CHUNK_NAME.fullmatch(name):
-                span = slice(*map(int, match.groups()))
-                for result, part in zip(results, self._read(span), strict=True):
-                    result[span] = part
+        outdated = np.zeros_like(done)
+        for path, span, arrays in _chunks(self._path, self._mark):
+            if _layout(arrays) == _layout(results):
+                for key, result in results.items():
+                    result[span] = arrays[key]
                 done[span] = True
+            elif _layout(_meshes(arrays)) == _layout(_meshes(results)) != {}:
+                outdated[span] = True
+            else:
+                raise InputError(
+                    f"{path} holds values of other names or shapes than this function gives; "
+                    "je.load reads its folder. Name a new folder, or delete it"
+                )
+        if count := np.sum(outdated & ~done):
+            warnings.warn(
+                f"{count:,} whole solutions in {self._path} have the inner tables of another "
+                "version of jaxeik, and are solved again",
+                stacklevel=4,
+            )
+        if self._identity["function"] not in _functions(self._mark):
+            self._mark["other_functions"] = np.array(_functions(self._mark))
+            self._mark["function"] = np.array(self._identity["function"])
+            write_arrays(self._path / _MARK, _MARK_KIND, VERSION, self._mark)
 
-    def save(self, span: slice, parts: list[np.ndarray]) -> None:
-        arrays = {**self._identity, "span": [span.start, span.stop]}
-        arrays.update(zip(self._keys, parts, strict=True))  # type: ignore[arg-type]
-        write_arrays(self._file(span), _CHUNK_KIND, VERSION, arrays)
+    def save(self, span: slice, arrays: Arrays) -> None:
+        path = self._path / f"members-{span.start:09d}-{span.stop:09d}.npz"
+        marks = {**self._identity, "span": [span.start, span.stop]}
+        write_arrays(path, _CHUNK_KIND, VERSION, marks | arrays)
 
-    def _file(self, span: slice) -> Path:
-        return self._path / f"members-{span.start:09d}-{span.stop:09d}.npz"
 
-    def _read(self, span: slice) -> list[np.ndarray]:
-        path = self._file(span)
+def read_sweep(path: PathLike) -> tuple[Any, np.ndarray]:
+    """The saved values and status. A member that is not there is `Status.MISSING`, and NaN or 0."""
+    if not (Path(path) / _MARK).exists():
+        raise InputError(
+            f"{path} is not the folder of a sweep: it has no {_MARK}; name the folder that "
+            "je.sweep was given, or a solution's file"
+        )
+    mark = _read_mark(Path(path))
+    count = int(mark["num_members"])
+    results = {"status": np.full(count, Status.MISSING, np.int32)}
+    for file, span, arrays in _chunks(Path(path), mark):
+        for key, part in arrays.items():
+            if is_private(key):
+                continue
+            if key not in results:
+                check_memory(count, part[0].nbytes)
+                blank = np.nan if part.dtype.kind in "fc" else 0
+                results[key] = np.full((count, *part.shape[1:]), blank, part.dtype)
+            if part.shape != results[key][span].shape:
+                raise InputError(f"{file} has another shape for {key}; delete it")
+            results[key][span] = part
+    status = results.pop("status")
+    if missing := np.sum(status == Status.MISSING):
+        warnings.warn(
+            f"{path} lacks {missing:,} of its {count:,} members, which have Status.MISSING; "
+            "run the sweep again to finish it",
+            stacklevel=3,
+        )
+    try:
+        return _nest([(_steps(key), value) for key, value in results.items()]), status
+    except (SyntaxError, ValueError):  # a container of the user's own
+        return results, status
+
+
+def is_private(path: str) -> bool:
+    return bool(_PRIVATE.search(path))
+
+
+def check_memory(count: int, member_bytes: int) -> None:
+    memory = math.inf
+    with contextlib.suppress(AttributeError, ValueError):  # not every system tells
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    if count * member_bytes > memory:
+        raise InputError(
+            f"the results of {count:,} members would take {count * member_bytes / 1e9:,.0f} GB, "
+            "more than this machine has; pass a reduce function that keeps less of each"
+        )
+
+
+def _read_mark(folder: Path) -> Arrays:
+    mark = read_arrays(folder / _MARK, _MARK_KIND, VERSION)[1]
+    count = mark.get("num_members", np.array(0))
+    if count.shape or count.dtype.kind != "i" or not 0 < count < 10**9:
+        raise InputError(f"{folder / _MARK} is damaged: it has no count of members; copy it again")
+    return mark
+
+
+def _functions(mark: Arrays) -> list[str]:
+    """The digests that the user has declared to be of one function."""
+    return [str(mark.get("function")), *map(str, np.ravel(mark.get("other_functions", ())))]
+
+
+def _difference(identity: dict[str, Any], mark: Arrays, any_function: bool = False) -> str | None:
+    for key, words in ("precision", "another precision"), ("parameters", "other parameters"):
+        if str(identity.get(key)) != str(mark.get(key)):
+            return words
+    if any_function or str(identity.get("function")) in _functions(mark):
+        return None
+    return (
+        "another function, or another version of jaxeik or JAX; if only the version differs, "
+        "resume with keep_earlier=True"
+    )
+
+
+def _chunks(folder: Path, mark: Arrays) -> Iterator[tuple[Path, slice, Arrays]]:
+    """Each checked chunk, the oldest first: where two overlap, the newer one holds."""
+    for path in sorted(folder.glob("members-*"), key=os.path.getmtime):
+        if not (match := _CHUNK_NAME.fullmatch(path.name)):
+            continue
+        start, stop = map(int, match.groups())
         try:
-            arrays = read_arrays(path, _CHUNK_KIND, VERSION)[1]
+            entries = read_arrays(path, _CHUNK_KIND, VERSION)[1]
         except InputError as error:
             raise InputError(f"{error}, or delete it to compute that chunk again") from error
-        self._check(path, arrays)
-        parts = [arrays.get(key, np.empty(())) for key in self._keys]
-        wanted = [(span.stop - span.start, *output.shape) for output in self._members.outputs]
-        in_place = np.array_equal(arrays.get("span", ()), [span.start, span.stop])
-        if not in_place or [part.shape for part in parts] != wanted:
+        if _difference(entries, mark):
+            raise InputError(f"{path} is from another sweep than its folder; move or delete it")
+        arrays = {key: entries[key] for key in entries if key.startswith(("values", "status"))}
+        in_place = np.array_equal(entries.get("span", ()), [start, stop])
+        whole = "status" in arrays and {a.shape[:1] for a in arrays.values()} == {(stop - start,)}
+        if not (in_place and whole and start < stop <= mark["num_members"]):
             raise InputError(f"{path} was renamed or changed; delete it to compute it again")
-        return parts
+        yield path, slice(start, stop), arrays
 
-    def _check(self, path: Path, arrays: dict[str, np.ndarray]) -> None:
-        for key, value in self._identity.items():
-            if str(arrays.get(key)) != value:
-                raise InputError(
-                    f"{path} belongs to a sweep with {_DIFFERENCES[key]}; "
-                    "name a new folder, or delete it"
-                )
+
+def _layout(arrays: Arrays) -> dict[str, Any]:
+    return {key: (array.shape[1:], array.dtype) for key, array in arrays.items()}
+
+
+def _meshes(arrays: Arrays) -> Arrays:
+    """The x and y of the whole solutions among the arrays."""
+    owners = {_PRIVATE.split(key)[0] for key in arrays if is_private(key)}
+    return {key: arrays[key] for key in arrays if key[:-2] in owners and key[-2:] in (".x", ".y")}
+
+
+def _steps(path: str) -> list[tuple[bool, Any]]:
+    """The way from `values` to a leaf: whether each step is an attribute, and its name or key."""
+    node, steps = ast.parse(path, mode="eval").body, []
+    while isinstance(node, ast.Attribute | ast.Subscript):
+        named = isinstance(node, ast.Attribute)
+        steps.append((named, node.attr if named else ast.literal_eval(node.slice)))  # type: ignore[union-attr]
+        node = node.value
+    return steps[::-1]
+
+
+def _nest(leaves: list[tuple[list[tuple[bool, Any]], np.ndarray]]) -> Any:
+    """Tuples, dictionaries and named tuples that hold each leaf at the end of its steps."""
+    if not leaves or not leaves[0][0]:
+        return leaves[0][1] if leaves else None
+    branches = collections.defaultdict(list)
+    for (first, *rest), leaf in leaves:
+        branches[first[1]].append((rest, leaf))
+    children = {key: _nest(branch) for key, branch in branches.items()}
+    if first[0]:
+        return collections.namedtuple("Saved", children)(**children)  # type: ignore[misc]
+    in_order = all(type(key) is int and key == place for place, key in enumerate(children))
+    return tuple(children.values()) if in_order else children

@@ -11,13 +11,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxeik._jax import Program, read_program
+from jaxeik._jax import Program, cache, compiler_options, read_program
 from jaxeik.errors import InputError
 from jaxeik.solution import Solution
 
 _PROGRAMS_KEPT = 8
+_SPLIT = PartitionSpec("members")
 # Memory addresses and source locations, which differ between runs of the same function.
 _INCIDENTAL = re.compile(r" at (0x[0-9a-fA-F]+|.+:\d+)")
 
@@ -30,7 +31,7 @@ class Members:
     shared: list[Any]  # what the function closes over
     columns: list[Any]  # the parameters' leaves, with a row for each member
     outputs: list[jax.ShapeDtypeStruct]  # the leaves of (values, status) for one member
-    paths: list[str]  # their places in that pair
+    names: list[str]  # their places in that pair, such as values.x
     structure: Any
 
     def __len__(self) -> int:
@@ -38,14 +39,31 @@ class Members:
 
     def batch(self, devices: Sequence[Any]) -> Callable[[list[Any], list[Any]], list[jax.Array]]:
         """The compiled map from `shared` and some rows, split evenly over the devices."""
-        return _compile(self.program, tuple(devices))
+        return _batch(self.program, tuple(devices))
+
+    def compiled(self, devices: Sequence[Any], width: int) -> Callable[[np.ndarray], list[Any]]:
+        """The map from `width` row numbers to their outputs. Any thread may call it."""
+        rows = [column[np.zeros(width, int)] for column in self.columns]
+        types = cache.types(self.shared), cache.types(rows)
+        run = _executable(self.program, tuple(devices), types, cache.settings())
+        shared = jax.device_put(self.shared, _placement(devices, PartitionSpec()))
+        x64 = jax.config.values["jax_enable_x64"]
+
+        def solve_rows(numbers: np.ndarray) -> list[Any]:
+            with jax.enable_x64(x64):  # a thread does not inherit it
+                return run(shared, [column[numbers] for column in self.columns])
+
+        return solve_rows
+
+    def allocate(self, count: int) -> list[np.ndarray]:
+        return [np.zeros((count, *output.shape), output.dtype) for output in self.outputs]
 
     def identity(self) -> dict[str, str]:
         """What must be equal for two sweeps to give the same results, most telling first."""
         return {
             "precision": jnp.result_type(float).name,
             "parameters": _digest(self.columns),
-            "function": _digest([self.program.fingerprint(), self.shared, self.paths]),
+            "function": _digest([self.program.fingerprint(), self.shared, self.names]),
         }
 
 
@@ -75,7 +93,7 @@ def trace(function: Callable, parameters: Any, reduce: Callable | None) -> Membe
         shared=list(shared),
         columns=columns,
         outputs=list(outputs),
-        paths=[jax.tree_util.keystr(place[1:]) for place in places],
+        names=[f"values{jax.tree_util.keystr(place[1:])}" for place in places[:-1]] + ["status"],
         structure=jax.tree.structure(shapes),
     )
 
@@ -145,23 +163,40 @@ def _array_module(leaves: Sequence[Any]) -> Any:
 
 
 @functools.lru_cache(maxsize=_PROGRAMS_KEPT)
-def _compile(program: Program, devices: tuple[Any, ...]) -> Callable:
+def _batch(program: Program, devices: tuple[Any, ...], **options: Any) -> Any:
     def sweep_batch(shared: list[Any], rows: list[Any]) -> list[jax.Array]:
         return jax.vmap(lambda row: program.run([*shared, *row]))(rows)
 
-    if len(devices) == 1:
-        return jax.jit(sweep_batch)
     # Each device runs its own copy, so a rare and costly branch stays on the device that needs it.
-    split = PartitionSpec("members")
-    return jax.jit(
-        jax.shard_map(
+    if len(devices) > 1:
+        sweep_batch = jax.shard_map(
             sweep_batch,
-            mesh=Mesh(np.array(devices), ("members",)),
-            in_specs=(PartitionSpec(), split),
-            out_specs=split,
+            mesh=_placement(devices, _SPLIT).mesh,
+            in_specs=(PartitionSpec(), _SPLIT),
+            out_specs=_SPLIT,
             check_vma=False,
         )
-    )
+    return jax.jit(sweep_batch, compiler_options=options)
+
+
+@functools.lru_cache(maxsize=_PROGRAMS_KEPT)
+def _executable(program: Program, devices: tuple, types: tuple, settings: tuple) -> Callable:
+    """The compiled batch. `settings` only keeps those made under different ones apart."""
+    arguments = [
+        [
+            jax.ShapeDtypeStruct(shape, dtype, weak_type=weak, sharding=_placement(devices, parts))
+            for shape, dtype, weak in group
+        ]
+        for group, parts in zip(types, (PartitionSpec(), _SPLIT), strict=True)
+    ]
+    function = _batch(program, devices, **compiler_options())
+    if len(devices) > 1:
+        return function.lower(*arguments).compile()
+    return cache.executable(function, arguments, devices[0])
+
+
+def _placement(devices: Sequence[Any], parts: PartitionSpec) -> NamedSharding:
+    return NamedSharding(Mesh(np.array(devices), ("members",)), parts)
 
 
 def _digest(tree: Any) -> str:

@@ -1,30 +1,36 @@
 """`sweep` and its result."""
 
-import collections
 import contextlib
+import itertools
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+import textwrap
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Int, PyTree
 
+from jaxeik._jax import is_staged
+from jaxeik._jax.compilation import default_device
 from jaxeik.errors import InputError, check_count, is_concrete
+from jaxeik.status import Status
 from jaxeik.storage import MAX_ARCHIVE_BYTES, PathLike
 from jaxeik.sweeps import processes
-from jaxeik.sweeps.folder import Folder
+from jaxeik.sweeps.folder import Folder, check_memory, is_private
 from jaxeik.sweeps.members import Members, trace
 
 _CPU_BATCH = 8  # small enough for the cache: see experiments/large_sweep.py
 _ACCELERATOR_BATCH = 256
+_ACCELERATOR_THREADS = 3  # one batch runs while one is sent and one fetched
 _USUAL_CHUNK = 1024
 _USUAL_CHUNK_BYTES = 2**27
-_MAX_COUNT = 10**9 - 1
-_IN_FLIGHT = 4  # batches queued ahead, so that no device waits for Python
+_MAX_COUNT = 10**9 - 1  # a chunk's name has nine digits
+_NUMBERS_PRINTED = 24  # of one array; a longer one shows its ends
 
 
 class Sweep(NamedTuple):
@@ -35,8 +41,23 @@ class Sweep(NamedTuple):
         status: each member's `Status` code.
     """
 
-    values: Any
-    status: Any
+    values: PyTree
+    status: Int[Array | np.ndarray, " members"]
+
+    def __repr__(self) -> str:
+        if not isinstance(self.status, np.ndarray | jax.Array) or not is_concrete(self):
+            return f"Sweep(values={self.values!r}, status={self.status!r})"
+        names = {status.value: status.name for status in Status}
+        tally = zip(*np.unique(self.status, return_counts=True), strict=True)
+        counts = ", ".join(f"{count:,} {names.get(code, code)}" for code, count in tally)
+        lines = [f"Sweep of {self.status.size:,} members: {counts}"]
+        for place, leaf in jax.tree.leaves_with_path(self):
+            if not is_private(name := jax.tree_util.keystr(place)[1:]):
+                ends = 3 if np.ndim(leaf) == 1 else 1
+                with np.printoptions(threshold=_NUMBERS_PRINTED, edgeitems=ends):
+                    text = str(np.asarray(leaf)).replace("\n\n", "\n")
+                lines.append(f"  {name}: " + textwrap.indent(text, " " * (len(name) + 4)).lstrip())
+        return "\n".join(lines)
 
 
 def sweep(
@@ -49,8 +70,9 @@ def sweep(
     batch_size: int | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool = False,
+    keep_earlier: bool = False,
 ) -> Sweep:
-    """Solve for many members in bounded memory, on every device and process.
+    """Solve for many members in bounded memory, on every core, device and process.
 
     Under `jax.distributed`, make the same call in every process; each gets the whole result.
 
@@ -60,12 +82,21 @@ def sweep(
         reduce: what the function gave -> the pytree to keep. None keeps all.
         folder: save each chunk here as it is done. The same call then resumes.
         chunk_size: members between saves, and between exchanges among processes.
-        batch_size: members that a device solves at once, which sets the working memory.
+        batch_size: members that a core or a device solves at once, which sets the working memory.
         devices: the local devices to use. None is all of them.
         progress: show a bar on standard error.
+        keep_earlier: your word that the folder is this function's, though another version of
+            jaxeik or JAX filled it.
 
     Returns:
         `values` and `status` as NumPy arrays or, under jit or grad, as traced ones.
+
+    Example:
+        >>> def length(radius):
+        ...     arc = je.Caustic.from_function(lambda t: (radius * jnp.cos(t), jnp.sin(t)), 0, 2)
+        ...     return arc.length.round(3), arc.status
+        >>> je.sweep(length, [1.0, np.nan]).status.tolist()
+        [0, 5]
     """
     members = trace(function, parameters, reduce)
     devices = _devices(devices)
@@ -74,10 +105,8 @@ def sweep(
     check_count("batch_size", batch_size, 1, _MAX_COUNT)
     width = int(batch_size) * len(devices)
     chunk_size = _chunk_size(chunk_size, members, width)
-    # Under jit even concrete members are staged out, and so is this empty array.
-    if is_concrete(members.shared, members.columns, jax.device_put(np.zeros(0))):
-        runner = _Runner(members, devices, width)
-        results = _run(runner, folder, chunk_size, progress)
+    if not is_staged() and is_concrete(members.shared, members.columns):
+        results = _run(members, devices, width, chunk_size, folder, keep_earlier, progress)
     elif folder is None:
         results = _run_traced(members, devices, width)
     else:
@@ -88,11 +117,15 @@ def sweep(
     return Sweep(*jax.tree.unflatten(members.structure, results))
 
 
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):  # a job on a cluster may have only some of them
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
 def _devices(devices: Any) -> list[Any]:
     if devices is None:
-        # None, a device or a platform's name.
-        default = jax.config.jax_default_device  # type: ignore[attr-defined]
-        return jax.local_devices(backend=getattr(default, "platform", default))
+        return jax.local_devices(backend=default_device().platform)
     devices = list(devices) if isinstance(devices, Sequence | np.ndarray) else [devices]
     local = all(
         isinstance(d, jax.Device) and d in jax.local_devices(backend=d.client) for d in devices
@@ -124,72 +157,83 @@ def _run_traced(members: Members, devices: list[Any], width: int) -> list[Any]:
     return [output.reshape(rows.size, *output.shape[2:])[:count] for output in outputs]
 
 
-class _Runner:
-    """Feeds the one compiled program, whose width no count of members changes."""
-
-    def __init__(self, members: Members, devices: list[Any], width: int) -> None:
-        self.members, self._width, self._batch = members, width, members.batch(devices)
-        mesh = Mesh(np.array(devices), ("members",))
-        self._split = NamedSharding(mesh, PartitionSpec("members"))
-        self._shared = jax.device_put(members.shared, NamedSharding(mesh, PartitionSpec()))
-
-    def allocate(self, count: int) -> list[np.ndarray]:
-        return [np.zeros((count, *out.shape), out.dtype) for out in self.members.outputs]
-
-    def chunk(self, span: slice) -> list[np.ndarray]:
-        """The outputs of a run of members, of which each process solves an equal share."""
-        count = span.stop - span.start
-        share = -(-count // jax.process_count())
-        parts = self.allocate(share)
-        for offset, outputs in self._batches(span.start + share * jax.process_index(), share, span):
-            for part, output in zip(parts, outputs, strict=True):
-                part[offset : offset + self._width] = np.asarray(output)[: share - offset]
-        return [part[:count] for part in processes.gather(parts)]
-
-    def _batches(self, first: int, count: int, span: slice) -> Iterator[tuple[int, Any]]:
-        queue: collections.deque[tuple[int, Any]] = collections.deque()
-        for offset in range(0, count, self._width):
-            rows = np.minimum(first + offset + np.arange(self._width), span.stop - 1)
-            inputs = jax.device_put([column[rows] for column in self.members.columns], self._split)
-            queue.append((offset, self._batch(self._shared, inputs)))
-            if len(queue) > _IN_FLIGHT:
-                yield queue.popleft()
-        yield from queue
-
-
-def _run(runner: _Runner, path: PathLike | None, chunk_size: int, progress: bool) -> list[Any]:
+def _run(
+    members: Members,
+    devices: list[Any],
+    width: int,
+    chunk_size: int,
+    path: PathLike | None,
+    keep_earlier: bool,
+    progress: bool,
+) -> list[np.ndarray]:
     from tqdm.auto import tqdm
 
-    members, first = runner.members, jax.process_index() == 0
-    identity = members.identity() if path is not None or jax.process_count() > 1 else {}
+    first, alone = jax.process_index() == 0, jax.process_count() == 1
+    identity = {} if path is None and alone else members.identity()
     processes.check_same(f"{identity} {chunk_size}")
     folder = None
     with processes.failing_together():
-        _check_memory(members)
-        results, done = runner.allocate(len(members)), np.zeros(len(members), bool)
+        check_memory(len(members), _member_bytes(members))
+        results, done = members.allocate(len(members)), np.zeros(len(members), bool)
         if path is not None and first:  # the others need not share its file system
-            folder = Folder(path, members, identity)
-            folder.load(results, done)
+            folder = Folder(path, len(members), identity, keep_earlier)
+            folder.load(dict(zip(members.names, results, strict=True)), done)
 
     def keep(span: slice, parts: list[np.ndarray]) -> None:
         for result, part in zip(results, parts, strict=True):
             result[span] = part
 
     [done] = processes.from_first([done])
-    for span in _spans(done, chunk_size) if jax.process_count() > 1 else ():
+    for span in () if alone else _spans(done, chunk_size):
         keep(span, processes.from_first([result[span] for result in results]))
-    shown = progress and first
-    with tqdm(
-        total=len(done), initial=int(done.sum()), desc="sweep", unit="member", disable=not shown
-    ) as bar:
-        for span in _spans(~done, chunk_size):
-            parts = runner.chunk(span)
+    if done.all():
+        return results
+    chunks = _solve_chunks(members, devices, width, _spans(~done, chunk_size))
+    hidden = not (progress and first)
+    bar = tqdm(None, "sweep", len(done), initial=int(done.sum()), unit="member", disable=hidden)
+    with bar, contextlib.closing(chunks):
+        for span, parts in chunks:
             keep(span, parts)
             with processes.failing_together():
                 if folder is not None:
-                    folder.save(span, parts)
+                    folder.save(span, dict(zip(members.names, parts, strict=True)))
             bar.update(span.stop - span.start)
     return results
+
+
+def _solve_chunks(
+    members: Members, devices: list[Any], width: int, spans: Iterable[slice]
+) -> Generator[tuple[slice, list[np.ndarray]], None, None]:
+    """The outputs of each run of members, of which each process solves an equal share.
+
+    Threads feed one compiled batch, and go on with the next chunk while this one is saved.
+    """
+    solve_rows = members.compiled(devices, width)
+    threads = _ACCELERATOR_THREADS
+    if devices[0].platform == "cpu":
+        threads = -(-usable_cores() // len(devices))
+
+    def fill(parts: list[np.ndarray], offset: int, first: int, last: int) -> None:
+        outputs = solve_rows(np.minimum(first + offset + np.arange(width), last))
+        for part, output in zip(parts, outputs, strict=True):
+            part[offset : offset + width] = np.asarray(output)[: len(part) - offset]
+
+    def start(span: slice) -> tuple[slice, list[np.ndarray], list[Future]]:
+        share = -(-(span.stop - span.start) // jax.process_count())
+        parts, first = members.allocate(share), span.start + share * jax.process_index()
+        offsets = range(0, share, width)
+        return span, parts, [pool.submit(fill, parts, at, first, span.stop - 1) for at in offsets]
+
+    pool = ThreadPoolExecutor(threads, "sweep")
+    try:
+        for (span, parts, jobs), _ in itertools.pairwise(
+            itertools.chain(map(start, spans), [(slice(0), [], [])])
+        ):
+            for job in jobs:
+                job.result()
+            yield span, [part[: span.stop - span.start] for part in processes.gather(parts)]
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def _spans(chosen: np.ndarray, longest: int) -> Iterator[slice]:
@@ -198,15 +242,3 @@ def _spans(chosen: np.ndarray, longest: int) -> Iterator[slice]:
     for begin, end in edges.reshape(-1, 2).tolist():
         for start in range(begin, end, longest):
             yield slice(start, min(start + longest, end))
-
-
-def _check_memory(members: Members) -> None:
-    memory = math.inf
-    with contextlib.suppress(AttributeError, ValueError):  # not every system tells
-        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    needed = len(members) * _member_bytes(members)
-    if needed > memory:
-        raise InputError(
-            f"the results of {len(members):,} members would take {needed / 1e9:,.0f} GB, more "
-            "than this machine has; pass a reduce function that keeps less of each"
-        )

@@ -1,10 +1,13 @@
 import csv
+import json
+import multiprocessing
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from jaxeik.cli import main, sweep
+from jaxeik.cli import main
+from jaxeik.cli import rows as solving
 
 
 @pytest.fixture(autouse=True)
@@ -61,7 +64,7 @@ def test_a_rerun_after_ctrl_c_does_only_what_is_missing_or_changed(monkeypatch):
     Path("scans").mkdir()
     for radius in (1, 2, 3):
         write_arc(f"scans/{radius}.txt", radius)
-    fit_file, fitted, faults = sweep.fit_file, [], {}
+    fit_file, fitted, faults = solving.fit_file, [], {}
 
     def watched(name, *arguments):
         fitted.append(Path(name).stem)
@@ -69,7 +72,7 @@ def test_a_rerun_after_ctrl_c_does_only_what_is_missing_or_changed(monkeypatch):
             raise faults.pop(fitted[-1])
         return fit_file(name, *arguments)
 
-    monkeypatch.setattr(sweep, "fit_file", watched)
+    monkeypatch.setattr(solving, "fit_file", watched)
     faults.update({"1": ZeroDivisionError(), "3": KeyboardInterrupt()})
     status, rows = run("scans")
     assert (status, [row["status"] for row in rows]) == (130, ["internal_error", "success"])
@@ -85,3 +88,32 @@ def test_a_rerun_after_ctrl_c_does_only_what_is_missing_or_changed(monkeypatch):
         record.write_text('{"rows": [1]}')
     assert rerun() == ([2, 10, 6], ["1", "2", "3"])
     assert rerun("--index", "2") == ([4, 20, 12], ["1", "2", "3"])
+
+
+def test_another_versions_rows_are_kept_only_on_the_users_word(capsys):
+    write_arc("one.txt", 1)
+    run("one.txt")
+    [path] = Path("out/progress").iterdir()
+    record = json.loads(path.read_text())
+    record["jaxeik"], record["rows"][0]["message"] = "0.0.1", "old"
+    path.write_text(json.dumps(record))
+    assert run("one.txt", "--keep-earlier")[1][0]["message"] == "old"
+    assert run("one.txt", "--keep-earlier", "--open")[1][0]["message"] == ""
+    assert run("one.txt")[1][0]["message"] == ""
+    assert "--keep-earlier" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_workers_and_batches_give_the_rows_of_one_file_at_a_time():
+    Path("scans").mkdir()
+    for number in range(20):
+        write_arc(f"scans/{number:02}.txt", 1 + number / 10)
+    Path("scans/07.txt").write_text("no points")
+    status, rows = run("scans", "--jobs", "2")
+    assert status == 0 and not multiprocessing.active_children()
+    assert [row["status"] for row in rows] == ["success"] * 7 + ["bad_file"] + ["success"] * 12
+    lengths = [float(row["length"]) for row in rows if row["arc"]]
+    np.testing.assert_allclose(lengths, np.delete(2 + np.arange(20) / 5, 7), rtol=1e-6)
+    [alone] = run("./scans/../scans/19.txt")[1]
+    assert float(rows[19]["error"]) == pytest.approx(float(alone["error"]), rel=0.01)
+    assert rows[19]["valid_fraction"] == alone["valid_fraction"]

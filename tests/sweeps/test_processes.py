@@ -55,6 +55,7 @@ def test_a_killed_sweep_resumes_to_the_same_bits(killed, unbroken, tmp_path):
     assert before.items() < chunks(folder).items()
 
 
+@pytest.mark.slow
 def test_two_processes_resume_to_the_same_bits_and_refuse_together(killed, unbroken, tmp_path):
     folder = shutil.copytree(killed, tmp_path / "sweep")
     with socket.socket() as probe:
@@ -72,6 +73,7 @@ def test_two_processes_resume_to_the_same_bits_and_refuse_together(killed, unbro
     assert not folders[1].exists()
 
 
+@pytest.mark.slow
 def test_four_devices_agree_with_one(tmp_path):
     job = start("four_devices", tmp_path / "sweep", tmp_path / "four.npz")
     assert finish(job)[0][1] == 0

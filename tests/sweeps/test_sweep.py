@@ -1,6 +1,10 @@
 import logging
 import shutil
+import sys
+import threading
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,6 +42,7 @@ def test_each_member_has_its_own_value_and_status(caplog):
     assert "Compiling" not in caplog.text
 
 
+@pytest.mark.slow
 def test_a_bad_member_leaves_the_others_values_and_gradients():
     @jax.jit
     @jax.value_and_grad
@@ -132,7 +137,7 @@ def test_another_sweeps_folder_is_refused_and_untouched(tmp_path):
         ("another function", (scaled(2.0, (1.0, 3.0)), numbers)),
         ("another function", (scaled(2.0), numbers, jnp.sin)),
     ]:
-        with pytest.raises(je.InputError, match=words):
+        with pytest.raises(je.InputError, match=rf"{words}.*je\.load"):
             je.sweep(*arguments, folder=tmp_path)
     with jax.enable_x64(False), pytest.raises(je.InputError, match="another precision"):
         je.sweep(scaled(2.0), numbers, folder=tmp_path)
@@ -153,7 +158,88 @@ def test_a_chunk_that_cannot_be_trusted_is_refused(fault, tmp_path):
         "unmarked": (mine / "sweep.npz").unlink,
     }[fault]()
     with pytest.raises(je.InputError, match="mine.*(delete it|new folder)"):
-        je.sweep(square, np.arange(4.0), folder=mine)
+        je.sweep(square, np.arange(4.0), folder=mine, keep_earlier=True)
+    with pytest.raises(je.InputError, match="mine.*(delete it|no sweep.npz)"):
+        je.load(mine)
+
+
+class Pair(NamedTuple):
+    x: object
+    y: object
+
+
+def test_load_gives_the_values_in_their_containers_and_marks_the_gaps(tmp_path):
+    def member(a):
+        value = {"a._b']": (a, [jnp.full(2, 1j * a)]), "pair": Pair(a > 1, {3: a.astype(int)})}
+        return value, jnp.int32(0)
+
+    result = je.sweep(member, np.arange(5.0), folder=tmp_path, chunk_size=2)
+    np.testing.assert_equal(je.load(tmp_path), result)
+    (tmp_path / "members-000000002-000000004.npz").unlink()
+    with pytest.warns(UserWarning, match="lacks 2 of its 5"):
+        values, status = loaded = je.load(tmp_path)
+    assert list(status) == [0, 0, je.Status.MISSING, je.Status.MISSING, 0]
+    np.testing.assert_array_equal(values["a._b']"][0], [0, 1, np.nan, np.nan, 4])
+    assert list(values["pair"].y[3]) == [0, 1, 0, 0, 4]
+    assert repr(loaded).startswith("Sweep of 5 members: 3 SUCCESS, 2 MISSING\n")
+    assert "values['pair'].y[3]: [0 1 0 0 4]" in repr(loaded)
+    for chunk in tmp_path.glob("members-*"):
+        chunk.unlink()
+    with pytest.warns(UserWarning, match="lacks 5"):
+        assert je.load(tmp_path).values is None
+
+
+def test_the_users_word_joins_two_versions_but_not_other_parameters_or_shapes(tmp_path):
+    def upgraded(a):
+        return a * a + 0.5, jnp.int32(0)
+
+    numbers = np.arange(4.0)
+    je.sweep(square, numbers, folder=tmp_path, chunk_size=2)
+    (tmp_path / "members-000000002-000000004.npz").unlink()
+    mark = (tmp_path / "sweep.npz").read_bytes()
+    for words, arguments in [
+        ("other parameters", (upgraded, numbers + 1)),
+        ("other names or shapes", (upgraded, numbers, lambda a: jnp.full(2, a))),
+        ("other names or shapes", (upgraded, numbers, lambda a: a > 1)),
+    ]:
+        with pytest.raises(je.InputError, match=words):
+            je.sweep(*arguments, folder=tmp_path, keep_earlier=True)
+    assert (tmp_path / "sweep.npz").read_bytes() == mark
+    for word in True, False:  # once given, it is remembered
+        values = je.sweep(upgraded, numbers, folder=tmp_path, keep_earlier=word).values
+        assert list(values) == list(je.load(tmp_path).values) == [0, 1, 4.5, 9.5]
+
+
+def test_whole_solutions_with_other_inner_tables_are_solved_again(tmp_path):
+    def version(size):
+        class Whole(eqx.Module):
+            x: jax.Array
+            _table: jax.Array
+
+        return lambda a: (Whole(a * size, jnp.full(size, a)), jnp.int32(0))
+
+    je.sweep(version(2), [1.0, 2.0], folder=tmp_path, chunk_size=1)
+    with pytest.warns(UserWarning, match="2 whole solutions"):
+        result = je.sweep(version(3), [1.0, 2.0], folder=tmp_path, keep_earlier=True)
+    assert "values.x: [3. 6.]" in repr(result) and "_table" not in repr(result)
+    assert list(je.sweep(version(3), [1.0, 2.0], folder=tmp_path).values.x) == [3, 6]
+    assert list(je.load(tmp_path).values.x) == [3, 6]
+
+
+def test_every_core_has_a_batch_at_once_in_the_callers_precision(monkeypatch):
+    module, meeting = sys.modules[je.sweep.__module__], threading.Barrier(3, timeout=60)
+    compile_ = module.Members.compiled
+
+    def compiled(*arguments):
+        solve_rows = compile_(*arguments)
+        return lambda rows: (meeting.wait(), solve_rows(rows))[1]
+
+    monkeypatch.setattr(module.Members, "compiled", compiled)
+    monkeypatch.setattr(module, "usable_cores", lambda: 3)
+    for x64, dtype in (True, np.float64), (False, np.float32):
+        with jax.enable_x64(x64):
+            values = je.sweep(square, np.arange(6.0), batch_size=2, chunk_size=4).values
+        np.testing.assert_array_equal(values, np.arange(6, dtype=dtype) ** 2, strict=True)
 
 
 @pytest.mark.parametrize(
