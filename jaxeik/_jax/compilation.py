@@ -51,7 +51,7 @@ def compiled(function: Callable[..., Result], optimised: bool = True) -> Callabl
             return outermost(*leaves)
         key = cache.types(leaves), cache.settings()
         if key not in loaded:
-            identity = function, structure, list(static.items())
+            identity = function, optimised, structure, list(static.items())
             loaded[key] = cache.executable(outermost, leaves, device, identity)
         return loaded[key](*leaves)
 

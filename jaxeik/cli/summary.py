@@ -20,7 +20,7 @@ def describe(name: str, caustic: Caustic, solution: Solution) -> list[str]:
     lines.append(f"  method     {solution.method}{''.join(chosen)}")
     trusted = f"{np.floor(100 * valid.mean()):.0f}% of the nodes"
     if not valid.all():
-        trusted += f"; every column to v = {v[max(valid.all(axis=1).sum() - 1, 0)]:.3g}"
+        trusted += f"; every column to v = {v[max(int(valid.all(axis=1).sum()) - 1, 0)]:.3g}"
     lines.append(f"  mesh       {len(u)} x {len(v)}, to v = {v[-1]:.4g}")
     lines.append(f"  trusted    {trusted}")
     if valid[1:].any():
