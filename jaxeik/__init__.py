@@ -14,6 +14,7 @@ from jaxeik.media.grid import GridIndex, ProfileIndex
 from jaxeik.methods.angle_march import AngleMarch
 from jaxeik.methods.complex_rays import ComplexRays
 from jaxeik.methods.quasi_reversibility import QuasiReversibility
+from jaxeik.methods.scaled_quasi_reversibility import ScaledQuasiReversibility
 from jaxeik.numerics.kernel import KernelSmoother
 from jaxeik.points.splitting import split_arcs
 from jaxeik.solution import Solution
@@ -35,6 +36,7 @@ __all__ = [
     "KernelSmoother",
     "ProfileIndex",
     "QuasiReversibility",
+    "ScaledQuasiReversibility",
     "Solution",
     "Status",
     "analytic",

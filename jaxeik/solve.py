@@ -17,7 +17,7 @@ from jaxeik.depth import choose_depth
 from jaxeik.errors import InputError, check_count, check_positive, is_concrete
 from jaxeik.media.medium import Medium
 from jaxeik.methods.angle_march import AngleMarch
-from jaxeik.methods.base import Method, Problem, march
+from jaxeik.methods.base import Method, Problem, march, pose
 from jaxeik.methods.complex_rays import not_analytic
 from jaxeik.solution import Solution
 from jaxeik.status import Status, first_failure
@@ -123,13 +123,8 @@ def _solve(inputs: _Inputs, *, num_u: int, num_v: int) -> dict[str, Any]:
 
 @compiled
 def _march(inputs: _Inputs, *, num_u: int, num_v: int) -> tuple[Frame, Any]:
-    table = inputs.table
-    start = table.at_time(np.linspace(0, 1, num_u))
-    if table.closed:  # the last column is the first again, to the last bit
-        repeated = [field.at[-1].set(field[0]) for field in start[:6]]
-        start = Frame._make([*repeated, *start[6:]])
-    problem = Problem(table, inputs.medium, inputs.curve, start, inputs.v_max, num_v)
-    return start, march(inputs.method.scheme(problem))
+    problem = pose(inputs.table, inputs.medium, inputs.curve, inputs.v_max, num_u, num_v)
+    return problem.start, march(inputs.method.scheme(problem))
 
 
 @compiled

@@ -13,11 +13,13 @@ from jaxeik.methods.base import Method
 from jaxeik.methods.complex_rays import ComplexRays
 from jaxeik.methods.parameters import load_method
 from jaxeik.methods.quasi_reversibility import QuasiReversibility
+from jaxeik.methods.scaled_quasi_reversibility import ScaledQuasiReversibility
 from jaxeik.solve import check_mesh
 
 METHODS: dict[str, type[Method]] = {
     "angle-march": AngleMarch,
     "quasi-reversibility": QuasiReversibility,
+    "scaled-quasi-reversibility": ScaledQuasiReversibility,
     "complex-rays": ComplexRays,
 }
 _PARAMETERS = {
@@ -85,7 +87,10 @@ def add_method(parser: argparse.ArgumentParser, default: str = "angle-march") ->
     group = parser.add_argument_group("the method")
     choice = group.add_mutually_exclusive_group()
     choice.add_argument(
-        "--method", choices=METHODS, help=f"quasi-reversibility is the paper's (default {default})"
+        "--method",
+        choices=METHODS,
+        help="quasi-reversibility is the paper's; the scaled one takes the same four parameters, "
+        f"and has calibrated defaults (default {default})",
     )
     choice.add_argument(
         "--parameters", type=Path, metavar="FILE", help="a method that jaxeik calibrate wrote"

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxeik._jax import Closure, scalar, scan
@@ -25,6 +26,17 @@ class Problem(eqx.Module):
     start: Frame  # the caustic at the mesh's columns
     v_max: Float[Array, ""]
     num_v: int = eqx.field(static=True)
+
+
+def pose(
+    table: CurveTable, medium: Medium, curve: Closure | None, v_max: Array, num_u: int, num_v: int
+) -> Problem:
+    """The problem on a mesh of this size."""
+    start = table.at_time(np.linspace(0, 1, num_u))
+    if table.closed:  # the last column is the first again, to the last bit
+        repeated = [field.at[-1].set(field[0]) for field in start[:6]]
+        start = Frame._make([*repeated, *start[6:]])
+    return Problem(table, medium, curve, start, v_max, num_v)
 
 
 class Scheme(NamedTuple):

@@ -1,0 +1,143 @@
+"""`ScaledQuasiReversibility`: the paper's regularisers, applied past the leading term."""
+
+import math
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Complex, Float
+
+from jaxeik._jax import confine, real
+from jaxeik.caustic.table import Frame
+from jaxeik.errors import check_count
+from jaxeik.methods import regularisers
+from jaxeik.methods.base import Mesh, Method, Problem, Scheme
+from jaxeik.methods.regularisers import viscous_root
+from jaxeik.status import Status, first_failure
+
+Row = Complex[Array, " num_u"]  # at one depth v
+Rows = Complex[Array, "num_v num_u"]
+
+# A true remainder is of order 1. Past the first of these the march has overflowed, and at the
+# second it is held, to stay finite.
+_OVERFLOW, _FURTHEST = 30.0, 1e6
+_PAPERS_INTERVALS = 100  # between the columns of the paper's mesh, where lam is the paper's
+
+
+class ScaledQuasiReversibility(Method):
+    """The paper's scheme for the remainder r after the leading term, with calibrated defaults.
+
+    With z = x + iy, s = v^(2/3), and the caustic z0 with unit tangent T and curvature kappa,
+
+        z = z0 + s a (1 + r),    a = side (i / 2) (T / n) (9 / kappa)^(1/3),
+        z_u = z0' + s (a' (1 + r) + a D r),
+        d(s (1 + r)) / ds = (3 / 2) sqrt(s) side i z_u / (a P(nu, n |z_u|)).
+
+    Primes are exact derivatives in u. Each explicit step in v, of second order, ends by mollifying
+    r. The parameters are pure numbers, so one calibration serves every size, position and medium.
+    `error` is measured against an angle march, and a node is valid while that is under a
+    twentieth of its distance from the caustic.
+
+    Args:
+        lam: the smoothing in the kernel derivative D.
+        mu: the width of D's kernel as a fraction of the length.
+        nu: the artificial viscosity in P, an angle of at most pi / 2.
+        xi: the strength of the mollifier over the whole depth, for a length of 1.
+
+    >>> example = je.examples.circle()
+    >>> solution = je.solve(example.caustic, 0.45, method=je.ScaledQuasiReversibility())
+    >>> print(example.relative_error(solution) < 0.005)
+    True
+    """
+
+    lam: Float[Array, ""]
+    mu: Float[Array, ""]
+    nu: Float[Array, ""]
+    xi: Float[Array, ""]
+
+    bounds: ClassVar[dict[str, float]] = {
+        "lam": math.inf,
+        "mu": math.inf,
+        "nu": math.pi / 2,
+        "xi": math.inf,
+    }
+    tolerance: ClassVar[float] = 0.05
+
+    # The defaults are what experiments/calibration.py finds.
+    def __init__(
+        self,
+        lam: ArrayLike = 1.3e-6,
+        mu: ArrayLike = 0.23,
+        nu: ArrayLike = 0.03,
+        xi: ArrayLike = 9e-6,
+    ) -> None:
+        self.lam = self._parameter("lam", lam)
+        self.mu = self._parameter("mu", mu)
+        self.nu = self._parameter("nu", nu)
+        self.xi = self._parameter("xi", xi)
+
+    def scheme(self, problem: Problem) -> Scheme:
+        caustic, table, count = problem.start, problem.table, len(problem.start.x)
+        limits = regularisers.MIN_COLUMNS, regularisers.MAX_COLUMNS
+        check_count("num_u, for ScaledQuasiReversibility,", count, *limits)
+        lam = self.lam * (count - 1) / _PAPERS_INTERVALS
+        derivative = regularisers.kernel_derivative(count, table.closed, lam, self.mu)
+        weight = self.xi / (problem.num_v - 1) * float(count - 1) ** 4
+        mollifier = regularisers.mollifier(count, table.closed, weight)
+        z0, z0_prime = caustic.z, caustic.tangent / caustic.index
+        a, a_prime = _leading_term(caustic, table.side), _leading_slope(problem)
+
+        def index(z: Row) -> Float[Array, " num_u"]:
+            return problem.medium.local_or(z.real, z.imag, (caustic.x, caustic.y))[0].index
+
+        def step(state: tuple[Row, Row], depths: tuple[Array, ...]) -> tuple[tuple[Row, Row], Row]:
+            (r, last_rate), (s_last, s, s_next) = state, depths
+            z = z0 + s * a * (1 + r)
+            z_u = z0_prime + s * (a_prime * (1 + r) + a * (derivative @ r) / table.length)
+            f = table.side * viscous_root(self.nu, index(z) * jnp.abs(z_u))
+            rate = 1.5 * jnp.sqrt(s) * 1j * z_u / (a * f)
+            # Extrapolated to the middle of the step (Adams-Bashforth), for second order at no cost.
+            mean_rate = rate + (rate - last_rate) * (s_next - s) / (2 * (s - s_last))
+            r = (s * (1 + r) + (s_next - s) * mean_rate) / s_next - 1
+            r = mollifier @ confine(r, -_FURTHEST, _FURTHEST)
+            return (r, rate), r
+
+        def all_rows(further: Complex[Array, "steps num_u"]) -> Rows:
+            return jnp.pad(further, ((2, 0), (0, 0)))  # r = 0 on the first two rows
+
+        s = _depths(problem)
+        start = jnp.zeros_like(a), jnp.ones_like(a)  # on the caustic the rate is 1
+        return Scheme(start, step, (s[:-2], s[1:-1], s[2:]), all_rows)
+
+    def mesh(self, problem: Problem, result: Rows) -> Mesh:
+        caustic, s = problem.start, _depths(problem)[:, None]
+        z = caustic.z[None] + s * _leading_term(caustic, problem.table.side)[None] * (1 + result)
+        overflowed = ~(jnp.abs(result).max() < _OVERFLOW)
+        return Mesh(
+            x=z.real,
+            y=z.imag,
+            regularisation={name: real(getattr(self, name)) for name in self.bounds},
+            status=first_failure((overflowed, Status.OVERFLOW)),
+        )
+
+
+def _depths(problem: Problem) -> Float[Array, " num_v"]:
+    """s = v^(2/3) on each row."""
+    return problem.v_max ** (2 / 3) * real(np.linspace(0, 1, problem.num_v) ** (2 / 3))
+
+
+def _leading_term(caustic: Frame, side: Array) -> Row:
+    """a, which points into the shadow."""
+    return side * 0.5j * caustic.tangent / caustic.index * jnp.cbrt(9 / caustic.curvature)
+
+
+def _leading_slope(problem: Problem) -> Row:
+    """a' = da/du at the mesh's columns, from the caustic's table."""
+    table, fractions = problem.table, real(np.linspace(0, 1, len(problem.start.x)))
+
+    def a(fractions: Array) -> Row:
+        return _leading_term(table.at_time(fractions), table.side)
+
+    return jax.jvp(a, (fractions,), (jnp.ones_like(fractions) / table.length,))[1]
