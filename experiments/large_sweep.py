@@ -1,14 +1,17 @@
-"""A reduced sweep of many different caustics: its peak memory, and how often it compiles.
+"""A reduced sweep of many different caustics, killed part of the way and then resumed.
 
-With --batch-sizes it times batch sizes against one another instead.
-Run: python experiments/large_sweep.py [--members 100000] [--mesh 101 91] [--batch-sizes]
+It prints the peak memory of both runs. With --batch-sizes it times batch sizes instead.
+Run: python experiments/large_sweep.py [--members 1000000] [--mesh 101 91] [--batch-sizes]
 """
 
 import argparse
+import multiprocessing
 import resource
 import sys
 import tempfile
 import time
+import warnings
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -47,26 +50,48 @@ def summary(solution):
     }
 
 
+def run(count, mesh, folder):
+    function = member(mesh, je.AngleMarch())
+    return je.sweep(function, shapes(count), summary, folder=folder, progress=True)
+
+
+def chunks(folder):
+    return {path.name: path.stat().st_ino for path in Path(folder).glob("members-*")}
+
+
+def run_and_kill(count, mesh, folder):
+    """The number of members saved by a run that is killed, with no warning, a quarter through."""
+    process = multiprocessing.get_context("spawn").Process(target=run, args=(count, mesh, folder))
+    process.start()
+    while process.is_alive() and not any(
+        int(name.split("-")[2].removesuffix(".npz")) > count // 4 for name in chunks(folder)
+    ):
+        time.sleep(0.1)
+    process.kill()
+    process.join()
+    with warnings.catch_warnings(action="ignore"):  # of the missing members
+        return np.sum(je.load(folder).status != je.Status.MISSING)
+
+
+def peak_memory(whose):
+    return resource.getrusage(whose).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
 def large(count, mesh):
-    compiled = []
-
-    def note(event, seconds, fun_name="", **_):
-        if event == "/jax/core/compile/backend_compile_duration":
-            compiled.append(fun_name)
-
-    jax.monitoring.register_event_duration_secs_listener(note)
-    parameters, start = shapes(count), time.perf_counter()
+    start = time.perf_counter()
     with tempfile.TemporaryDirectory() as folder:
-        function = member(mesh, je.AngleMarch())
-        values, status = je.sweep(function, parameters, summary, folder=folder, progress=True)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        saved, before = run_and_kill(count, mesh, folder), chunks(folder)
+        values, status = run(count, mesh, folder)
+        assert before.items() <= chunks(folder).items(), "a saved chunk was solved again"
     print(f"{count:,} members on {mesh[0]} x {mesh[1]} in {time.perf_counter() - start:.0f} s")
-    print(f"peak memory: {peak * (1 if sys.platform == 'darwin' else 1024) / 1e9:.2f} GB")
-    print(f"programs compiled: {compiled}")
+    print(
+        f"killed with {saved:,} saved, at a peak of {peak_memory(resource.RUSAGE_CHILDREN):.2f} GB"
+    )
+    print(f"resumed, with a peak of {peak_memory(resource.RUSAGE_SELF):.2f} GB")
     print(f"successes: {np.sum(status == je.Status.SUCCESS):,}")
 
     # In a circle of radius a, v = a (chi - tanh chi) at the radius a / cosh chi.
-    width = parameters["width"][::100]
+    width = shapes(count)["width"][::100]
     chi = np.arccosh(width / values["radius"][::100])
     print(
         f"largest error of v in the circles: {abs(width * (chi - np.tanh(chi)) - DEPTH).max():.0e}"
@@ -88,7 +113,7 @@ def batch_sizes(mesh, sizes=(1, 8, 64, 1024)):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--members", type=int, default=100_000)
+    parser.add_argument("--members", type=int, default=1_000_000)
     parser.add_argument("--mesh", type=int, nargs=2, default=(101, 91), metavar=("NUM_U", "NUM_V"))
     parser.add_argument("--batch-sizes", action="store_true")
     options = parser.parse_args()
