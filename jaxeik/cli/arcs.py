@@ -26,14 +26,14 @@ def fit_file(path: PathLike, index: Index, options: argparse.Namespace) -> Fitte
         arcs = split_arcs(points, index, options.closed, options.noise)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
-    caustics, notes = [], [note for note, _ in table.skipped]
+    caustics, notes = [], [note for note, _ in table.notes]
     for arc in arcs:
         try:
             caustics.append(Caustic.from_samples(arc.points, index, arc.closed, options.noise))
         except InputError as error:
             notes.append(f"the arc of rows {arc.rows[0]} to {arc.rows[-1]} has no fit: {error}")
     if not caustics:
-        raise InputError(f"{path}: {notes[len(table.skipped)]}")
+        raise InputError(f"{path}: {notes[len(table.notes)]}")
     unused = unused_rows(arcs, len(points))
     if len(unused):
         shown = ", ".join(map(str, unused[:8])) + (", ..." if len(unused) > 8 else "")

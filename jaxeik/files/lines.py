@@ -11,6 +11,10 @@ SEPARATORS = (";", "\t", ",", BLANKS, "|")  # on a tie, the earlier one wins
 _NUMBER = re.compile(
     r"[-+]?(?:(?:\d+(?:\.\d*|,\d+)?|[.,]\d+)(?:[de][-+]?\d+)?|nan|inf(?:inity)?)", re.IGNORECASE
 )
+# Thousands that cannot be mistaken for decimals: 1 234, 1'234.5, 1,234,567 or 1.234,5.
+_THOUSANDS = re.compile(
+    r"[-+]?[1-9]\d{0,2}(?![.,]\d{3}$)([ '.,])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?"
+)
 _PYTHON_SPELLING = str.maketrans(",dD", ".ee")
 _TWO_NUMBERS = re.compile(r"\d\s+[-+]?\d")
 _FIRM_SEPARATOR = re.compile(r'\d"? *[;\t|][ \t]*"?[-+]?[.,]?\d|,\d+ +[-+]?\d+,\d')
@@ -21,6 +25,8 @@ _NO_COORDINATE = re.compile(  # a date, a time, a percentage, or a unit such as 
     r"\d{4}-\d\d-\d\d(T\S+)?|\d\d?[./]\d\d?[./]\d{4}|\d\d?/\d\d?/\d\d|\d\d?:\d\d\S*"
     r"|(?<![\d.])[\d.]+ ?%|\b1/[^\W\d]+|[(\[]1[)\]]"
 )
+_AFTER_A_NUMBER = r'(?<=\d) ?({})(?=[\s,;|"]|$)'
+_UNIT_IN_CELL = re.compile(_AFTER_A_NUMBER.format("[kcmµμun]?m|ft|px"))
 _SETTING = re.compile(r"\s*[^\W\d][^:=\d]*[:=]")  # "wavelength: 0.5"
 _NAME_AND_UNIT = re.compile(r'"[^"]*"|\S+(?:\s+(?:\([^)]*\)|\[[^\]]*\]|/\s+\S+))?')
 _LEAD_IN = re.compile(r"^\s*(?:[#%!]+|//)?\s*(?:(?:columns|fields|variables)\s*[:=]\s*)?", re.I)
@@ -35,12 +41,17 @@ class Likeness(enum.Enum):
 
 
 def is_number(cell: str) -> bool:
-    return _NUMBER.fullmatch(cell) is not None
+    return bool(_NUMBER.fullmatch(cell) or _THOUSANDS.fullmatch(cell))
+
+
+def thousands_mark(cell: str) -> str:
+    """The mark that surely groups the digits of a number, or else nothing."""
+    return match[1] if (match := _THOUSANDS.fullmatch(cell)) else ""
 
 
 def to_number(cell: str) -> float:
-    """The value of a cell that `is_number`, with a comma taken as the decimal mark."""
-    return float(cell.translate(_PYTHON_SPELLING))
+    """The value of a cell that `is_number`. A lone point or comma is taken as the decimal mark."""
+    return float(cell.replace(thousands_mark(cell), "").translate(_PYTHON_SPELLING))
 
 
 def split_cells(line: str, separator: str) -> list[str]:
@@ -55,6 +66,15 @@ def split_cells(line: str, separator: str) -> list[str]:
         except csv.Error:
             cells = [line]
     return [cell.strip() for cell in cells]
+
+
+def unit_in_cells(lines: list[str]) -> re.Pattern[str] | None:
+    """The one unit of length that follows numbers on most of these lines, as in "1.5 m, 2 m"."""
+    found = [set(_UNIT_IN_CELL.findall(line)) for line in lines if re.search(r"\d", line)]
+    for units, count in Counter(map(frozenset, found)).most_common(1):
+        if len(units) == 1 and count > max(2, len(found) / 2):
+            return re.compile(_AFTER_A_NUMBER.format(*units))
+    return None
 
 
 def find_separator(lines: list[str]) -> tuple[str, list[list[str]]]:
@@ -107,7 +127,11 @@ def likeness(line: str, separator: str, rows: list[list[str]]) -> Likeness:
     tokens = re.findall(gaps, _NO_COORDINATE.sub(" ", line))
     numbers = [token for token in tokens if _LIKE_A_NUMBER.search(token)]
     missing = [token for token in tokens if _MISSING.fullmatch(token) and token.strip("*")]
-    words = [token for token in tokens if token.lstrip("*(")[:1].isalpha() and token not in numbers + missing]
+    words = [
+        token
+        for token in tokens
+        if token.lstrip("*(")[:1].isalpha() and token not in numbers + missing
+    ]
     if not words:
         return Likeness.ROW if numbers or missing else Likeness.PROSE
     wordy = len(words) > 1 + labels or len(tokens) > 1 + len(rows[-1]) + labels

@@ -1,14 +1,13 @@
 """Files of a medium: a profile or a grid, of indices or of speeds."""
 
 import re
-import warnings
 
 import numpy as np
 
 from jaxeik.errors import InputError
 from jaxeik.files.lines import is_number, to_number
 from jaxeik.files.source import read_source
-from jaxeik.files.table import ArrayTable, Table, words
+from jaxeik.files.table import METRES, ArrayTable, Table, words
 from jaxeik.files.text import TextTable, check_row_count
 from jaxeik.media.checks import MAX_GRID_NODES
 from jaxeik.media.grid import GridIndex, ProfileIndex
@@ -18,22 +17,21 @@ _NAMES = {  # in order of preference
     "x": ("x", "range", "distance", "r"),
     "y": ("y", "depth", "z", "height", "altitude", "elevation"),
     "index": ("n", "index", "slowness", "ri"),
-    "speed": ("sound", "soundspeed", "speed", "velocity", "c", "vel", "ssp", "sv", "svel", "vp"),
+    "speed": (
+        "sound",
+        "soundspeed",
+        "speed",
+        "velocity",
+        "c",
+        "vel",
+        "ssp",
+        "sv",
+        "svel",
+        "vp",
+        "vs",
+    ),
     "value": ("values", "value"),  # an index by custom, unless the numbers look like speeds
 }
-_METRES = {
-    "km": 1e3,
-    "m": 1,
-    "cm": 1e-2,
-    "mm": 1e-3,
-    "um": 1e-6,
-    "µm": 1e-6,
-    "nm": 1e-9,
-    "ft": 0.3048,
-}
-_LENGTH = rf"(?:^|[\s_(\[/])({'|'.join(_METRES)})"
-_LENGTH_UNIT = re.compile(rf"{_LENGTH}[)\]]?$")
-_SPEED_UNIT = re.compile(rf"{_LENGTH}(?:[/_p]s(?:ec)?|[ .·]?s\^?-1)[)\]]?$")
 _LARGEST_INDEX = 30  # above the indices of optics and radio, below the speeds of sound in m/s
 
 _Arrays = list[np.ndarray]  # x if there is one, y and the values
@@ -59,26 +57,29 @@ def read_index(
     if quantity not in (None, "index", "speed"):
         raise InputError(f"quantity must be 'index' or 'speed', not {quantity!r}")
     source, content = str(path), read_source(path)
-    if isinstance(content, dict):
-        (*axes, values), stated = _from_archive(source, content, quantity)
+    table: Table
+    if isinstance(content, dict):  # the arrays' names are read as a header's would be
+        table = ArrayTable(source, np.zeros(1, [(name, float) for name in content or [""]]))
+        (*axes, values), stated = _from_archive(table, content, quantity)
     else:
-        table: Table
         if isinstance(content, str):
             table = TextTable(source, content, MAX_GRID_NODES, has_corner=True)
         else:
             table = ArrayTable(source, content)
         (*axes, values), stated = _from_table(table, quantity)
-        table.warn_of_skipped()
     try:
         if values.dtype.kind in "iuf" and values.size:
             values = _as_index(values, quantity, stated)
         if len(axes) == 1:
-            return ProfileIndex(axes[0], values, smoothing)
-        if smoothing is not None:
+            index: GridIndex | ProfileIndex = ProfileIndex(axes[0], values, smoothing)
+        elif smoothing is not None:
             raise InputError("smoothing applies to a profile, and this is a grid; leave it out")
-        return GridIndex(axes[0], axes[1], values)
+        else:
+            index = GridIndex(axes[0], axes[1], values)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
+    table.warn_of_notes()
+    return index
 
 
 def read_grid(path: PathLike) -> GridIndex:
@@ -104,24 +105,26 @@ def _as_index(values: np.ndarray, quantity: str | None, stated: str | None) -> n
 
 def _roles(table: Table, quantity: str | None) -> tuple[dict[str, int], str | None]:
     """The columns that are named as "x", "y" and "values", and what the values are named as."""
-    found: dict[str, int] = {}
-    for role, names in _NAMES.items():
-        free = [k for k in table.numeric if k not in found.values()]
-        matches = [[k for k in _named(table, name) if k in free] for name in names]
+    roles: dict[str, int] = {}
+    for role in ["x", "y", *dict.fromkeys([quantity or "index", "index", "value", "speed"])]:
+        free = [k for k in table.numeric if k not in roles.values()]
+        if role == "index" and free[:1] == [0] and _counts_rows(table):
+            del free[0]
+        matches = [[k for k in _named(table, name) if k in free] for name in _NAMES[role]]
         if role == "speed":
-            matches += [[k for k in free if _unit(table, k, _SPEED_UNIT)]]
-        if columns := next(filter(None, matches), None):
-            if len(columns) > 1:
-                raise InputError(
-                    f"{table.source} has more than one {role} among the columns "
-                    f"{table.listing()}; keep one, or rename the others"
-                )
-            found[role] = columns[0]
-    kinds = [kind for kind in dict.fromkeys([quantity, "index", "speed", "value"]) if kind in found]
-    if len(kinds) > 1 and kinds[0] == "index" and _counts_rows(table, found["index"]):
-        del kinds[0]
-    roles = {axis: found[axis] for axis in "xy" if axis in found}
-    return (roles | {"values": found[kinds[0]]}, kinds[0]) if kinds else (roles, None)
+            matches += [[k for k in free if table.unit(k, per_second=True)]]
+        columns = next(filter(None, matches), [])
+        if len(columns) > 1:
+            raise InputError(
+                f"{table.source} has more than one {role} among the columns "
+                f"{table.listing()}; keep one, or rename the others"
+            )
+        if columns and role not in ("x", "y"):
+            in_speeds = role == "value" and table.unit(columns[0], per_second=True)
+            return roles | {"values": columns[0]}, "speed" if in_speeds else role
+        if columns:
+            roles[role] = columns[0]
+    return roles, None
 
 
 def _named(table: Table, name: str) -> list[int]:
@@ -132,30 +135,24 @@ def _named(table: Table, name: str) -> list[int]:
     return [k for k in columns if any(words(each)[:1] == [name] for each in table.names[k])]
 
 
-def _counts_rows(table: Table, column: int) -> bool:
-    return bool((np.diff(table.numbers([column])[:, 0]) == 1).all())
-
-
-def _unit(table: Table, column: int, pattern: re.Pattern[str]) -> str | None:
-    matches = (pattern.search(name.strip().replace("μ", "µ")) for name in table.names[column])
-    return next((match[1] for match in matches if match), None)
+def _counts_rows(table: Table) -> bool:
+    return table.num_rows > 2 and all(table.cell(k, 0) in (f"{k}", f"{k + 1}") for k in range(3))
 
 
 def _from_archive(
-    source: str, arrays: dict[str, np.ndarray], quantity: str | None
+    names: Table, arrays: dict[str, np.ndarray], quantity: str | None
 ) -> tuple[_Arrays, str | None]:
-    names = ArrayTable(source, np.zeros(1, [(name, float) for name in arrays] or [("", float)]))
     roles, stated = _roles(names, quantity)
     if not {"y", "values"} <= roles.keys():
         raise InputError(
-            f"{source} has the arrays {list(arrays)[:8]}; save y, x if it is a grid, and the "
+            f"{names.source} has the arrays {list(arrays)[:8]}; save y, x if it is a grid, and the "
             "index as values or n, or else speed"
         )
     found = [list(arrays.values())[k] for k in roles.values()]
     if not all(array.dtype.kind in "iuf" for array in found):
         return found, stated
     if len({array.shape for array in found}) == 1:
-        table = ArrayTable(source, np.stack(found, axis=-1).reshape(-1, len(found)))
+        table = ArrayTable(names.source, np.stack(found, axis=-1).reshape(-1, len(found)))
         found = _from_rows(table, table.numeric)
     return _in_one_unit(names, list(roles.values()), found), stated
 
@@ -166,6 +163,9 @@ def _from_table(table: Table, quantity: str | None) -> tuple[_Arrays, str | None
         table = table.turned()
     roles, stated = _roles(table, quantity)
     count = len(table.numeric)
+    for name in () if stated else _NAMES["speed"] + _NAMES["index"]:
+        for column in set(_named(table, name)) - set(table.numeric):
+            raise table.bad_cell(0, column, "is not a number; give one in each row, without a unit")
     # A title such as "Sound speed" names no column, but it forbids taking the values for indices.
     unnamed = None if re.search(r"(?i)speed|velocity|m/s", table.title) else "value"
     in_rows = count < 3 or (
@@ -176,6 +176,9 @@ def _from_table(table: Table, quantity: str | None) -> tuple[_Arrays, str | None
     others = [column for column in table.numeric if column not in roles.values()]
     if "values" not in roles and others and (count <= 3 or len(others) == 1):
         roles["values"], stated = others.pop(), unnamed
+        if not quantity and count > 2 and _is_named(table, [roles["values"]]):
+            note = f"took {table.label(roles['values'])} for the index; name it n, or else speed"
+            table.notes.append((note, True))
     # Two or three columns may leave their axes unnamed, but "wavelength,n" is no profile.
     if "y" not in roles and others and (count == 3 or quantity or not _is_named(table, others)):
         roles["y"] = others.pop()
@@ -184,7 +187,7 @@ def _from_table(table: Table, quantity: str | None) -> tuple[_Arrays, str | None
             f"{table.source} has the columns {table.listing()}; name the index's column n or "
             "speed, and the axes x and y, or y alone for a profile"
         )
-    if "x" not in roles and count == 3 and not _is_single_valued(table, roles["y"]):
+    if "x" not in roles and count == 3 and not _is_profile(table, roles["y"], roles["values"]):
         roles["x"] = others.pop()
     columns = [roles[role] for role in ("x", "y", "values") if role in roles]
     return _in_one_unit(table, columns, _from_rows(table, columns)), stated
@@ -194,25 +197,22 @@ def _is_named(table: Table, columns: list[int]) -> bool:
     return any(any(table.names[column]) for column in columns)
 
 
-def _is_single_valued(table: Table, column: int) -> bool:
-    """Whether a column named as y never repeats itself, as in a profile."""
-    named = any(column in _named(table, name) for name in _NAMES["y"])
-    return named and len(np.unique(table.numbers([column]))) == table.num_rows
+def _is_profile(table: Table, y: int, values: int) -> bool:
+    """Whether the column y is named as such, and never repeats itself."""
+    named = any(y in _named(table, name) for name in _NAMES["y"])
+    return named and len(np.unique(table.numbers([y, values])[:, 0])) == table.num_rows
 
 
 def _in_one_unit(table: Table, columns: list[int], arrays: _Arrays) -> _Arrays:
     """The arrays, with x and the speed in the unit of length that y has."""
     *axes, values = columns
-    units = [*(_unit(table, k, _LENGTH_UNIT) for k in axes), _unit(table, values, _SPEED_UNIT)]
+    units = [*map(table.unit, axes), table.unit(values, per_second=True)]
     if target := units[-2]:
         for place in range(-len(arrays), 0):
-            if (unit := units[place]) and _METRES[unit] != _METRES[target]:
-                arrays[place] = arrays[place] * (_METRES[unit] / _METRES[target])
-                warnings.warn(
-                    f"{table.source}: {table.label(columns[place])} is converted from {unit} to "
-                    f"{target}, the unit of y; give every other length in {target}",
-                    stacklevel=4,
-                )
+            if (unit := units[place]) and METRES[unit] != METRES[target]:
+                arrays[place] = arrays[place] * (METRES[unit] / METRES[target])
+                label = table.label(columns[place])
+                table.notes.append((f"converted {label} from {unit} to {target}, as y is", True))
     return arrays
 
 

@@ -37,7 +37,7 @@ def read_points(
     [[1.0, 0.0], [3.0, 2.0]]
     """
     points, table = read_points_and_table(path, columns)
-    table.warn_of_skipped()
+    table.warn_of_notes()
     return points
 
 
@@ -57,13 +57,16 @@ def read_points_and_table(
         table = ArrayTable(source, array.T if sideways else array)
     check_row_count(source, table.num_rows, MAX_POINTS)
     chosen = _default_columns(table) if columns is None else _chosen_columns(table, columns)
+    x_unit, y_unit = map(table.unit, chosen)
+    if x_unit and y_unit and x_unit != y_unit:
+        table.notes.append((f"x is in {x_unit} and y in {y_unit}; convert one of them", True))
     if not isinstance(table, TextTable):
         return table.numbers(chosen), table
     table.drop_padding(chosen)
     points = table.numbers(chosen)
     _refuse_a_total(table, points)
     if _starts_with_counts(table, chosen, points):
-        table.skipped.append(("skipped the first row, which counts the points", False))
+        table.notes.append(("skipped the first row, which counts the points", False))
         return points[1:], table
     return points, table
 

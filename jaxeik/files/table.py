@@ -9,6 +9,20 @@ import numpy as np
 
 from jaxeik.errors import InputError
 
+METRES = {
+    "km": 1e3,
+    "m": 1,
+    "cm": 1e-2,
+    "mm": 1e-3,
+    "um": 1e-6,
+    "µm": 1e-6,
+    "nm": 1e-9,
+    "ft": 0.3048,
+}
+
+_LENGTH = rf"(?:^|[\s_(\[]|(?<!1)/)({'|'.join(METRES)})"
+_LENGTH_UNIT = re.compile(rf"{_LENGTH}[)\]]?$")
+_SPEED_UNIT = re.compile(rf"{_LENGTH}(?:[/_p]s(?:ec)?|[ .·]?s\^?-1)[)\]]?$")
 _UNIT = re.compile(r"\s*(\(.*\)|\[.*\])$")
 _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|[^\W\d_]+")
 
@@ -24,7 +38,7 @@ class Table(abc.ABC):
     names: list[list[str]]  # for each column, one name from each header row
     numeric: list[int]  # the columns that hold numbers
     title: str = ""  # the text above the rows
-    skipped: list[tuple[str, bool]]  # what was passed over, and whether it might have been data
+    notes: list[tuple[str, bool]]  # what was skipped or assumed, and whether that needs a warning
 
     @abc.abstractmethod
     def place(self, row: int) -> str:
@@ -45,8 +59,8 @@ class Table(abc.ABC):
             raise self.bad_cell(row, columns[k], "is not finite; correct it or remove the row")
         return values
 
-    def warn_of_skipped(self) -> None:
-        if doubtful := [note for note, might_be_data in self.skipped if might_be_data]:
+    def warn_of_notes(self) -> None:
+        if doubtful := [note for note, warn in self.notes if warn]:
             warnings.warn(f"{self.source}: {'; '.join(doubtful)}", stacklevel=3)
 
     def row_labels(self) -> list[str]:
@@ -59,7 +73,7 @@ class Table(abc.ABC):
         """The table with its rows as columns, named by their labels."""
         table = ArrayTable(self.source, self.numbers(self.numeric).T)
         table.names = [[label.strip(" :=")] for label in self.row_labels()] or table.names
-        table.title, table.skipped = self.title, self.skipped
+        table.title, table.notes = self.title, self.notes
         return table
 
     def bad_cell(self, row: int, column: int, complaint: str) -> InputError:
@@ -91,6 +105,12 @@ class Table(abc.ABC):
                 return columns
         return []
 
+    def unit(self, column: int, per_second: bool = False) -> str | None:
+        """The unit of length in a column's name, such as the km of "x (km)" or of "c_km/s"."""
+        pattern = _SPEED_UNIT if per_second else _LENGTH_UNIT
+        matches = (pattern.search(name.strip().replace("μ", "µ")) for name in self.names[column])
+        return next((match[1] for match in matches if match), None)
+
     def axes(self) -> list[int] | None:
         """The columns named x and y, if there is just one of each."""
         x, y = self.named("x", loosely=True), self.named("y", loosely=True)
@@ -115,7 +135,7 @@ class ArrayTable(Table):
                 f"{source} holds {array.dtype} of shape {array.shape}; "
                 "save a table of real numbers with one row for each point"
             )
-        self.source, self.num_rows, self.skipped = source, len(array), []
+        self.source, self.num_rows, self.notes = source, len(array), []
         if not self.num_rows:
             raise InputError(f"{source} holds no rows; save the data again")
         self.names = [[name] for name in fields] or [[] for _ in self._columns]

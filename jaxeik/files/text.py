@@ -15,7 +15,9 @@ from jaxeik.files.lines import (
     is_number,
     likeness,
     split_cells,
+    thousands_mark,
     to_number,
+    unit_in_cells,
 )
 from jaxeik.files.table import Table
 
@@ -28,14 +30,16 @@ _HASH = r"#(?!N/A|NV\b|NAME\?|DIV/0|[A-Z]+!|#{2,}[,;\t]\s*[-+.\d#])"
 _COMMENT = re.compile(rf'\s*"?(?:{_HASH}|[%!](?![\d.,])|//|```)')
 _TRAILING_COMMENT = re.compile(rf"(?<=[\d.])\s+{_HASH}.*")
 _EMPTY = re.compile(r'[\s,;|"]*$')
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_A_WORD = re.compile(r"[^\W\d_eEdD]")  # any letter but an exponent's
+_UNSURE = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_IN_PLAIN_ROWS = "0123456789+-.eE,; \t"
 _TOTAL = r"(grand |sub-?)?totale?s?|sum(me?e?|a)?|gesamt|Σ"
 _STATISTIC = (
     r"mean|average|avg|median|min(imum)?|max(imum)?|count|st\.? ?dev|std|mittelwert|moyenne"
 )
 _TOTAL_LABEL, _SUMMARY_LABEL = (
-    re.compile(rf'(^|[,;|\t])\s*"?({names})( ?\([^)]*\))?:?"?( +[-+.\d]| *[,;|\t])', re.IGNORECASE)
+    re.compile(
+        rf'(^|[,;|\t])\s*"?({names})( ?\([^)]*\))?:?"?( +[-+.\d]| *[,;|\t]|\s*$)', re.IGNORECASE
+    )
     for names in (_TOTAL, f"{_TOTAL}|{_STATISTIC}")
 )
 
@@ -65,8 +69,10 @@ class TextTable(Table):
             for k in content:
                 if "#" in lines[k]:
                     lines[k] = _TRAILING_COMMENT.sub("", lines[k])
-        sample = [lines[k] for k in content[:: -max(1, len(content) // 25)]]
-        self.separator, rows = find_separator(sample)
+        sample = content[:: -max(1, len(content) // 25)]
+        if unit := unit_in_cells([lines[k] for k in sample]):
+            lines[:] = (unit.sub("", line) for line in lines)
+        self.separator, rows = find_separator([lines[k] for k in sample])
         if not rows:
             raise InputError(
                 f"{source} has no rows of two or more numbers; "
@@ -77,7 +83,7 @@ class TextTable(Table):
         self.numeric = [column for column in range(width) if counts[column]]
         self.names = [[] for _ in range(width)]
         self._sample = [row for row in rows if sum(map(is_number, row)) > 1] or rows
-        self.skipped = []
+        self.notes = []
         self._has_corner = has_corner
         start, stop = self._find_rows(content)
         self._rows = content[start:stop]
@@ -115,7 +121,7 @@ class TextTable(Table):
             more = f" and {len(lines) - 1:,} more" if len(lines) > 1 else ""
             shown = self._lines[lines[0]].strip()[:40]
             note = f"skipped line {lines[0] + 1} ({shown!r}){more}, {why}"
-            self.skipped.append((note, might_be_data))
+            self.notes.append((note, might_be_data))
 
     def _likeness(self, k: int) -> Likeness:
         return likeness(self._lines[k], self.separator, self._sample)
@@ -196,7 +202,7 @@ class TextTable(Table):
     def _drop_summaries_and_headings(self) -> None:
         """Take out rows of totals, and the headings of further blocks of rows."""
         lines, rows = self._lines, self._rows
-        worded = [k for k in rows if _A_WORD.search(lines[k])]
+        worded = [k for k in rows if lines[k].strip(_IN_PLAIN_ROWS)]
         summaries = {k for k in worded if _TOTAL_LABEL.search(lines[k])}
         summaries |= set(itertools.takewhile(lambda k: _SUMMARY_LABEL.search(lines[k]), rows[::-1]))
         if len(summaries) == len(rows):  # then the word is the kind of every point
@@ -241,7 +247,7 @@ class TextTable(Table):
 
     def _convert(self, columns: Sequence[int], skip_corner: bool) -> np.ndarray:
         values = np.empty((self.num_rows, len(columns)))
-        marks = _DecimalMarks(self.separator)
+        marks = _Marks()
         step = max(1, _CELLS_AT_ONCE // len(columns))
         for start in range(0, self.num_rows, step):
             rows = map(self._cells, range(start, min(start + step, self.num_rows)))
@@ -260,48 +266,47 @@ class TextTable(Table):
                 numbers = list(map(to_number, cells))
             values[start : start + step] = np.reshape(numbers, (-1, len(columns)))
             marks.see(cells, start * len(columns))
-        if doubt := marks.doubt():
-            row, k = divmod(doubt[0], len(columns))
-            raise self.bad_cell(row, columns[k], doubt[1])
+        for mark, places in marks.unsure.items():
+            meaning = marks.meaning(mark, self.separator) if places else "decimal"
+            if meaning == "thousands":
+                values.flat[places] = np.round(1000 * values.flat[places])
+            elif meaning is None:
+                row, k = divmod(places[0], len(columns))
+                raise self.bad_cell(
+                    row,
+                    columns[k],
+                    "may have a decimal mark or a thousands separator; remove the separators, "
+                    "or add a fourth decimal to one number",
+                )
         return values
 
 
-class _DecimalMarks:
-    """Evidence on whether the points and commas in numbers mark decimals or thousands."""
+class _Marks:
+    """Evidence on whether the mark in a number such as 1,234 or 1.234 is for decimals."""
 
-    def __init__(self, separator: str) -> None:
-        self.separator = separator
-        self.first: dict[str, int] = {}  # where each mark is first seen
-        self.proven = False  # some mark cannot be a thousands separator
+    def __init__(self) -> None:
+        self.unsure: dict[str, list[int]] = {".": [], ",": []}  # the places of such numbers
+        self.decimal: set[str] = set()  # the marks that other numbers show to be so
+        self.thousands: set[str] = set()
         self.unmarked = False  # some number has no mark
 
     def see(self, cells: list[str], offset: int) -> None:
-        joined = "".join(cells)
-        for mark in ".,":
-            if mark in joined and mark not in self.first:
-                self.first[mark] = offset + next(k for k, cell in enumerate(cells) if mark in cell)
-        if not self.proven:
-            marked = [cell for cell in cells if "." in cell or "," in cell]
-            self.proven = not all(map(_GROUPED.fullmatch, marked))
-            self.unmarked |= len(marked) < len(cells)
+        if self.decimal == {"."} and "," not in "".join(cells):
+            return  # the usual file, settled by its first rows
+        for place, cell in enumerate(cells, start=offset):
+            if _UNSURE.fullmatch(cell):
+                self.unsure[cell[-4]].append(place)
+                continue
+            self.thousands.add(mark := thousands_mark(cell))
+            self.decimal |= {each for each in ".," if each in cell and each != mark}
+            self.unmarked |= "." not in cell and "," not in cell
 
-    def doubt(self) -> tuple[int, str] | None:
-        """The first doubtful cell, and the complaint."""
-        if len(self.first) == 2:
-            return max(self.first.values()), (
-                "mixes points and commas with the numbers before it; "
-                "use one decimal mark and no thousands separators"
-            )
-        if self.proven:
-            return None
-        for mark, position in self.first.items():
-            # Semicolons come from places where either mark may group digits.
-            if self.unmarked if self.separator == ";" else mark == ",":
-                return position, (
-                    "may have a decimal mark or a thousands separator; remove the separators, "
-                    "or add a fourth decimal to one number"
-                )
-        return None
+    def meaning(self, mark: str, separator: str) -> str | None:
+        if (mark in self.decimal) != (mark in self.thousands):
+            return "decimal" if mark in self.decimal else "thousands"
+        mixed = self.decimal or all(self.unsure.values())
+        # Semicolons come from places where either mark may group digits.
+        return None if mixed or (self.unmarked if separator == ";" else mark == ",") else "decimal"
 
 
 def check_row_count(source: str, count: int, most: int) -> None:
@@ -316,6 +321,6 @@ def _is_skipped(line: str) -> bool:
 def _complaint(cell: str) -> str:
     if not cell:
         return "is empty; fill it in or remove the row"
-    if re.fullmatch(r"[-+]?\d{1,3}([ .,']\d{3})+([.,]\d+)?", cell):
-        return "has thousands separators; remove them"
+    if re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", cell):
+        return "may or may not be negative; write it as 1.5 or -1.5"
     return f"is not a number like -1.5 or 2e-3; {REMOVE_OR_MARK}"

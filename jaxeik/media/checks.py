@@ -9,6 +9,7 @@ from jaxeik.errors import InputError, is_concrete
 from jaxeik.media.spline import find_jumps, ringing
 
 MAX_AXIS_NODES = 5_000
+MAX_PROFILE_NODES = 100_000  # unless traced: then the solves are dense
 MAX_GRID_NODES = 10_000_000
 
 _RINGING = 0.01  # a swing against the data, over their range, that earns a warning
@@ -29,15 +30,13 @@ def as_real(name: str, given: Any) -> Any:
         return array.astype(jnp.result_type(float))
 
 
-def check_axis(name: str, axis: Any) -> None:
+def check_axis(name: str, axis: Any, most: int = MAX_AXIS_NODES) -> None:
     if axis.ndim != 1:
         raise InputError(
             f"the table's {name} has shape {axis.shape}; give the one-dimensional axis, not a mesh"
         )
-    if not 2 <= len(axis) <= MAX_AXIS_NODES:
-        raise InputError(
-            f"the table's {name} has {len(axis):,} nodes; give from 2 to {MAX_AXIS_NODES:,}"
-        )
+    if not 2 <= len(axis) <= most:
+        raise InputError(f"the table's {name} has {len(axis):,} nodes; give from 2 to {most:,}")
     if not is_concrete(axis):
         return
     if not np.isfinite(axis).all():

@@ -15,7 +15,14 @@ from jaxtyping import Bool, Float
 
 from jaxeik._jax import real
 from jaxeik.errors import InputError, check_positive, is_concrete
-from jaxeik.media.checks import as_real, check_axis, check_values, describe_defect
+from jaxeik.media.checks import (
+    MAX_AXIS_NODES,
+    MAX_PROFILE_NODES,
+    as_real,
+    check_axis,
+    check_values,
+    describe_defect,
+)
 from jaxeik.media.spline import blur, cell_weights, clamp, find_jumps, node_jets, smoothed
 
 _OUTSIDE_FACTOR = 10.0  # outside the grid, n stays within this factor of the nearest cell's
@@ -157,13 +164,14 @@ class ProfileIndex(TabulatedIndex):
 
     def __init__(self, y: Any, values: Any, smoothing: ArrayLike | None = None) -> None:
         y, values = as_real("y", y), as_real("values", values)
-        check_axis("y", y)
+        concrete = is_concrete(y, values, smoothing)
+        check_axis("y", y, MAX_PROFILE_NODES if concrete else MAX_AXIS_NODES)
         check_values(values, y=y)
         if smoothing is not None:
             check_positive("smoothing", smoothing)
             if np.ndim(smoothing):
                 raise InputError("smoothing must be one length, in the units of y, not an array")
-        if is_concrete(y, values, smoothing):
+        if concrete:
             built = _build_profile(y, values, smoothing, np)
             if built[1][:, 0].min() <= 0:
                 raise InputError(f"smoothing={smoothing} makes the index negative; shorten it")

@@ -40,11 +40,14 @@ def node_jets(axis: Any, values: Any, jumps: Any, xp: Any, twin: bool = False) -
 
     The `twin` has another degree, and its data are disturbed as much as they seem noisy.
     """
+    if twin:
+        axis, values = _frozen(axis, values, xp)
     count, data = len(axis), values.reshape(len(axis), -1)
-    marked = xp.broadcast_to(jumps, values[1:].shape).reshape(count - 1, -1)
-    steps = _steps(axis, data, marked, xp)
     # Without the shift, data constant along the axis would get slopes of rounding size.
-    smooth = data - data[:1] - xp.pad(xp.cumsum(steps, axis=0), ((1, 0), (0, 0)))
+    smooth = data - data[:1]
+    if xp is jnp or jumps.any():
+        marked = xp.broadcast_to(jumps, values[1:].shape).reshape(count - 1, -1)
+        smooth -= xp.pad(xp.cumsum(_steps(axis, data, marked, xp), axis=0), ((1, 0), (0, 0)))
     degree = min(5, count - 1)
     if twin:
         noise = _noise(axis, smooth, xp)
@@ -57,6 +60,7 @@ def node_jets(axis: Any, values: Any, jumps: Any, xp: Any, twin: bool = False) -
 
 def find_jumps(axis: Any, values: Any, xp: Any) -> Any:
     """The cells (N - 1, ...) whose slope stands far out among the nine nearest."""
+    axis, values = _frozen(axis, values, xp)
     rise = xp.diff(values.T)
     slope, large = rise / xp.diff(axis), abs(rise) > _LEAST_JUMP * values.T[..., 1:]
     if len(axis) < 10 or (xp is np and not large.any()):
@@ -88,6 +92,11 @@ def blur(values: Any, jumps: Any, xp: Any) -> Any:
     return xp.diff(xp.concatenate([zero, steps, zero]), axis=0)
 
 
+def _frozen(axis: Any, values: Any, xp: Any) -> tuple[Any, Any]:
+    """Estimates and tests need no derivatives, which are slow to trace."""
+    return jax.lax.stop_gradient((axis, values)) if xp is jnp else (axis, values)
+
+
 def _steps(axis: Any, data: Any, marked: Any, xp: Any) -> Any:
     """What each marked cell rises by, beyond the mean slope of its unmarked neighbours."""
 
@@ -110,7 +119,7 @@ def _noise(axis: Any, data: Any, xp: Any) -> Any:
     logs = xp.log(gaps + np.eye(len(k), dtype=axis.dtype)).sum(axis=2)
     weights = xp.exp(logs.min(axis=1, keepdims=True) - logs)
     weights /= xp.linalg.norm(weights, axis=1, keepdims=True)
-    differences = sum((-1) ** int(j) * weights[:, j, None] * data[stencil[:, j]] for j in k)
+    differences = _combine(weights * ((-1) ** k).astype(axis.dtype), stencil, data, xp)
     return differences * np.random.default_rng(0).choice([-1, 1], (count, 1)).astype(axis.dtype)
 
 
@@ -125,10 +134,7 @@ def _jets(axis: Any, values: Any, data: Any, degree: int, xp: Any) -> Any:
     columns = first + np.arange(degree + 1)
     rows = np.broadcast_to(np.arange(count)[:, None], columns.shape)
     coefficients = _solve(rows.ravel(), columns.ravel(), bands[0].ravel(), data, xp)
-    derivatives = [
-        sum(band[:, k, None] * coefficients[columns[:, k]] for k in range(degree + 1))
-        for band in bands[1:]
-    ]
+    derivatives = [_combine(band, columns, coefficients, xp) for band in bands[1:]]
     return xp.stack([values, *derivatives], axis=1)
 
 
@@ -149,6 +155,16 @@ def smoothed(axis: Any, values: Any, length: Any, xp: Any) -> Any:
     entries = xp.concatenate([widths, -xp.ones_like(t[3:]), third.ravel(), third.ravel()])
     right = xp.concatenate([widths * (values - values[0]), xp.zeros_like(t[3:])])
     return values[0] + _solve(rows, columns, entries, right, xp)[:count].astype(values.dtype)
+
+
+def _combine(weights: Any, stencil: np.ndarray, data: Any, xp: Any) -> Any:
+    """For each node, the sum of `weights` (N, K) times the rows `stencil` (N, K) of `data`."""
+    if xp is jnp:
+        return jnp.sum(weights[:, :, None] * data[stencil], axis=1)
+    from scipy.sparse import csr_array
+
+    starts = stencil.shape[1] * np.arange(len(stencil) + 1)
+    return csr_array((weights.ravel(), stencil.ravel(), starts)) @ data
 
 
 def _solve(rows: np.ndarray, columns: np.ndarray, entries: Any, right: Any, xp: Any) -> Any:

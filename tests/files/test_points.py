@@ -39,6 +39,15 @@ def read(tmp_path_factory):
         BLANK.replace(".", ","),
         '"1,5","-0,0006"\n"-2,25","0,001"\n"3","1234,5"',
         "+1.5 -.0006 # nose\n\t−2.25 1.0D-3\n% aside\n３. 1.2345E+03",
+        CLEAN.replace("1234.5", '"1,234.5"'),
+        CLEAN.replace(",", " mm, ").replace("\n", "mm\n"),
+        "1,5;-0.0006\n-2.25;0,001\n3;1234,5",
+        *[
+            f"1,5{s}-0,0006\n-2,25{s}0,001\n3{s}{big}\n"
+            for s in ";\t|"
+            for big in ["1.234,5", "1 234,5", "1'234,5"]
+        ],
+        *[f"{title}\n{BLANK}" for title in ["Q12  (9.50%)", "FX 84-W-150"]],
         "NACA 0012\n" + BLANK,
         "NACA 23012 AIRFOIL\n3\n" + BLANK,
         "Caustic for n = 1.5, run 2\n2024-05-01 12:30\n" + BLANK,
@@ -73,20 +82,15 @@ def test_same_as_the_clean_file(read, content):
         *[(f"{row}\n{BLANK}", "line 1") for row in ["abc 2.5", "about 1.5 2", "1.5-2.5", "O.5 1"]],
         (CLEAN + "oops,3\n", "line 4: 'oops' in column 0 is not a number"),
         (CLEAN + "1,234.5,6\n", "line 4.*3 cell"),
-        (CLEAN + '"1,234.5",6\n', "line 4.*thousands"),
-        *[
-            (f"1,5{s}-0,25\n-2,25{s}0,001\n3,125{s}{big}\n4,5{s}7,75\n", "line 3")
-            for s in ";\t |"
-            for big in ["1.234,5", "1 234,5", "1'234,5"]
-        ],
-        ("x,y\n(2.5),1\n" + CLEAN, r"line 2.*'\(2.5\)' in column 0 .* is not a number"),
+        ("x,y\n(2.5),1\n" + CLEAN, r"line 2.*'\(2.5\)' .* may or may not be negative"),
         (CLEAN + "1,\x002\n", "line 4 has a NUL"),
+        (CLEAN.replace("\n", " mm\n") + "1,2 m", "line 4"),
         (CLEAN + "1_0,2\n", "line 4"),
         (CLEAN + "10²,2\n", "line 4"),
         (CLEAN + "1e999,2\n", "line 4.*not finite"),
         ("1,234\t12\n2,500\t999\n", "line 1.*thousands"),
         ("12;1.234\n999;2.500\n", "line 1.*thousands"),
-        ("1,5;2\n3;1.234\n", "line 2.*mixes"),
+        ("1,5;2\n3;1.234\n", "line 2.*thousands"),
         (INDEXED, "choose x and y"),
         ("x,y\n1,5,2,5\n3,5,4,5\n", "choose x and y"),
         ("x,y,x,y\n1,2,3,4\n", "choose x and y"),
@@ -199,3 +203,88 @@ def test_any_bytes_give_points_or_one_line(read, content):
         assert "\n" not in str(error)
     else:
         assert found.shape[1:] == (2,) and np.isfinite(found).all()
+
+
+PARABOLA = np.array([[t, t**2 / 2] for t in np.linspace(-1, 1, 9)])
+PADDED = [f" {x:.4f}  {y:.5f}\n" for x, y in PARABOLA]
+LABELLED = "label,x,y\n" + "".join(f"p{k},{x},{y}\n" for k, (x, y) in enumerate(PARABOLA))
+X_ROW, Y_ROW = (" ".join(map(str, row)) for row in PARABOLA.T)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *[title + "".join(PADDED) for title in ["Q12  (9.50%)\n", "QX 12  9.50%\n", "Mark 1\n"]],
+        f"{X_ROW}\n{Y_ROW}\n",
+        f"A fold\n{X_ROW}\n{Y_ROW}\n".replace(" ", "\t"),
+        f"Y {Y_ROW}\nt {X_ROW}\nX {X_ROW}\n".replace(" ", ","),
+    ],
+)
+def test_titles_with_numbers_and_coordinates_as_rows(read, content):
+    np.testing.assert_array_equal(read(content), PARABOLA)
+
+
+def test_columns_choose_among_rows(read):
+    np.testing.assert_array_equal(read(f"{Y_ROW}\n{X_ROW}\n", (1, 0)), PARABOLA)
+    with pytest.raises(InputError, match="choose x and y"):
+        read(f"{X_ROW}\n{X_ROW}\n{Y_ROW}\n")
+    np.testing.assert_array_equal(read(f"{X_ROW}\n{X_ROW}\n{Y_ROW}\n", "0,2"), PARABOLA)
+
+
+@pytest.mark.parametrize(
+    ("content", "report"),
+    [
+        ("Test section\n" + "".join(PADDED) + "\nsecond version, smoothed\n", "line 12 .*below"),
+        ("".join(PADDED) + "camber 2%\nmodified 0.9999 -> 1.0000 in 2005", "line 10 .* 1 more"),
+        ("Wing 11.7\n" + "".join(PADDED), "line 1 .*above"),
+        ("Wing\n-2.0 3.0 -2.5 3.5\n" + "".join(PADDED), "line 2 .*above"),
+        ("".join([*PADDED[:4], "\nLower side\nx y\n", *PADDED[4:]]), "line 6 .*heading"),
+        (LABELLED + "Total,0.0,1.875\n", "line 11 .*summary"),
+        (LABELLED + "Mean,0,0.2\nMax,1,0.5\n", "line 11 .* 1 more, a summary"),
+        (LABELLED.replace("p4", "Subtotal,-2.5,0.9375\np4"), "line 6 .*summary"),
+        (LABELLED + "p9,,\n", "line 11"),
+    ],
+)
+def test_what_is_skipped_is_reported(read, content, report):
+    with pytest.warns(UserWarning, match=f"skipped {report}"):
+        np.testing.assert_array_equal(read(content), PARABOLA)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (LABELLED + ",0.0,1.875\n", "line 11 may be the sum"),
+        (LABELLED + "Itogo,0.0,0.2083\n", "line 11 may be the mean"),
+        (LABELLED.replace("p0,-1.0", "point a,"), r"line 2: '' in column 1 \('x'\) is empty"),
+        (LABELLED + "p9,1.25,\n", "line 11.*empty"),
+        ("".join(PADDED) + " 1.2500  ......\n", "line 10"),
+        ("".join(PADDED) + " 1.2500  0.78125 tip\nA note", "line 10"),
+        ("".join([*PADDED[:4], "lost here\n", *PADDED[4:]]), "line 5"),
+        ("".join(["x y\n", *PADDED[:4], "\ny x\n", *PADDED[4:]]), "line 7"),
+        ("-1.25 0.78 -1.1 0.6\n" + "".join(PADDED), "line 1"),
+        ("left,,right,\nLabel,Y,Label,Y\n,-1.0,,0.5\n,-0.75,,0.28125\n", "has no x"),
+    ],
+)
+def test_what_may_be_a_point_is_not_skipped(read, content, message):
+    with pytest.raises(InputError, match=message):
+        read(content)
+
+
+def test_a_digitisers_curves_of_different_lengths(read):
+    rows = [f"{x},{y}" if k < 6 else "," for k, (x, y) in enumerate(PARABOLA)]
+    rows = [f"{row},{x},{y + 1}" for row, (x, y) in zip(rows, PARABOLA, strict=True)]
+    content = "\n".join(["inner,,outer,", "X,Y,X,Y", *rows])
+    np.testing.assert_array_equal(read(content, (0, 1)), PARABOLA[:6])
+    np.testing.assert_array_equal(read(content, (2, 3)), PARABOLA + [0, 1])
+    with pytest.raises(InputError, match="0,1 for 'inner'; 2,3 for 'outer'"):
+        read(content)
+
+
+def test_other_numbers_settle_what_a_mark_means(read):
+    assert read("1.200;3\n2.100,25;4").tolist() == [[1200, 3], [2100.25, 4]]
+    assert read("1.200;3\n2.25;4").tolist() == [[1.2, 3], [2.25, 4]]
+
+
+def test_coordinates_in_two_units_get_a_warning(read):
+    with pytest.warns(UserWarning, match="x is in km and y in m"):
+        read("x (km),y_m\n" + CLEAN)
