@@ -4,7 +4,10 @@ import enum
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
+
+from jaxeik.errors import is_concrete
 
 
 class Status(enum.IntEnum):
@@ -75,3 +78,13 @@ def first_failure(*checks: tuple[ArrayLike, ArrayLike | Status]) -> jax.Array:
     for failed, code in reversed(checks):
         status = jnp.where(failed, jnp.int32(code), status)
     return status
+
+
+def in_words(status: ArrayLike) -> str:
+    """A status by name, or how often each occurs in a batch."""
+    if not is_concrete(status):
+        return "<traced>"
+    codes, counts = np.unique(np.asarray(status), return_counts=True)
+    if not np.ndim(status):
+        return Status(codes[0]).name
+    return f"<{', '.join(f'{n:,} {Status(c).name}' for c, n in zip(codes, counts, strict=True))}>"

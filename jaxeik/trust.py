@@ -21,6 +21,7 @@ _DEPTH_FACTOR = 3  # v may be off by this many times the tolerance, as a fractio
 _SHALLOW = 0.05  # of the depth: nearer to the caustic, rounding is judged as it is there
 _MAX_TURN_PER_COLUMN = 0.5  # radians; across more, differences cannot show a fold
 _NEARBY = 1.5  # a march feels a flaw in the medium from 1 / this of its depth
+_SOME = 0.1  # of the columns: if the medium ends more than these, the status names it
 
 
 class Verdict(NamedTuple):
@@ -34,6 +35,7 @@ def judge(problem: Problem, method: Method, mesh: Mesh, fit: uncertainty.Scatter
     problem, mesh, fit = lax.stop_gradient((problem, mesh, fit))
     if mesh.error is None:
         mesh = uncertainty.with_own_error(problem, mesh)
+    assert mesh.error is not None
     table, medium, (num_v, num_u) = problem.table, problem.medium, mesh.x.shape
     tolerance = method.tolerance if fit is None else max(method.tolerance, _MARCH_OF_FIT)
     distance = jnp.sqrt((mesh.x - mesh.x[:1]) ** 2 + (mesh.y - mesh.y[:1]) ** 2)
@@ -49,6 +51,8 @@ def judge(problem: Problem, method: Method, mesh: Mesh, fit: uncertainty.Scatter
     error = mesh.error + relative * distance
     passed = (error <= tolerance * scale) & mesh.sound
     error += table.position_error
+    if medium.tabulated:
+        error += uncertainty.of_travel_time(problem)[None]
     if fit is not None:
         fit = uncertainty.on_mesh(fit, num_v, num_u)
         error += fit.position
@@ -64,17 +68,14 @@ def judge(problem: Problem, method: Method, mesh: Mesh, fit: uncertainty.Scatter
         beside = jnp.append(unfolded[:1], unfolded), jnp.append(unfolded, unfolded[-1:])
         reach = jnp.minimum(reach, jnp.minimum(*beside))
     inside = num_v if medium.uniform else _first_row(~medium.contains(mesh.x, mesh.y))
-
-    def most(columns: jax.Array) -> jax.Array:
-        return jnp.mean(columns) > 0.5
-
     short = reach < num_v
+    by_medium = short & (flawed < jnp.minimum(_NEARBY * reach + 1, inside))
     status = first_failure(
-        (most(blurred), Status.PRECISION_LOST),
+        (blurred.mean() > 0.5, Status.PRECISION_LOST),
         (mesh.status != Status.SUCCESS, mesh.status),
         (jnp.any((inside <= reach) & (inside < num_v)), Status.LEFT_MEDIUM),
-        (most(short & (flawed < jnp.minimum(_NEARBY * reach + 1, inside))), Status.ROUGH_INDEX),
-        (most(short), Status.ACCURACY_LOST),
+        (by_medium.mean() > _SOME, Status.ROUGH_INDEX),
+        (short.mean() > 0.5, Status.ACCURACY_LOST),
     )
     valid = real(np.arange(num_v))[:, None] < jnp.minimum(reach, inside)[None]
     return Verdict(error, valid & ~blurred[None], status)

@@ -24,6 +24,7 @@ _MARGIN = 1.25  # the true curve belongs to none of the fitted families
 _FAR = 2.5  # times the RMS distance of the tame fits
 # The medium is checked on this mesh, by Gauss's rule between its rows: finer than any first march.
 _MEDIUM_MESH, _GAUSS_POINTS = (17, 34), 3
+_LEAK = 2e-3  # measured beside jumps
 
 
 class Scatter(NamedTuple):
@@ -35,7 +36,7 @@ class Scatter(NamedTuple):
 
 def with_own_error(problem: Problem, mesh: Mesh) -> Mesh:
     """The mesh of a method that has no estimate, with its distance from an angle march."""
-    reference = reference_mesh(problem)
+    reference: Any = reference_mesh(problem)
     apart = jnp.sqrt((mesh.x - reference.x) ** 2 + (mesh.y - reference.y) ** 2)
     return mesh._replace(error=apart + reference.error, stride=reference.stride)
 
@@ -56,8 +57,8 @@ def of_medium(problem: Problem, mesh: Mesh) -> OnMesh:
     x, y = (matmul(to_rows, values[:, columns]) for values in (mesh.x, mesh.y))
     dx, dy = jnp.diff(x, axis=0), jnp.diff(y, axis=0)
 
-    nodes, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
-    share, weights = (real(a[:, None, None] / 2) for a in (nodes + 1, weights))
+    nodes, widths = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
+    share, weights = (real(a[:, None, None] / 2) for a in (nodes + 1, widths))
     between = x[None, :-1] + share * dx[None], y[None, :-1] + share * dy[None]
     n, l_x, l_y = medium.local(*between)
     rise = jnp.sum(weights * n * (l_x * dx[None] + l_y * dy[None]), axis=0)
@@ -70,9 +71,19 @@ def of_medium(problem: Problem, mesh: Mesh) -> OnMesh:
 
     bend = (problem.start.index * problem.start.curvature)[None, columns]
     relative = lax.cummax(jnp.nan_to_num(slope_error / bend, nan=0.0)) / 3
+    # Derivatives along the caustic carry a flaw to every column, from a step before it.
+    worst = jnp.minimum(relative.max(axis=1, keepdims=True), 1)
+    relative += _LEAK * worst[np.minimum(np.arange(1, num_rows), num_rows - 2)]
     place = np.interp(np.arange(num_u), columns, np.arange(num_columns))
     beside = (relative[:, side(place).astype(int)] for side in (np.floor, np.ceil))
     return jnp.maximum(*beside)[np.maximum(np.ceil(depths * (num_rows - 1)).astype(int) - 1, 0)]
+
+
+def of_travel_time(problem: Problem) -> Float[Array, " num_u"]:
+    """How far along the caustic each column may be, if the index on it is a table's."""
+    start = problem.start
+    relative = jnp.abs(problem.medium.twin(start.x, start.y) / start.index - 1)
+    return relative.mean() * start.u / start.index
 
 
 @compiled

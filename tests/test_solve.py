@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -39,7 +40,7 @@ def solve(p, name):
 
 def loss(p, name):
     solution = solve(p, name)
-    return jnp.mean(jnp.where(solution.status == 0, solution.x, 0) ** 2) + solution.y[-1, 7]
+    return jnp.mean(jnp.where(solution.status <= 1, solution.x, 0) ** 2) + solution.y[-1, 7]
 
 
 @pytest.mark.parametrize(
@@ -94,8 +95,10 @@ def test_a_bad_member_spoils_neither_values_nor_gradients(method):
     bad = [[np.nan, 0, 1, 0.1], [0, 0, 1, 0.1], [0.1, 1, 1, 0.1], [1, 0, -1, 0.1], [1, 0, 1, -1]]
     slope, batch = total(1.0, np.array([good, *bad]))
     clean_slope, clean = total(1.0, np.array([good] * 6))
-    names = ["SUCCESS", "BAD_CURVE", "STRAIGHT", "INFLECTED", "BAD_INDEX", "BAD_PARAMETER"]
-    assert [je.Status(int(code)).name for code in batch.status] == names
+    names = ["BAD_CURVE", "STRAIGHT", "INFLECTED", "BAD_INDEX", "BAD_PARAMETER"]
+    assert [je.Status(int(code)).name for code in batch.status[1:]] == names
+    assert batch.status[0] == clean.status[0] <= je.Status.ACCURACY_LOST
+    assert batch.valid[0, 1:].any()
     assert np.isnan(batch.x[1:]).all()
     assert not batch.valid[1:].any()
     np.testing.assert_array_equal(batch.x[0], clean.x[0])
@@ -126,6 +129,27 @@ def test_lowering_for_cuda(name):
         products = [line for line in exported.mlir_module().splitlines() if "dot_general " in line]
         assert products
         assert all("HIGHEST" in line for line in products if "stablehlo.dot_general" in line)
+
+
+def test_on_a_gpu_a_batch_runs_side_by_side():
+    size = 53  # no other axis has this length
+
+    def batch(axes):
+        def member(axis):
+            caustic = je.Caustic.from_function(lambda t: (axis * jnp.cos(t), jnp.sin(t)), 0, 2)
+            return jax.tree.leaves(je.solve(caustic, 0.1))
+
+        return jax.vmap(member)(axes)
+
+    text = jax.export.export(jax.jit(batch), platforms=["cuda"])(np.ones(size)).mlir_module()
+    products = re.findall(r"stablehlo\.dot_general .*", text)
+    assert np.mean([bool(re.search(rf"[<x]{size}x", line)) for line in products]) >= 0.9
+    # Every loop ends at a constant, which is not the number of members.
+    limits = re.findall(r"cond \{\s*%\S+ = stablehlo.compare +LT, %iterArg\w*, (%c\w*),", text)
+    assert len(limits) == text.count("stablehlo.while") > 0
+    assert not set(limits) & set(re.findall(rf"(%c\w*) = stablehlo.constant dense<{size}>", text))
+    assert "callback" not in text
+    assert text.count("stablehlo.case") == 1  # it skips the finer march if no member needs it
 
 
 def test_new_numbers_and_fresh_functions_compile_nothing(caplog):

@@ -15,6 +15,12 @@ def distance(example, solution):
     return np.hypot(np.asarray(solution.x) - x, np.asarray(solution.y) - y)
 
 
+def depth(solution):
+    """Each node's distance from its column's start on the caustic."""
+    x, y = np.asarray(solution.x), np.asarray(solution.y)
+    return np.hypot(x - x[0], y - y[0])
+
+
 def honesty(example, solution):
     """The share of nodes within 3 times `error`, and the RMS of `error` over the true RMS."""
     true = np.maximum(distance(example, solution), 1e-9)

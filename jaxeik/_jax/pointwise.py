@@ -50,7 +50,7 @@ def in_blocks(function: Callable[..., Any], *arrays: Any, size: int = _CPU_BLOCK
         return lax.platform_dependent(arrays, cpu=cpu, default=default)
     size *= 1 if jax.default_backend() == "cpu" else _DEVICE_FACTOR
     leaves, structure = jax.tree.flatten(blocks(size, np, jax.tree.map(np.asarray, arrays)))
-    parts = [function(*structure.unflatten(block)) for block in zip(*leaves, strict=True)]
+    parts = [function(*jax.tree.unflatten(structure, block)) for block in zip(*leaves, strict=True)]
     xp: Any = np if is_concrete(parts) else jnp
     return jax.tree.map(lambda *each: jax.device_put(xp.concatenate(each)[:count]), *parts)
 

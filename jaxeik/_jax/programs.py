@@ -123,7 +123,8 @@ _read_once = functools.lru_cache(maxsize=512)(read_program)  # JAX reuses a jitt
 
 def _read(jaxpr: Any, constants: list[Any]) -> tuple[Program, tuple[Any, ...]]:
     def is_number(atom: Any) -> bool:
-        return isinstance(atom, core.Literal) and jnp.issubdtype(atom.aval.dtype, jnp.inexact)
+        kind = atom.aval
+        return isinstance(atom, core.Literal) and jnp.issubdtype(kind.dtype, jnp.inexact)
 
     def is_count(atom: Any) -> bool:
         return isinstance(atom, core.Literal) and not is_number(atom)

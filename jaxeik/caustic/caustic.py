@@ -8,19 +8,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Int
 
-from jaxeik._jax import Closure, as_closure, compiled, real, scalar
+from jaxeik._jax import Closure, as_closure, compiled_hastily, real, scalar
 from jaxeik.caustic.table import CurveTable, Frame, tabulate_curve
-from jaxeik.errors import InputError, check_positive, is_concrete
+from jaxeik.errors import InputError, check_positive, describe, is_concrete
 from jaxeik.media.medium import Index, Medium, as_medium
 from jaxeik.numerics.kernel import KernelSmoother
 from jaxeik.points.samples import FitReport, fit_points
-from jaxeik.status import Status
+from jaxeik.status import Status, in_words
 
 
 class Caustic(eqx.Module):
     """A curve whose geodesic curvature never vanishes. The shadow is on the side it bends to.
 
+    Rays touch it, so along it the eikonal is the travel time u, the integral of n ds. Its geodesic
+    curvature, (curvature - d log n / d normal) / n, is how much more it bends than a ray does.
     Make one with `from_function` or `from_samples`, and differentiate through that call.
 
     Attributes:
@@ -28,10 +31,13 @@ class Caustic(eqx.Module):
         interval: the first and the last t.
         index: the refractive index, as a function of arrays x and y.
         fit: what `from_samples` chose; None for a formula.
+
+    >>> je.examples.circle().caustic
+    Caustic(length=3, closed=False, side=left, index=1)
     """
 
     curve: Closure
-    interval: tuple[jax.Array, jax.Array]
+    interval: tuple[Any, Any]
     index: Medium
     fit: FitReport | None
     _table: CurveTable = eqx.field(repr=False)
@@ -52,8 +58,13 @@ class Caustic(eqx.Module):
             curve: a JAX function of a scalar, twice differentiable.
             t0: where the travel time u is 0.
             t1: the other end, on either side of t0.
-            index: a positive number, a JAX function n(x, y) of scalars, or a `GridIndex`.
+            index: a positive number, a JAX function n(x, y) of scalars, a `GridIndex` or a
+                `ProfileIndex`. With 1 / speed as the index, travel times are in seconds.
             closed: whether t0 to t1 is one period of a closed curve. Static under jit.
+
+        >>> arc = je.Caustic.from_function(lambda t: (2 * jnp.cos(t), 2 * jnp.sin(t)), 0, 1, 1.5)
+        >>> print(f"{arc.length:.3f} {arc.curvature(1.0):.3f}")
+        3.000 0.333
         """
         if not callable(curve):
             raise InputError("curve must be a function t -> (x, y); for points use from_samples")
@@ -62,9 +73,9 @@ class Caustic(eqx.Module):
         interval = scalar("t0", t0), scalar("t1", t1)
         if is_concrete(interval) and not 0 < abs(float(interval[1]) - float(interval[0])) < np.inf:
             raise InputError(f"t0 and t1 must be finite and differ, not {t0} and {t1}")
-        lifted, medium = as_closure(curve, "curve(t)", 1, (2,)), as_medium(index)
-        track = tabulate_curve(lifted, *interval, medium, closed=bool(closed))
-        return cls(lifted, interval, medium, None, track, None)._checked()
+        formula, medium = as_closure(curve, "curve(t)", 1, (2,)), as_medium(index)
+        table = tabulate_curve(formula, *interval, medium, closed=bool(closed))
+        return cls(formula, interval, medium, None, table, None)._checked()
 
     @classmethod
     def from_samples(
@@ -89,40 +100,41 @@ class Caustic(eqx.Module):
         """
         medium = as_medium(index)
         fitted = fit_points(points, None if medium.uniform else medium, closed, noise, smoother)
-        track, plausible = _survey_fits(fitted.curve, fitted.alternatives, medium)
+        table, plausible = _tabulate_fits(fitted.curve, fitted.alternatives, medium)
         curve = as_closure(fitted.curve, "the fit", 1, (2,))
         interval = scalar("t0", 0), scalar("t1", 1)
-        return cls(curve, interval, medium, fitted.report, track, plausible)._checked()
+        return cls(curve, interval, medium, fitted.report, table, plausible)._checked()
 
     @property
     def closed(self) -> bool:
+        """Whether the curve runs on from its end to its start."""
         return self._table.closed
 
     @property
-    def length(self) -> jax.Array:
+    def length(self) -> Float[Array, "*batch"]:
         """The travel time from end to end: the integral of n ds."""
         return self._table.length
 
     @property
-    def side(self) -> jax.Array:
+    def side(self) -> Float[Array, "*batch"]:
         """+1 if the shadow is to the left of the direction of travel, -1 if to the right."""
         return self._table.side
 
     @property
-    def status(self) -> jax.Array:
+    def status(self) -> Int[Array, "*batch"]:
         """A `Status` code. Only a caustic made under a trace can hold a failure."""
         return self._table.status
 
-    def point(self, u: ArrayLike) -> tuple[jax.Array, jax.Array]:
+    def point(self, u: ArrayLike) -> tuple[Float[Array, "*u"], Float[Array, "*u"]]:
         """x and y at travel times u; NaN off the ends of an open caustic."""
         frame = _frame_at(self._table, real(u))
         return frame.x, frame.y
 
-    def curvature(self, u: ArrayLike) -> jax.Array:
+    def curvature(self, u: ArrayLike) -> Float[Array, "*u"]:
         """The signed geodesic curvature, per unit of travel time, at travel times u."""
         return self.side * _frame_at(self._table, real(u)).curvature
 
-    def resonance(self, order: ArrayLike) -> jax.Array:
+    def resonance(self, order: ArrayLike) -> Float[Array, "*order"]:
         """The k that fits `order` waves round a closed caustic: its field is single-valued."""
         if not self.closed:
             raise InputError("an open caustic has a field at every k; only a closed one resonates")
@@ -131,36 +143,56 @@ class Caustic(eqx.Module):
             raise InputError(f"order must be a whole number of waves, not {order}")
         return 2 * np.pi * real(order) / self.length
 
+    def __repr__(self) -> str:
+        side, source, status = self.side, self.index.source, self.status
+        single = is_concrete(side, status) and not np.ndim(side)
+        values = {
+            "length": self.length,
+            "closed": self.closed,
+            "side": ("left" if side > 0 else "right") if single else side,
+            "index": "formula" if isinstance(source, Closure) else source,
+        }
+        if self.index.tabulated:
+            values["index"] = type(source).__name__
+        if not is_concrete(status) or np.any(status):
+            values["status"] = in_words(status)
+        return describe("Caustic", **values)
+
     def _checked(self) -> "Caustic":
         """Raise the failure in `status`, if it is known."""
         if not is_concrete(self.status) or not np.any(self.status):
             return self
         status, t = Status(int(np.ravel(self.status)[0])), self._table.fault
+        message = status.message
+        if status != Status.BAD_CURVE and (defect := self.index.defect()):
+            message += f"; but note that {defect}"
+        if status == Status.STRAIGHT and isinstance(self.index.source, Closure):
+            message += "; an index that is looked up has no gradient, so give it as a GridIndex"
         if status == Status.STRAIGHT or not is_concrete(self.curve):
-            raise InputError(status.message)
+            raise InputError(message)
         x, y = self.curve(t)
         parameter = "" if self.fit else f"t = {t:.4g}, "
-        raise InputError(f"near {parameter}(x, y) = ({x:.4g}, {y:.4g}), {status.message}")
+        raise InputError(f"near {parameter}(x, y) = ({x:.4g}, {y:.4g}), {message}")
 
 
-@compiled
-def _frame_at(track: CurveTable, u: jax.Array) -> Frame:
-    fractions = u.ravel() / track.length
-    if track.closed:
+@compiled_hastily
+def _frame_at(table: CurveTable, u: jax.Array) -> Frame:
+    fractions = u.ravel() / table.length
+    if table.closed:
         fractions %= 1
     inside = jnp.abs(fractions - 0.5) <= 0.5 + 4 * jnp.finfo(u.dtype).eps
-    frame = track.at_time(jnp.where(inside, fractions, 0))
+    frame = table.at_time(jnp.where(inside, fractions, 0))
     return Frame(*(jnp.where(inside, field, jnp.nan).reshape(u.shape) for field in frame))
 
 
-@compiled
-def _survey_fits(best: Any, others: Any, medium: Medium) -> tuple[CurveTable, CurveTable]:
+@compiled_hastily
+def _tabulate_fits(best: Any, others: Any, medium: Medium) -> tuple[CurveTable, CurveTable]:
     def one(curve: Any) -> CurveTable:
         vectorised = jax.tree_util.Partial(_on_arrays, curve)
         return tabulate_curve(vectorised, real(0), real(1), medium, closed=best.closed)
 
-    tracks = jax.vmap(one)(jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), best, others))
-    return jax.tree.map(lambda a: a[0], tracks), tracks
+    tables = jax.vmap(one)(jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), best, others))
+    return jax.tree.map(lambda a: a[0], tables), tables
 
 
 def _on_arrays(curve: Any, t: jax.Array) -> jax.Array:

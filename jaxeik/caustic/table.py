@@ -26,6 +26,7 @@ _GAP = 1e-6  # between the ends of a closed curve, as a share of its length
 _FLAT = 1e-7  # a dip of the curvature to this share of its height on both sides is a zero
 _ROUNDINGS = 100  # a flaw of fewer rounding errors than this proves nothing
 _MISMATCH = 0.01  # of the curvature, between the derivatives and the values
+_WIDESPREAD = 0.2  # of the panels; a cusp or a corner spoils fewer
 _SLACK = 4  # times a panel's last coefficients bounds its error
 
 
@@ -214,11 +215,11 @@ def _inspect(
     of_index = drift[4] / n / usual
 
     flattest = _flattest((side * turning / jnp.hypot(*slopes[:2])).ravel())
-    middle, rough = t[:, panels.ORDER // 2], kinks.max()
+    middle, rough, mismatched = t[:, panels.ORDER // 2], kinks.max(), of_curve > _MISMATCH
     checks = [
-        (Status.BAD_DERIVATIVE, (of_curve > _MISMATCH) & (of_curve.mean() > _MISMATCH), middle),
+        (Status.BAD_DERIVATIVE, mismatched & (mismatched.mean() > _WIDESPREAD), middle),
         (Status.NOT_SMOOTH, (kinks == rough) & (rough > _KINK + blur), middle),
-        (Status.BAD_DERIVATIVE, of_curve > _MISMATCH, middle),
+        (Status.BAD_DERIVATIVE, mismatched, middle),
         (Status.BAD_GRADIENT, of_index > _MISMATCH, middle),
         (Status.STRAIGHT, jnp.abs(turning).max() * NUM_PANELS < 1000 * epsilon(), t[0, 0]),
         (Status.INFLECTED, flattest, t),

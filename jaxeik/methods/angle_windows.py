@@ -59,14 +59,14 @@ def whole_caustic(
         motion = scheme.finish(outputs)
         offset, error, speed = _integrate(motion.velocity, motion.error)
         weights = basis.interpolation(problem.start.lazutkin).T
-        squares = matmul(jnp.stack([error, speed]) ** 2, lax.stop_gradient(weights) ** 2)
         return Shadow(
-            matmul(offset, weights),
-            *jnp.sqrt(squares),
-            matmul(offset, real(basis.interpolation(columns.nodes).T)),
-            motion.degree,
-            _mean(error),
-            (_mean(error) > motion.enough) & (problem.table.status == Status.SUCCESS),
+            offset=matmul(offset, weights),
+            error=jnp.sqrt(matmul(error**2, lax.stop_gradient(weights) ** 2)),
+            speed=matmul(speed, lax.stop_gradient(weights)),
+            displacement=matmul(offset, real(basis.interpolation(columns.nodes).T)),
+            degree=motion.degree,
+            mean_error=_mean(error),
+            falls_short=(_mean(error) > motion.enough) & (problem.table.status == Status.SUCCESS),
         )
 
     return scheme._replace(finish=finish)
@@ -153,9 +153,8 @@ def _on_window(problem: Problem, resolution: Resolution, window: Any, degree: An
         degrees = real(resolution.degrees)[best]
         if degree is not None:
             chosen, state = state, jax.tree.map(lambda values: values[-1], marches)
-            error += lax.stop_gradient(
-                jnp.hypot(state.eps - chosen.eps, state.delta - chosen.delta)
-            )
+            apart = jnp.hypot(state.eps - chosen.eps, state.delta - chosen.delta)
+            error += lax.stop_gradient(apart)
             degrees = jnp.full_like(degrees, degree)
         velocity, sensitivity, sound = equations.velocity(state)
         error = jnp.minimum(error * lax.stop_gradient(sensitivity), _UNSOUND)
@@ -167,10 +166,8 @@ def _on_window(problem: Problem, resolution: Resolution, window: Any, degree: An
 
 def _enough(marches: State, best: Array, count: int) -> Float[Array, ""]:
     """The error that is not worth improving, by what limits it on the last row."""
-    row = lax.stop_gradient(
-        jnp.concatenate([marches.eps[:count, -1], marches.delta[:count, -1]], 1)
-    )
-    near = lax.dynamic_slice_in_dim(row, best, 3)
+    row = jnp.concatenate([marches.eps[:count, -1], marches.delta[:count, -1]], axis=1)
+    near = lax.dynamic_slice_in_dim(lax.stop_gradient(row), best, 3)
     # The next cut-off steps by another rule, and the one after by the same.
     other_rule, same_rule = jnp.sum((near[1:] - near[:1]) ** 2, axis=1)
     in_steps = _ENOUGH_STEPS if marches.along is None else _ENOUGH_STEPS_IN_MEDIA

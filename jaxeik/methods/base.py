@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -90,7 +90,7 @@ class Method(eqx.Module):
     def mesh(self, problem: Problem, result: Any) -> Mesh:
         """The mesh that the march's result describes."""
 
-    def explicit(self, num_u: int) -> Self:
+    def explicit(self, num_u: int) -> "Method":
         """The method with a number for each automatic parameter: where calibration starts."""
         return self
 

@@ -84,7 +84,7 @@ class QuasiReversibility(Method):
         def index(z: Row) -> Float[Array, " num_u"]:
             return problem.medium.local_or(z.real, z.imag, (caustic.x, caustic.y))[0].index
 
-        def step(z: Row, _: None) -> tuple[Row, Row]:
+        def step(z: Row, _: Array) -> tuple[Row, Row]:
             slope = derivative @ z / length  # 4.3 (i)
             f = side * viscous_root(self.nu, index(z) * jnp.abs(slope))  # 4.3 (ii)
             z = mollifier @ confine(z + v_step * 1j * slope / f, -furthest, furthest)  # 4.3 (iii)

@@ -72,7 +72,7 @@ def invert(table: jax.Array, edges: jax.Array, fractions: jax.Array) -> Place:
     problem = table[panel].T, target
 
     def step(_: int, x: jax.Array) -> jax.Array:
-        (change,), _ = roots.newton_step(lambda x: _miss(lax.stop_gradient(problem), x), x)
+        (change,) = roots.newton_step(lambda x: _miss(lax.stop_gradient(problem), x), x)[0]
         return jnp.clip(x + change, -1, 1)
 
     root = lax.fori_loop(0, _NEWTON_STEPS, step, lax.stop_gradient(guess))

@@ -2,11 +2,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.ode import odeint
 
+import jaxeik as je
 from jaxeik._jax import as_closure
 
 
-def lifted(function):
+def converted(function):
     return as_closure(function, "f", 2, ())
 
 
@@ -19,7 +21,7 @@ def test_values_and_slopes_are_those_of_the_function():
     x, y = np.random.default_rng(0).uniform(-2, 2, (2, 200))
     x[:2], y[:2] = [0.7, 1.0], [0.7, 0.25]  # ties
     ours, theirs = (
-        jax.jit(jax.vmap(jax.value_and_grad(f, (0, 1))))(x, y) for f in (lifted(kinked), kinked)
+        jax.jit(jax.vmap(jax.value_and_grad(f, (0, 1))))(x, y) for f in (converted(kinked), kinked)
     )
     np.testing.assert_allclose(jax.tree.leaves(ours), jax.tree.leaves(theirs), atol=1e-14)
 
@@ -32,14 +34,41 @@ def test_no_slope_rests_on_a_test_for_equality():
         return jnp.clip(x * y + 1, 0, 2)
 
     assert tests_equality(clipped)
-    assert not tests_equality(lifted(clipped))
+    assert not tests_equality(converted(clipped))
 
 
 def test_hypot_on_the_diagonal_at_the_origin_and_far_out():
-    radius = lifted(jnp.hypot)
+    radius = converted(jnp.hypot)
     assert jax.jit(jax.hessian(radius))(1.0, 1.0) == pytest.approx(2**-1.5)
     value, slope = jax.jit(jax.vmap(jax.value_and_grad(radius)))(
         np.array([0, 3e200, np.nan]), np.array([0, 4e200, 1])
     )
     np.testing.assert_allclose(value, [0, 5e200, np.nan])
     np.testing.assert_allclose(slope[:2], [0, 0.6])
+
+
+def with_slope(rule):
+    """The identity, with another derivative. All that it makes share their source lines."""
+    function = jax.custom_jvp(lambda x: x)
+    function.defjvp(lambda x, dx: (function(x[0]), rule(x[0]) * dx[0]))
+    return lambda x, y: function(x) + y
+
+
+def test_a_program_is_shared_only_by_functions_with_the_same_rule():
+    slope = jax.jit(lambda closure: jax.grad(closure)(2.0, 0.0))
+    rules = (lambda x: 1.0), (lambda x: 3.0), (lambda x: x**2), (lambda x: 1.0)
+    closures = [converted(with_slope(rule)) for rule in rules]
+    assert [slope(closure) for closure in closures] == [1, 3, 4, 1]
+    assert closures[0].program == closures[3].program
+
+
+def test_functions_without_forward_mode_are_refused_in_words():
+    square = jax.custom_vjp(lambda x: x**2)
+    square.defvjp(lambda x: (x**2, x), lambda x, back: (2 * x * back,))
+
+    def grown(x):
+        return odeint(lambda y, t: x * y, 1.0, jnp.array([0.0, 1.0]))[-1]
+
+    for function in square, grown:
+        with pytest.raises(je.InputError, match="forward mode is needed"):
+            converted(lambda x, y, function=function: function(x) + y)

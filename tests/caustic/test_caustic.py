@@ -1,5 +1,6 @@
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -73,3 +74,43 @@ def cubic(a, b, c, d):
 def test_bad_curves_are_refused_with_the_cause_and_the_place(curve, options, message):
     with pytest.raises(je.InputError, match=message):
         je.Caustic.from_function(curve, **{"t0": -1, "t1": 1.1} | options)
+
+
+def tabulated_ellipse(count, look_up):
+    angles = np.linspace(0, 3, count)
+    radii = jnp.asarray(3 / np.hypot(1.5 * np.cos(angles), 2 * np.sin(angles)))
+    return lambda t: look_up(t, angles, radii) * jnp.stack([jnp.cos(t), jnp.sin(t)])
+
+
+def nearest(t, nodes, values):
+    return values[jnp.round((t - nodes[0]) / (nodes[1] - nodes[0])).astype(int)]
+
+
+@pytest.mark.parametrize(
+    ("count", "look_up"), [(1001, jnp.interp), (200_001, jnp.interp), (200_001, nearest)]
+)
+def test_a_curve_whose_derivatives_disagree_with_its_values_is_refused(count, look_up):
+    with pytest.raises(je.InputError, match="from_samples"):
+        je.Caustic.from_function(tabulated_ellipse(count, look_up), 0, 3)
+
+
+def test_an_index_that_is_looked_up_is_refused():
+    y = np.linspace(-1, 2, 30_001)
+    values = jnp.asarray(1 + 0.2 * y)
+    for curve in cubic(1.0, 0.0, 0.5, 0.0), cubic(1.0, 0.0, 0.0, 0.0):
+        with pytest.raises(je.InputError, match="GridIndex"):
+            je.Caustic.from_function(curve, -1, 1, lambda _, at: nearest(at, y, values))
+
+
+def test_printing_shows_values():
+    def parabola(a):
+        return je.Caustic.from_function(lambda t: (t, a * t**2), 0, 1, 2.0)
+
+    assert repr(parabola(-0.5)) == "Caustic(length=2.296, closed=False, side=right, index=2)"
+    batch = jax.vmap(parabola)(np.array([0.5, 0.0, 0.5]))
+    assert "length=<3: 2 to 2.296>" in repr(batch)
+    assert "status=<2 SUCCESS, 1 STRAIGHT>" in repr(batch)
+    seen = []
+    jax.eval_shape(lambda a: seen.append(repr((parabola(a), je.AngleMarch(a)))), 1.0)
+    assert "length=<traced>" in seen[0]
+    assert "AngleMarch(degree=<traced>, max_nodes=193)" in seen[0]

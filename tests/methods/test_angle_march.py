@@ -8,35 +8,36 @@ from truth import honesty, solved
 import jaxeik as je
 
 LIMITS = {
-    "tschirnhausen": 1e-6,
-    "catenary": 1e-5,
-    "circle": 1e-6,
-    "parabola": 1e-5,
-    "ellipse_arc": 1e-6,
-    "exponential": 1e-4,
-    "ellipse": 1e-6,
-    "bent_catenary": 1e-5,
+    "tschirnhausen": 5e-7,
+    "catenary": 3e-6,
+    "circle": 6e-8,
+    "parabola": 8e-6,
+    "ellipse_arc": 2e-7,
+    "exponential": 6e-5,
+    "ellipse": 2e-7,
+    "bent_catenary": 2.2e-6,
 }
 
 
-def assert_right_and_honest(example, solution, limit):
+def assert_right_and_honest(example, solution, limit, most_ratio=10):
     covered, ratio = honesty(example, solution)
     assert example.relative_error(solution) <= limit
-    assert covered >= 0.9
-    assert ratio <= 100
+    assert covered >= 0.98
+    assert 0.5 <= ratio <= most_ratio
     assert solution.valid.all()
     assert solution.status == je.Status.SUCCESS
 
 
 @pytest.mark.parametrize("name", LIMITS)
 def test_reference_cases(name):
-    assert_right_and_honest(*solved(name), LIMITS[name])
+    # The catenary's best cut-off is its highest, whose error only the one below can bound.
+    assert_right_and_honest(*solved(name), LIMITS[name], 35 if "catenary" in name else 10)
 
 
 @pytest.mark.parametrize("make", [truth.layered, truth.radial])
 def test_media_with_closed_forms(make):
     example = make()
-    assert_right_and_honest(example, je.solve(example.caustic, example.v_max), 1e-6)
+    assert_right_and_honest(example, je.solve(example.caustic, example.v_max), 5e-8)
 
 
 def on_grid(example, x, y):
@@ -48,7 +49,7 @@ def on_grid(example, x, y):
 
 def test_a_gridded_index():
     example = solved("bent_catenary")[0]
-    assert_right_and_honest(example, on_grid(example, (-2.2, 1.6), (0, 4.5)), 2e-4)
+    assert_right_and_honest(example, on_grid(example, (-2.2, 1.6), (0, 4.5)), 1.1e-4)
 
 
 def test_a_march_ends_at_the_edge_of_its_grid():
@@ -106,7 +107,7 @@ def test_the_result_moves_with_the_curve(scale, shift, mirrored, backwards):
     wanted = move(*example.exact(plain.u, plain.v))[:, :: -1 if backwards else 1]
     miss = np.abs(moved.x + 1j * moved.y - wanted)
     assert np.sqrt(np.mean(miss**2) / np.mean(abs(wanted - wanted[0]) ** 2)) < 1e-6
-    assert np.mean(miss <= 3 * moved.error) >= 0.9
+    assert np.mean(miss <= 3 * moved.error) >= 0.98
     assert caustic.side == (-1) ** (mirrored + backwards)
 
 
@@ -121,7 +122,7 @@ def test_a_fixed_degree_converges_and_stays_honest():
     for degree in (6, 12.5, 24):
         solution = je.solve(example.caustic, 0.45, method=je.AngleMarch(degree))
         errors.append(example.relative_error(solution))
-        assert honesty(example, solution)[0] >= 0.9
+        assert honesty(example, solution)[0] >= 0.98
         assert np.all(solution.regularisation["degree"] == degree)
     assert errors[0] > 5 * errors[1] > 100 * errors[2]
 
@@ -131,4 +132,4 @@ def test_float32():
         example = je.examples.tschirnhausen()
         solution = je.solve(example.caustic, example.v_max)
         assert solution.x.dtype == solution.error.dtype == jnp.float32
-        assert_right_and_honest(example, solution, 1e-3)
+        assert_right_and_honest(example, solution, 2e-4)

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import truth
 from truth import honesty, solved
 
 import jaxeik as je
@@ -39,9 +40,13 @@ def test_the_error_is_honest(name):
     example = solved(name)[0]
     solution = je.solve(example.caustic, example.v_max, method=PAPER)
     covered, ratio = honesty(example, solution)
-    assert covered >= 0.9
-    assert 0.8 < ratio < 1.5
-    assert solution.valid.mean() >= 0.8
+    assert covered >= 0.999
+    assert ratio == pytest.approx(1, abs=0.01)
+    # A node is valid just when it, and all above it, are within a quarter of their distance.
+    distance = truth.depth(solution)
+    close = np.cumprod(truth.distance(example, solution) <= distance / 4 + 1e-12, axis=0)
+    assert np.mean(solution.valid == close) > 0.99
+    assert (solution.status == je.Status.SUCCESS) == (close[-1].mean() >= 0.5)
 
 
 def test_a_closed_caustic_has_no_seam():
@@ -91,3 +96,10 @@ def test_a_gradient_through_ten_thousand_steps_is_right_and_small():
 def test_a_parameter_out_of_range_is_named(parameters):
     with pytest.raises(je.InputError, match=next(iter(parameters))):
         je.QuasiReversibility(**parameters)
+
+
+def test_at_a_scale_that_it_does_not_suit_nothing_is_valid():
+    caustic = je.Caustic.from_function(lambda t: (t / 3e3, jnp.cosh(t) / 3e3), -1.5, 1.5)
+    solution = je.solve(caustic, 0.45 / 3e3, method=PAPER)
+    assert solution.status != je.Status.SUCCESS
+    assert solution.valid[2:].mean() < 0.01
