@@ -6,16 +6,19 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxeik._jax import over_points, real
+from jaxeik._jax import in_stages, real
 from jaxeik.caustic.table import CurveTable
-from jaxeik.errors import InputError
+from jaxeik.errors import InputError, describe, is_concrete
 from jaxeik.field import inverse
-from jaxeik.field.hodograph import Atlas, make_atlas
-from jaxeik.field.residual import residual
-from jaxeik.field.wave import Amplitude, field
+from jaxeik.field.accuracy import residual
+from jaxeik.field.hodograph import Hodograph, Nodes
+from jaxeik.field.wave import Amplitude, Shadow, field
 from jaxeik.media.medium import Medium
+from jaxeik.methods.displacement import NUM_COLUMNS
 from jaxeik.solution_file import Record, index_at, rays_in, write_solution
+from jaxeik.status import Status
 from jaxeik.storage import PathLike
 
 
@@ -23,88 +26,148 @@ class Solution(eqx.Module):
     """The shadow of a caustic: the point (x[j, i], y[j, i]) has the eikonal u[i] + i v[j].
 
     Attributes:
-        u: (num_u,), the travel time, from 0 to the caustic's length.
-        v: (num_v,), from 0 to v_max.
-        x: (num_v, num_u).
-        y: (num_v, num_u).
-        error: (num_v, num_u), the estimated distance from the true point.
-        valid: (num_v, num_u), False where the result is not to be trusted.
+        u: the travel time, from 0 to the caustic's length.
+        v: the depth, a travel time too, from 0 to v_max.
+        x: the first coordinate of each node.
+        y: the second coordinate.
+        error: the estimated distance from the true point.
+        valid: False where the result is not to be trusted.
         status: a `Status` code.
         regularisation: what the method chose or was given, by name.
         method: the method's name.
     """
 
-    u: jax.Array
-    v: jax.Array
-    x: jax.Array
-    y: jax.Array
-    error: jax.Array
-    valid: jax.Array
-    status: jax.Array
+    u: Float[Array, "*batch num_u"]
+    v: Float[Array, "*batch num_v"]
+    x: Float[Array, "*batch num_v num_u"]
+    y: Float[Array, "*batch num_v num_u"]
+    error: Float[Array, "*batch num_v num_u"]
+    valid: Bool[Array, "*batch num_v num_u"]
+    status: Int[Array, "*batch"]
     regularisation: dict[str, jax.Array]
     method: str = eqx.field(static=True)
-    _displacement: jax.Array | None = eqx.field(repr=False)
-    _table: CurveTable = eqx.field(repr=False)
-    _medium: Medium | Record = eqx.field(repr=False)
+    _displacement: jax.Array | None
+    _table: CurveTable
+    _medium: Medium | Record
 
-    def eikonal(self, x: ArrayLike, y: ArrayLike) -> jax.Array:
-        """The complex w at arrays of points; NaN outside the valid part of the shadow.
+    def eikonal(self, x: ArrayLike, y: ArrayLike) -> Complex[Array, "*points"]:
+        """w = u + iv, a travel time with grad w . grad w = n^2, at arrays that broadcast.
 
-        Where the shadow overlaps itself this is the sheet of least v, the least damped.
+        It is NaN outside the valid part of the shadow. Where the shadow overlaps itself this is
+        the sheet of least v, the least damped.
+
+        >>> circle = je.solve(je.examples.circle().caustic, 0.45)
+        >>> print(f"{circle.eikonal(0, 1 / np.cosh(1)):.5f} {1 - np.tanh(1):.5f}")
+        1.57080+0.23841j 0.23841
         """
-        atlas = self._atlas()
-        return over_points(inverse.eikonal, (atlas, inverse.cover(atlas)), x, y)
+        return in_stages(inverse.eikonal, self._interpolant(), x, y)
 
-    def gradient(self, x: ArrayLike, y: ArrayLike) -> tuple[jax.Array, jax.Array]:
-        """The complex derivatives of `eikonal` in x and in y. They are finite on the caustic."""
-        atlas = self._atlas()
-        return over_points(inverse.gradient, (atlas, inverse.cover(atlas)), x, y)
+    def gradient(
+        self, x: ArrayLike, y: ArrayLike
+    ) -> tuple[Complex[Array, "*points"], Complex[Array, "*points"]]:
+        """The derivatives (w_x, w_y) of `eikonal`. They are finite on the caustic.
+
+        >>> w_x, w_y = je.solve(je.examples.circle().caustic, 0.45).gradient(0, 0.8)
+        >>> print(f"{w_x.real:.4f} {w_y.imag:.4f}")
+        -1.2500 -0.7500
+        """
+        return in_stages(inverse.gradient, self._interpolant(), x, y)
 
     def field(
-        self, x: ArrayLike, y: ArrayLike, k: ArrayLike, amplitude: Amplitude = 1.0
-    ) -> jax.Array:
+        self,
+        x: ArrayLike,
+        y: ArrayLike,
+        k: ArrayLike,
+        amplitude: Amplitude = 1.0,
+        *,
+        outgoing: bool = False,
+        return_error: bool = False,
+    ) -> Any:
         """The complex wave on both sides of the caustic; NaN where it cannot be trusted.
 
-        It solves laplace(psi) + k^2 n^2 psi = 0 with a relative error of order 1 / k.
+            psi = exp(iku) (g0 Ai(k^(2/3) rho) + i k^(-1/3) g1 Ai'(k^(2/3) rho)),
+
+        with rho = (3v/2)^(2/3) in the shadow, solves laplace(psi) + k^2 n^2 psi = 0 with a
+        relative error of order 1 / k.
 
         Args:
             x: an array of points.
             y: broadcasts with x.
             k: the wave number where n = 1. An array broadcasts with the points, and costs little.
-            amplitude: the factor of the Airy function on the caustic: a number, or a smooth
-                JAX function of the scalar u. It may be complex.
+            amplitude: g0 on the caustic: a number, or a smooth JAX function of the scalar u. It
+                may be complex.
+            outgoing: put Ai - i Bi for Ai: the wave that tunnels out of the shadow and leaves.
+            return_error: return (psi, error), with the estimated |psi - true| at each point.
+
+        >>> circle = je.solve(je.examples.circle().caustic, 0.45)
+        >>> print(f"{abs(circle.field(0, 1, k=100)):.4f}")  # Ai(0)
+        0.3550
         """
-        return self._wave(x, y, k, amplitude, decibels=False)
+        wave, error = self._wave(x, y, k, amplitude, outgoing, return_error, decibels=False)
+        return (wave, error) if return_error else wave
 
     def decibels(
-        self, x: ArrayLike, y: ArrayLike, k: ArrayLike, amplitude: Amplitude = 1.0
-    ) -> jax.Array:
-        """20 log10 |field|, without underflow deep in the shadow."""
-        return self._wave(x, y, k, amplitude, decibels=True)
+        self,
+        x: ArrayLike,
+        y: ArrayLike,
+        k: ArrayLike,
+        amplitude: Amplitude = 1.0,
+        *,
+        outgoing: bool = False,
+    ) -> Float[Array, "*points"]:
+        """20 log10 |`field`|, which neither underflows nor overflows deep in the shadow.
 
-    def residual(self) -> jax.Array:
+        >>> print(f"{je.solve(je.examples.circle().caustic, 0.45).decibels(0, 0.7, k=1e4):.0f}")
+        -15777
+        """
+        return self._wave(x, y, k, amplitude, outgoing, False, decibels=True)[0]
+
+    def residual(self) -> Float[Array, "num_v num_u"]:
         """|grad w . grad w / n^2 - 1| at the nodes, by differences that no method uses.
 
         It is a diagnostic, not a bound: a wrong continuation can also have a small residual.
+
+        >>> print(np.median(je.solve(je.examples.circle().caustic, 0.45).residual()) < 1e-6)
+        True
         """
         self._check_single()
-        return residual(
-            *map(real, (self.u, self.v, self.x, self.y, index_at(self._medium, self.x, self.y)))
-        )
+        index = index_at(self._medium, self.x, self.y)
+        return residual(*map(real, (self.u, self.v, self.x, self.y, index)))
 
     def save(self, path: PathLike) -> None:
         """Write a versioned .npz file, atomically. `load` gives back all of this object."""
         write_solution(path, vars(self))
 
-    def _wave(self, x: Any, y: Any, k: Any, amplitude: Amplitude, decibels: bool) -> jax.Array:
-        atlas = self._atlas()
-        return field(atlas, rays_in(self._medium, atlas.track), x, y, k, amplitude, decibels)
+    def __repr__(self) -> str:
+        shown: dict[str, Any] = {"status": self.status, "valid": self.valid, "error": self.error}
+        if is_concrete(shown) and all(hasattr(a, "__array__") for a in shown.values()):
+            status, valid, error = map(np.asarray, shown.values())
+            names = {code.value: code.name for code in Status}
+            found = zip(*np.unique(status, return_counts=True), strict=True)
+            each = [f"{n} " * bool(status.ndim) + names.get(c, str(c)) for c, n in found]
+            shown = {"status": " + ".join(each), "valid": f"{valid.sum() / max(valid.size, 1):.1%}"}
+            shown["error"] = f"at most {error[valid > 0].max():.2g}" if valid.any() else "unknown"
+        nodes = " x ".join(map(str, np.shape(self.x)))
+        return describe("Solution", method=self.method, nodes=nodes, **shown)
 
-    def _atlas(self) -> Atlas:
+    def _wave(
+        self, x: Any, y: Any, k: Any, amplitude: Any, outgoing: Any, estimate: Any, decibels: bool
+    ) -> tuple[Any, Any]:
+        for name, flag in ("outgoing", outgoing), ("return_error", estimate):
+            if not isinstance(flag, bool | np.bool_):
+                raise InputError(f"{name} must be True or False (static under jit), not {flag!r}")
+        hodograph, cells = self._interpolant()
+        columns = max((NUM_COLUMNS, *np.shape(self._displacement)[-1:]))
+        rays = rays_in(self._medium, hodograph.table)
+        shadow = Shadow(hodograph, cells, self._nodes(), rays, columns)
+        return field(shadow, x, y, k, amplitude, estimate, decibels=decibels, outgoing=outgoing)
+
+    def _interpolant(self) -> tuple[Hodograph, jax.Array]:
         self._check_single()
-        return make_atlas(
-            self._table, self._displacement, self.v, (self.x, self.y, self.error, self.valid)
-        )
+        return inverse.prepare(self._table, self._displacement, self.v, self._nodes())
+
+    def _nodes(self) -> Nodes:
+        return Nodes(self.x, self.y, self.error, self.valid)
 
     def _check_single(self) -> None:
         if np.ndim(self.x) != 2:

@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxeik._jax import compiled, in_working_precision
+from jaxeik._jax import compiled, in_working_precision, remembered
 from jaxeik.caustic.table import CurveTable
 from jaxeik.errors import InputError, is_concrete
 from jaxeik.media.medium import Medium
@@ -36,19 +36,20 @@ def index_at(medium: Medium | Record, x: jax.Array, y: jax.Array) -> jax.Array:
     return medium.index if isinstance(medium, Record) else _evaluate(medium, x, y)
 
 
-def rays_in(medium: Medium | Record, track: CurveTable) -> RayTable | None:
+@remembered
+def rays_in(medium: Medium | Record, table: CurveTable) -> RayTable | None:
     if isinstance(medium, Record):
         return in_working_precision(medium.rays)
-    return None if medium.uniform else tangent_table(track, medium)
+    return None if medium.uniform else tangent_table(table, medium)
 
 
 def write_solution(path: PathLike, fields: dict[str, Any]) -> None:
     if not is_concrete(fields):
         raise InputError(f"cannot write {path} under jit, vmap or grad; save the result outside")
-    track, medium = fields["_table"], fields["_medium"]
+    table, medium = fields["_table"], fields["_medium"]
     arrays = {name: fields[name] for name in (*_PUBLIC, "method")}
     arrays |= {f"regularisation.{name}": value for name, value in fields["regularisation"].items()}
-    arrays |= {_key("track", name): value for name, value in vars(track).items()}
+    arrays |= {_key("track", name): value for name, value in vars(table).items()}
     if fields["_displacement"] is not None:
         arrays["chart"] = fields["_displacement"]
     if isinstance(medium, Medium) and medium.uniform:
@@ -58,7 +59,7 @@ def write_solution(path: PathLike, fields: dict[str, Any]) -> None:
         for _ in np.shape(fields["status"]):
             record = jax.vmap(record)
         if isinstance(medium, Medium):
-            medium = record(medium, track, fields["x"], fields["y"])
+            medium = record(medium, table, fields["x"], fields["y"])
         arrays["index"] = medium.index
         arrays |= {f"rays.{name}": value for name, value in vars(medium.rays).items()}
     write_arrays(path, KIND, VERSION, arrays)
@@ -82,8 +83,8 @@ def read_solution(path: PathLike) -> dict[str, Any]:
     u, v = (entry(name, batch + entry(name).shape[-1:]) for name in "uv")
     mesh = batch + v.shape[-1:] + u.shape[-1:]
     fields = {name: entry(name, mesh) for name in ("x", "y", "error", "valid")}
-    track = group("track", CurveTable)
-    track["closed"] = bool(entry("track.closed", ()))
+    table = group("track", CurveTable)
+    table["closed"] = bool(entry("track.closed", ()))
     prefix = "regularisation."
     variable = any(name.startswith("rays.") for name in arrays)
     index = entry("index", mesh if variable else batch)
@@ -96,7 +97,7 @@ def read_solution(path: PathLike) -> dict[str, Any]:
         },
         "method": str(arrays.get("method", "")),
         "_displacement": entry("chart") if "chart" in arrays else None,
-        "_table": CurveTable(**track),
+        "_table": CurveTable(**table),
         "_medium": Record(index, RayTable(**group("rays", RayTable)))
         if variable
         else Medium(index),
@@ -113,7 +114,7 @@ def _evaluate(medium: Medium, x: jax.Array, y: jax.Array) -> jax.Array:
     return medium(x, y)
 
 
-def _record(medium: Medium, track: CurveTable, x: jax.Array, y: jax.Array) -> Record:
-    rays = tangent_table(track, medium)
+def _record(medium: Medium, table: CurveTable, x: jax.Array, y: jax.Array) -> Record:
+    rays = tangent_table(table, medium)
     assert rays is not None  # the medium varies
     return Record(_evaluate(medium, x, y), rays)

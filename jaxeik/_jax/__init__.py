@@ -16,9 +16,15 @@ from jaxeik._jax.arrays import (
 )
 from jaxeik._jax.batching import any_member, bounded_loop, in_chunks, where_needed
 from jaxeik._jax.closures import Closure, as_closure
-from jaxeik._jax.compilation import compiled, compiled_hastily, compiler_options, is_staged
+from jaxeik._jax.compilation import (
+    compiled,
+    compiled_hastily,
+    compiler_options,
+    is_staged,
+    remembered,
+)
 from jaxeik._jax.matrices import RealMatrix, block_product, solve_definite
-from jaxeik._jax.pointwise import in_blocks, over_points, scan
+from jaxeik._jax.pointwise import elementwise, in_blocks, in_stages, over_points, scan, where_wanted
 from jaxeik._jax.programs import Program, read_program
 
 __all__ = [
@@ -36,10 +42,12 @@ __all__ = [
     "confine",
     "cos_sin",
     "einsum",
+    "elementwise",
     "epsilon",
     "hypot",
     "in_blocks",
     "in_chunks",
+    "in_stages",
     "in_working_precision",
     "is_staged",
     "mask_gradient",
@@ -47,9 +55,11 @@ __all__ = [
     "over_points",
     "read_program",
     "real",
+    "remembered",
     "scalar",
     "scan",
     "select",
     "solve_definite",
     "where_needed",
+    "where_wanted",
 ]

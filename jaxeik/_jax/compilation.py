@@ -1,6 +1,7 @@
 """How this package's functions are compiled."""
 
 import functools
+import weakref
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -14,6 +15,8 @@ from jaxeik.errors import is_concrete
 Result = TypeVar("Result")
 
 _PROGRAMS_KEPT = 32
+_RESULTS_KEPT = 4
+_SMALL = 1024  # elements; such arrays are compared by value, since they are often made anew
 _LEVEL = "xla_backend_optimization_level"
 # On a CPU these shorten compilation by a fifth to a half, and the programs run as fast.
 _QUICK_COMPILATION = {
@@ -64,6 +67,41 @@ def compiled_hastily(function: Callable[..., Result]) -> Callable[..., Result]:
     Inside another program it is optimised with the rest.
     """
     return compiled(function, optimised=False)
+
+
+def remembered(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Keep the latest results of a set-up, for calls with the very same concrete arrays.
+
+    Such a call is made at once even under a trace, where its result is then a constant.
+    """
+    results: dict[Any, tuple[list, Result]] = {}
+
+    def by_value(leaf: Any) -> bool:
+        return not isinstance(leaf, jax.Array) or leaf.size <= _SMALL
+
+    def mark(leaf: Any) -> Any:
+        if not by_value(leaf):
+            return id(leaf)
+        array = np.asarray(leaf)
+        return array.shape, array.dtype, array.tobytes()
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **static: Any) -> Result:
+        leaves, structure = jax.tree.flatten(arguments)
+        if not is_concrete(leaves):
+            return function(*arguments, **static)
+        key = structure, *map(mark, leaves), *static.items(), cache.settings(), default_device()
+        entry = results.pop(key, None)
+        if entry is None or any(alive() is None for alive in entry[0]):  # an id can be reused
+            with jax.core.eval_context():
+                result = function(*arguments, **static)
+            entry = [weakref.ref(leaf) for leaf in leaves if not by_value(leaf)], result
+        results[key] = entry
+        for old in list(results)[:-_RESULTS_KEPT]:
+            results.pop(old, None)
+        return entry[1]
+
+    return call
 
 
 def default_device() -> Any:

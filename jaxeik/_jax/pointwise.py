@@ -11,10 +11,11 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxeik._jax.compilation import is_staged
+from jaxeik._jax.compilation import compiled, is_staged
 from jaxeik.errors import InputError, is_concrete
 
 _CPU_BLOCK = 1024  # fits the cache, and lets a search in it stop early
+_STAGE_BLOCK = 2048  # a stage is short, so a call from the host weighs more
 _DEVICE_FACTOR = 64  # an accelerator wants blocks this many times larger
 _STEPS_KEPT = 256  # for the backward pass; a longer march recomputes them in blocks
 
@@ -59,6 +60,56 @@ def over_points(
     function: Callable[..., Any], tables: tuple, x: ArrayLike, y: ArrayLike, size: int = _CPU_BLOCK
 ) -> Any:
     """`function(*tables, points)` for (N, 2) points, with its results in the shape of x and y."""
+    at_points = functools.partial(in_blocks, functools.partial(function, *tables), size=size)
+    return _at_points(at_points, x, y)
+
+
+def in_stages(function: Callable[..., Any], tables: tuple, x: ArrayLike, y: ArrayLike) -> Any:
+    """`over_points`, for a function that does all its work through `where_wanted`.
+
+    Outside a trace each stage is then a program of its own, which other functions can share.
+    """
+    if is_staged() or not is_concrete(tables, x, y):
+        return over_points(_once_compiled(function), tables, x, y)
+    return _at_points(functools.partial(function, *tables), x, y)
+
+
+def where_wanted(wanted: Any, function: Callable[..., Any], arrays: tuple, otherwise: Any) -> Any:
+    """`function(*arrays)`, a pytree of vectors, on the rows that are `wanted`; else `otherwise`.
+
+    Outside a trace only those rows are computed, so nothing is compiled if there are none, and
+    the results are NumPy's. Under a trace the function must bear the other rows too.
+    """
+    if is_staged() or not is_concrete(wanted, arrays):
+        results = function(*arrays)
+        return jax.tree.map(functools.partial(jnp.where, wanted), results, otherwise)
+    rows = np.flatnonzero(wanted)
+    if not len(rows):
+        return otherwise
+
+    def merge(part: Any, whole: Any) -> np.ndarray:
+        whole = np.array(whole)
+        whole[rows] = part
+        return whole
+
+    chosen = jax.tree.map(lambda a: np.asarray(a).take(rows, axis=0), arrays)
+    return jax.tree.map(merge, in_blocks(function, *chosen, size=_STAGE_BLOCK), otherwise)
+
+
+def elementwise(function: Callable[..., Any], *arrays: Any) -> Any:
+    """`function` of broadcast pytrees of arrays. Outside a trace a new shape compiles nothing."""
+    shape = np.broadcast_shapes(*map(np.shape, jax.tree.leaves(arrays)))
+    if is_staged() or not is_concrete(arrays):
+        return function(*jax.tree.map(lambda a: jnp.broadcast_to(a, shape), arrays))
+    flat = jax.tree.map(lambda a: np.broadcast_to(a, shape).reshape(-1), arrays)
+    results = in_blocks(function, *flat, size=_STAGE_BLOCK)
+    return jax.tree.map(lambda a: _reshape(a, shape), results)
+
+
+_once_compiled = functools.cache(compiled)
+
+
+def _at_points(function: Callable[..., Any], x: ArrayLike, y: ArrayLike) -> Any:
     xp: Any = np if is_concrete(x, y) else jnp
     x, y = xp.asarray(x), xp.asarray(y)
     if x.dtype.kind not in "iuf" or y.dtype.kind not in "iuf":
@@ -71,8 +122,7 @@ def over_points(
             "use meshgrid"
         ) from None
     points = xp.stack([xp.broadcast_to(a, shape).ravel() for a in (x, y)], axis=1)
-    at_points = functools.partial(function, *tables)
-    results = in_blocks(at_points, points.astype(jnp.result_type(float)), size=size)
+    results = function(points.astype(jnp.result_type(float)))
     return jax.tree.map(lambda a: _reshape(a, shape + a.shape[1:]), results)
 
 

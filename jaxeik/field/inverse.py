@@ -1,196 +1,211 @@
-"""The inverse of the hodograph map: from a point of the plane to its place in the atlas."""
+"""The inverse of the hodograph map: from a point of the plane to its (s, tau), and so to w."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Bool, Complex, Float
 
-from jaxeik._jax import compiled, epsilon, real, select
-from jaxeik.field.hodograph import Atlas
+from jaxeik._jax import (
+    compiled,
+    compiled_hastily,
+    epsilon,
+    in_working_precision,
+    is_staged,
+    mask_gradient,
+    real,
+    remembered,
+    select,
+    where_wanted,
+)
+from jaxeik.caustic.table import NUM_PANELS, CurveTable
+from jaxeik.field.hodograph import Hodograph, Nodes, Vector, interpolate
+from jaxeik.numerics import roots
 
-_CELLS = 96, 4  # along the caustic, and down to the trusted depth
+Points = Float[Array, "points 2"]
+
+_COLUMNS, _ROWS = 96, 4  # of cells: along the caustic, and down to the trusted depth
+_CELLS, _WIDTH = _COLUMNS * _ROWS, NUM_PANELS / _COLUMNS
 _CELL_MARGIN = 0.85  # in cells, from the centre
-_MAX_SHEETS = 16
+_SAME_SHEET = 3  # columns that one start of Newton's method serves
 _MAX_STEPS = 16
+_LONGEST_STEP = 1.0, 0.2  # in s and in tau
+_BEYOND = 0.05, 0.1, 0.01  # how far Newton's method may stray: past an end, above and below
 _SLACK = 1e-4  # past the mesh's far edges, so that its own error does not shut their points out
+_NAN = complex(np.nan, np.nan)
 
 
 class Cells(NamedTuple):
     """A coarse cover of the trusted shadow, each cell with the linear part of the inverse map."""
 
-    station: jax.Array
-    tau: jax.Array
-    height: jax.Array  # in tau
-    bulge: jax.Array  # how far in tau the cell bends away from its linear part
-    centre: jax.Array  # (cells, 2)
-    inverse: jax.Array  # (cells, 2, 2)
+    x: Vector
+    y: Vector
+    s_x: Vector
+    s_y: Vector
+    tau_x: Vector
+    tau_y: Vector
+    tau: Vector
+    height: Vector  # how far in tau from its centre a point may seem to be
 
 
 class Spot(NamedTuple):
-    """Where points lie in the atlas. Those not `found` get a harmless place."""
+    """Where points lie. Those not `found` get a harmless place."""
 
-    station: jax.Array
-    tau: jax.Array
-    found: jax.Array
+    s: Vector
+    tau: Vector
+    found: Bool[Array, " points"]
+
+
+@remembered
+@compiled_hastily
+def prepare(
+    table: CurveTable, scaled: jax.Array | None, v: jax.Array, mesh: Nodes
+) -> tuple[Hodograph, Float[Array, "8 cells"]]:
+    """The interpolant of a solution, and its stacked `Cells`."""
+    inputs = in_working_precision((table, scaled, v[-1], mesh))
+    hodograph = interpolate(*mask_gradient(mesh.valid[0].any(), inputs))
+    return hodograph, _cover(lax.stop_gradient(hodograph))
+
+
+def locate(hodograph: Hodograph, cells: jax.Array, points: Points, margin: Any) -> Spot:
+    """The least tau that reaches each point, from -`margin` down to the trusted depth.
+
+    The shadow may overlap itself, so each run of cells that may hold a point is tried in turn.
+    The result has no derivative until it passes through `with_derivatives`.
+    """
+    if is_staged():
+        hodograph, cells, points, margin = lax.stop_gradient((hodograph, cells, points, margin))
+    next_cell = functools.partial(_next_cell, cells)
+    newton = functools.partial(_newton, hodograph, cells, margin)
+
+    def attempt(state: tuple[Spot, Any]) -> tuple[Spot, Any]:
+        best, cell = state
+        cell = where_wanted(cell < _CELLS, next_cell, (points, cell, best.tau), cell)
+        return where_wanted(cell < _CELLS, newton, (points, cell, best), (best, cell))
+
+    def unfinished(state: tuple[Spot, Any]) -> Any:
+        return (state[1] < _CELLS).any()
+
+    zero = np.zeros(len(points), points.dtype)
+    state: Any = Spot(zero, zero + np.inf, zero > 0), zero.astype(np.int32)
+    if is_staged():
+        return lax.while_loop(unfinished, attempt, state)[0]
+    while unfinished(state):
+        state = attempt(state)
+    return state[0]
+
+
+def with_derivatives(hodograph: Hodograph, points: Points, spot: Spot) -> tuple[Vector, ...]:
+    """s and tau, with the derivatives of every order that z(s, tau) = point implies."""
+    root = jnp.where(spot.found, spot.s, NUM_PANELS / 2), jnp.where(spot.found, spot.tau, 0)
+    return roots.implicit(_miss, (hodograph, points), root, spot.found)
+
+
+def eikonal(hodograph: Hodograph, cells: jax.Array, points: Points) -> Complex[Array, " points"]:
+    return _in_shadow(_eikonal, 1, hodograph, cells, points)[0]
+
+
+def gradient(hodograph: Hodograph, cells: jax.Array, points: Points) -> tuple[jax.Array, ...]:
+    return _in_shadow(_gradient, 2, hodograph, cells, points)
+
+
+def _in_shadow(function: Any, count: int, hodograph: Hodograph, cells: Any, points: Any) -> Any:
+    spot = locate(hodograph, cells, points, np.zeros((), points.dtype))
+    missing = (np.full(len(points), _NAN, jnp.result_type(complex)),) * count
+    return where_wanted(spot.found, functools.partial(function, hodograph), (points, spot), missing)
 
 
 @compiled
-def cover(atlas: Atlas) -> Cells:
-    atlas = lax.stop_gradient(atlas)
-    columns, rows = _CELLS
-    width = len(atlas.outline) / columns
-    station = real((np.arange(columns) + 0.5) * width)
-    zero = jnp.zeros_like(station)
-    reaches = [atlas.reach_at(atlas.at(station + k * width / 2, zero)[1]) for k in (-1, 0, 1)]
-    height = jnp.repeat(jnp.maximum(jnp.stack(reaches).max(axis=0), 1e-3) / rows, rows)
-    station, tau = jnp.repeat(station, rows), height * real(np.tile(np.arange(rows) + 0.5, columns))
-    centre, inverse = _linearise(atlas, station, tau)
-    edges = [_apply(inverse, atlas.at(station + k * width / 2, tau)[0] - centre) for k in (-1, 1)]
-    bulge = 3 * jnp.maximum(*(jnp.abs(edge[1]) for edge in edges))
-    return Cells(station, tau, height, bulge, centre, inverse)
-
-
-def locate(atlas: Atlas, cells: Cells, points: jax.Array, margin: float = 0.0) -> Spot:
-    """The least tau that reaches each of (N, 2) points, from -`margin` up to the trusted depth."""
-    spot = _search(*lax.stop_gradient((atlas, cells, points)), margin)
-    station, tau = _implicit((atlas, points), spot.station, spot.tau, spot.found)
-    return Spot(station, tau, spot.found)
+def _eikonal(hodograph: Hodograph, points: Points, spot: Spot) -> tuple[jax.Array]:
+    s, tau = with_derivatives(hodograph, points, spot)
+    return (lax.complex(hodograph.on_caustic(s)[2], hodograph.v_max * tau * _root(tau)),)
 
 
 @compiled
-def eikonal(atlas: Atlas, cells: Cells, points: jax.Array) -> jax.Array:
-    spot = locate(atlas, cells, points)
-    inside = spot.tau > 0
-    v = atlas.v_max * jnp.where(inside, jnp.where(inside, spot.tau, 1) ** 1.5, 0)
-    w = lax.complex(atlas.at(spot.station, spot.tau)[1], v)
-    return jnp.where(spot.found, w, complex(np.nan, np.nan))
+def _gradient(hodograph: Hodograph, points: Points, spot: Spot) -> tuple[jax.Array, ...]:
+    s, tau = with_derivatives(hodograph, points, spot)
+    jet, v_tau = hodograph.jet(s, tau), 1.5 * hodograph.v_max * _root(tau)
+    return tuple(lax.complex(jet.u_s * a, v_tau * b) for a, b in zip(*jet.inverse, strict=True))
+
+
+def _root(tau: Vector) -> Vector:
+    return jnp.where(tau > 0, jnp.sqrt(jnp.where(tau > 0, tau, 1)), 0)
+
+
+def _miss(problem: tuple[Hodograph, Points], s: Vector, tau: Vector) -> roots.Vector:
+    jet, points = problem[0].jet(s, tau), problem[1]
+    return jet.x - points[:, 0], jet.y - points[:, 1]
+
+
+def _cover(hodograph: Hodograph) -> Float[Array, "8 cells"]:
+    reach = hodograph.reach_at(hodograph.caustic[:, 0, 2]).reshape(_COLUMNS, -1).max(axis=1)
+    height = jnp.repeat(jnp.maximum(reach, 10 * _SLACK) / _ROWS, _ROWS)
+    tau = height * real(np.tile(np.arange(_ROWS) + 0.5, _COLUMNS))
+    s = _WIDTH * (np.repeat(np.arange(_COLUMNS), _ROWS) + np.array([[0.5], [0], [1]]))
+    jets = hodograph.jet(real(s.ravel()), jnp.tile(tau, 3))
+    centre, *edges = (jets._make(a.reshape(3, -1)[i] for a in jets) for i in range(3))
+    along, down = centre.inverse
+    # A cell bends away from its linear part, and three times as far at the end of its margin.
+    bulges = (roots.apply((down,), (a.x - centre.x, a.y - centre.y))[0] for a in edges)
+    height = _CELL_MARGIN * height + 3 * jnp.maximum(*map(jnp.abs, bulges))
+    return jnp.stack(Cells(centre.x, centre.y, *along, *down, tau, height))
 
 
 @compiled
-def gradient(atlas: Atlas, cells: Cells, points: jax.Array) -> tuple[jax.Array, ...]:
-    w, change = jax.linearize(lambda points: eikonal(atlas, cells, points), points)
-    slopes = [change(jnp.broadcast_to(real(step[None]), points.shape)) for step in np.eye(2)]
-    return tuple(jnp.where(jnp.isnan(w), w, slope) for slope in slopes)
+def _next_cell(stacked: jax.Array, points: Points, first: jax.Array, best: Vector) -> jax.Array:
+    """The next cell from `first` on that may hold each point at less than the `best` tau."""
+    # In groups, because XLA fuses only a short reduction with its operand.
+    cells = Cells(*stacked.reshape(len(stacked), -1, 32, 1))
+    number = np.arange(_CELLS, dtype=np.int32).reshape(cells.x.shape)
+    x, y, first, best = (a[None, None] for a in (*points.T, first, best))
+    along, down = _from_centre(cells, x, y)
+    near = (jnp.abs(along) < _CELL_MARGIN * _WIDTH) & (jnp.abs(down) < cells.height)
+    near &= (number >= first) & (cells.tau - cells.height < best)
+    return lax.optimization_barrier(jnp.where(near, number, _CELLS).min(axis=1)).min(axis=0)
 
 
-def _search(atlas: Atlas, cells: Cells, points: jax.Array, margin: float) -> Spot:
-    """Try the sheets that may hold each point, shallowest first, until none could do better."""
-    count = len(cells.tau)
-    width = len(atlas.outline) / _CELLS[0]
-    column = real(np.arange(count) // _CELLS[1])[:, None]
-
-    def next_cell(best: Spot, tried: jax.Array) -> jax.Array:
-        dx, dy = (points[None, :, i] - cells.centre[:, i, None] for i in range(2))
-        along, down = (row[:, :1] * dx + row[:, 1:] * dy for row in cells.inverse.swapaxes(0, 1))
-        tau, height, bulge = cells.tau[:, None] + down, cells.height[:, None], cells.bulge[:, None]
-        near = (jnp.abs(along) < _CELL_MARGIN * width) & (
-            jnp.abs(down) < _CELL_MARGIN * height + bulge
-        )
-        near &= ~jnp.repeat(tried, _CELLS[1], axis=0)
-        near &= ~best.found[None] | (tau - height / 2 - bulge < best.tau[None])
-        # The depth and the cell's number share one key: a plain minimum is quicker than argmin.
-        key = jnp.floor(jnp.clip(tau, 0, 1) * 64) * count + real(np.arange(count))[:, None]
-        least = jnp.min(jnp.where(near, key, jnp.inf), axis=0)
-        return jnp.where(jnp.isfinite(least), least % count, -1).astype(int)
-
-    def attempt(state: Any) -> Any:
-        turn, best, tried, cell = state
-        step = _apply(cells.inverse[cell], points - cells.centre[cell])
-        start = cells.station[cell] + step[0], cells.tau[cell] + step[1]
-        spot = _newton(atlas, points, *start, cell >= 0, margin)
-        best = select(spot.found & (~best.found | (spot.tau < best.tau)), spot, best)
-        apart = jnp.abs(column[:: _CELLS[1]] - column[cell].T)
-        if atlas.track.closed:
-            apart = jnp.minimum(apart, _CELLS[0] - apart)
-        tried |= apart <= 2
-        return turn + 1, best, tried, next_cell(best, tried)
-
-    zero = jnp.zeros(len(points), points.dtype)
-    nowhere = Spot(zero + len(atlas.outline) / 2, zero, zero > 0)
-    tried = jnp.zeros((_CELLS[0], len(points)), bool)
-    return lax.while_loop(
-        lambda state: (state[0] < _MAX_SHEETS) & jnp.any(state[3] >= 0),
-        attempt,
-        (0, nowhere, tried, next_cell(nowhere, tried)),
-    )[1]
+def _from_centre(cells: Cells, x: jax.Array, y: jax.Array) -> roots.Vector:
+    inverse = (cells.s_x, cells.s_y), (cells.tau_x, cells.tau_y)
+    return roots.apply(inverse, (x - cells.x, y - cells.y))
 
 
+@compiled
 def _newton(
-    atlas: Atlas,
-    points: jax.Array,
-    station: jax.Array,
-    tau: jax.Array,
-    active: jax.Array,
-    margin: float,
-) -> Spot:
-    track, last = atlas.track, len(atlas.outline)
-    blur = 4 * track.position_error
+    hodograph: Hodograph, stacked: Any, margin: Any, points: Points, cell: jax.Array, best: Spot
+) -> tuple[Spot, jax.Array]:
+    """The better of `best` and the root that a cell leads to, and the cell to go on from."""
+    table, (x, y), active = hodograph.table, points.T, cell < _CELLS
 
-    def confine(station: jax.Array, tau: jax.Array) -> tuple[jax.Array, jax.Array]:
-        station = station % last if track.closed else jnp.clip(station, -0.05, last + 0.05)
-        return jnp.where(active, station, last / 2), jnp.where(active, jnp.clip(tau, -0.1, 1.01), 0)
+    def confine(s: Vector, tau: Vector) -> tuple[Vector, Vector]:
+        end, above, below = _BEYOND
+        s = s % NUM_PANELS if table.closed else jnp.clip(s, -end, NUM_PANELS + end)
+        return s, jnp.clip(tau, -above, 1 + below)
 
-    def step(state: Any) -> Any:
-        count, station, tau = state[:3]
-        point, inverse = _linearise(atlas, station, tau)
-        move = _apply(inverse, points - point)
-        noise = blur * jnp.abs(inverse).sum(axis=2).T
+    def step(state: tuple[Vector, ...]) -> tuple[tuple[Vector, ...], jax.Array]:
+        s, tau, _ = state
+        jet = hodograph.jet(s, tau)
+        inverse = jet.inverse
+        moves = roots.apply(inverse, (x - jet.x, y - jet.y))
+        noise = [4 * table.position_error * (abs(a) + abs(b)) for a, b in inverse]
         # A step this short leaves an error of about its square.
-        short = jnp.all(jnp.abs(move) < noise + 0.1 * epsilon() ** 0.5, axis=0)
-        new = confine(station + jnp.clip(move[0], -1, 1), tau + jnp.clip(move[1], -0.2, 0.2))
-        stuck = jnp.abs(new[0] - station) + jnp.abs(new[1] - tau) < 1e-3 * jnp.abs(move).sum(axis=0)
-        upright = track.side * _determinant(inverse) > 0
-        return count + 1, *new, short & upright, noise[1], jnp.all(short | stuck | ~active)
+        short = jnp.maximum(abs(moves[0]) - noise[0], abs(moves[1]) - noise[1]) < epsilon() ** 0.5
+        ds, dtau = (jnp.clip(a, -most, most) for a, most in zip(moves, _LONGEST_STEP, strict=True))
+        new = confine(s + ds, tau + dtau)
+        stuck = abs(new[0] - s) + abs(new[1] - tau) < 1e-3 * (abs(moves[0]) + abs(moves[1]))
+        upright = table.side * (jet.x_s * jet.y_tau - jet.x_tau * jet.y_s) > 0
+        slack = jnp.where(short & upright, noise[1], jnp.nan)
+        return (*new, slack), short | stuck | ~active | jnp.isnan(moves[0])
 
-    start = 0, *confine(station, tau), active, jnp.zeros_like(tau), False
-    _, station, tau, converged, noise, _ = lax.while_loop(
-        lambda state: (state[0] < _MAX_STEPS) & ~state[-1], step, start
-    )
-    u = atlas.at(station, tau)[1]
-    reach = atlas.reach_at(u)
-    within = (
-        (reach >= 0)
-        & (tau >= -jnp.minimum(margin, reach / 8) - noise)
-        & (tau <= reach * (1 + 10 * _SLACK) + noise)
-    )
-    within &= jnp.abs(u / track.length - 0.5) <= 0.5 + _SLACK
-    return Spot(station, tau, active & converged & within)
-
-
-@jax.custom_jvp
-def _implicit(
-    problem: tuple[Atlas, jax.Array], station: jax.Array, tau: jax.Array, found: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """The root as given, with the derivatives of every order that its equation implies."""
-    return station, tau
-
-
-@_implicit.defjvp
-def _implicit_jvp(primals: Any, tangents: Any) -> Any:
-    root, found = _implicit(*primals), primals[3]
-
-    def miss(atlas: Atlas, points: jax.Array) -> jax.Array:
-        return jnp.where(found[:, None], points - atlas.at(*root)[0], 0)
-
-    change = jax.jvp(miss, primals[0], tangents[0])[1]
-    return root, tuple(_apply(_linearise(primals[0][0], *root)[1], change))
-
-
-def _linearise(atlas: Atlas, station: jax.Array, tau: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The points, and the inverses of the map's Jacobians there."""
-    one = jnp.ones_like(tau)
-    point, along = jax.jvp(lambda station: atlas.at(station, tau)[0], (station,), (one,))
-    down = jax.jvp(lambda tau: atlas.at(station, tau)[0], (tau,), (one,))[1]
-    adjugate = jnp.stack([down[:, 1], -down[:, 0], -along[:, 1], along[:, 0]], 1).reshape(-1, 2, 2)
-    return point, adjugate / _determinant(adjugate)[:, None, None]
-
-
-def _determinant(matrix: jax.Array) -> jax.Array:
-    return matrix[:, 0, 0] * matrix[:, 1, 1] - matrix[:, 0, 1] * matrix[:, 1, 0]
-
-
-def _apply(matrix: jax.Array, vector: jax.Array) -> jax.Array:
-    """Shape (2, N)."""
-    return (matrix[..., 0] * vector[:, :1] + matrix[..., 1] * vector[:, 1:]).T
+    start, column = Cells(*stacked.T[cell].T), cell // _ROWS
+    along, down = _from_centre(start, x, y)
+    guess = confine(_WIDTH * (real(column) + 0.5) + along, start.tau + down)
+    s, tau, slack = roots.iterate(step, (*guess, jnp.zeros_like(x)), _MAX_STEPS)
+    u = hodograph.on_caustic(s)[2]
+    reach = hodograph.reach_at(u)
+    found = active & (reach >= 0) & (jnp.abs(u / table.length - 0.5) <= 0.5 + _SLACK)
+    found &= (tau >= -jnp.minimum(margin, reach / 8) - slack) & (tau < best.tau)
+    found &= tau <= reach * (1 + 10 * _SLACK) + slack
+    return select(found, Spot(s, tau, found), best), (column + _SAME_SHEET) * _ROWS

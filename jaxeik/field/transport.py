@@ -5,114 +5,148 @@ amplitude h, and the Psi that starts from Psi_u = (2 curvature)^(1/3). For a rea
 
     g0 - i sqrt(rho) g1 = h (sqrt(rho) Psi_u / tanh chi)^(1/2).
 
-The atlas gives tanh chi = |z_u| / |z_v|, so this needs neither the method nor the index. It is
-as ill-posed as the eikonal's own march, and takes a ladder of degrees in the same way.
+The hodograph gives tanh chi = |z_u| / |z_v|, so this needs neither the method nor the index. It
+is as ill-posed as the eikonal's own march, and chooses a spectral cut-off in the same way.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Complex, Float
 
-from jaxeik._jax import Closure, compiled, confine, einsum, epsilon, real, scan
-from jaxeik.field.hodograph import Atlas, tabulate
-from jaxeik.methods.displacement import NUM_COLUMNS, NUM_ROWS, SIGMA
+from jaxeik._jax import Closure, compiled_hastily, confine, einsum, epsilon, real, remembered
+from jaxeik.caustic.table import NUM_PANELS, Frame
+from jaxeik.field.hodograph import THIN, Hodograph, Table, last_before, on_panels, tabulate
+from jaxeik.methods.displacement import NUM_ROWS, SIGMA
+from jaxeik.numerics import panels
 from jaxeik.numerics.cutoff import choose, pick, ripple, rising_degrees
 from jaxeik.numerics.interpolation import polynomial_weights
 from jaxeik.numerics.spectral import Basis
 
+Grid = Float[Array, "rows nodes"]  # on the rows SIGMA, at the nodes of a `Basis`
+
 TOLERANCE = 0.05  # the largest trusted error, as a fraction of the largest amplitude
-_RIPPLE = 1e-10
-_LARGEST = 1e3  # a rung that diverges stops here
+LARGEST = 1e3  # a march that diverges is held here
+_RIPPLE = 1e-10  # above the noise of the hodograph's derivatives
+_STEP = SIGMA[1].item()
+
+
+class Continuation(NamedTuple):
+    """The equation f_sigma = i pace stiffness f', where ' is in Lazutkin's coordinate."""
+
+    pace: Float[Array, " nodes"]
+    stiffness: Float[Array, "halves nodes"]  # (sigma / tanh chi)^2, also halfway between rows
+
+    def __call__(
+        self, start: Float[Array, "fields nodes"], closed: bool, is_density: bool = False
+    ) -> tuple[Complex[Array, "fields rows nodes"], Grid]:
+        """Continue real values of order one, or the logarithm of f_u, with their error."""
+        basis = Basis(len(self.pace), closed)
+        matrices = real(basis.differentiation(rising_degrees(basis.size)).swapaxes(1, 2))
+        # A state holds real and imaginary parts: (cut-offs, 2, fields, nodes).
+        rate = (self.pace[None] * real([[-1], [1]]))[None, :, None]
+        source = None
+        if is_density:
+            source = einsum("sj,cji->sci", self.stiffness - self.stiffness[:, :1], matrices)
+
+        def slope(state: jax.Array, inputs: Any, stage: int) -> jax.Array:
+            change = einsum("cpfj,cji->cpfi", state, matrices) * inputs[0][None, None, None, stage]
+            if is_density:
+                change += inputs[1][stage, :, None, None] * real([[[[1]], [[0]]]])
+            return rate * change[:, ::-1]
+
+        def step(state: jax.Array, inputs: Any) -> tuple[jax.Array, jax.Array]:
+            a = slope(state, inputs, 0)
+            b = slope(state + _STEP / 2 * a, inputs, 1)
+            c = slope(state + _STEP / 2 * b, inputs, 1)
+            d = slope(state + _STEP * c, inputs, 2)
+            return confine(state + _STEP / 6 * (a + 2 * (b + c) + d), -LARGEST, LARGEST), state
+
+        # A constant is kept out of the matrices, where it would leave rounding errors.
+        level = start[:, :1]
+        first = start - level + real(_RIPPLE * ripple(basis.size))[None]
+        first = jnp.broadcast_to(jnp.stack([first, 0 * first]), (len(matrices), 2, *start.shape))
+        stages = np.minimum(2 * np.arange(NUM_ROWS)[:, None] + np.arange(3), 2 * NUM_ROWS - 2)
+        inputs = jax.tree.map(lambda a: a[stages], (self.stiffness, source))
+        marches = lax.scan(step, first, inputs)[1].swapaxes(0, 1)
+        best, error = choose(
+            *jnp.unstack(marches.reshape(*marches.shape[:2], -1, basis.size), axis=2)
+        )
+        even, odd = pick(marches, best).transpose(1, 2, 0, 3)
+        diverged = jnp.maximum(abs(even), abs(odd)).max(axis=0) >= LARGEST
+        return lax.complex(even + level[..., None], odd), jnp.where(diverged, LARGEST, error)
 
 
 class Amplitudes(NamedTuple):
-    table: jax.Array  # for `Atlas.sample`: the real and imaginary parts of g0, then those of g1
-    stations: jax.Array
-    reach: jax.Array  # the last trusted tau at those stations
+    """The amplitudes, and what an estimate of the field's error needs of their making."""
+
+    table: Table  # the real parts of g0 and g1, then the imaginary parts if there are any
+    reach: Float[Array, " places"]  # the last trusted tau, at the nodes of the panels
+    margin: Float[Array, ""]  # how far in tau the table serves on the lit side
+    s: Float[Array, " nodes"]
+    curvature: Float[Array, " nodes"]
+    on_caustic: Float[Array, "parts nodes"]
+    continuation: Continuation
+    size: Grid  # |g0 - i sqrt(rho) g1| for an amplitude of 1
+    error: Grid  # of the continued amplitude
+    slowness: Grid  # 1 / |z_u|
 
 
-@compiled
-def transport(atlas: Atlas, amplitude: Closure | None) -> Amplitudes:
-    """`amplitude` gives the real and the imaginary part of g0 at u; None means 1."""
-    track = atlas.track
-    basis = Basis(max(NUM_COLUMNS, atlas.chart.shape[-1]), track.closed)
-    frame, stations = track.at_lazutkin(basis.nodes), track.panel_of_lazutkin(basis.nodes)
-    stiffness = _stiffness(atlas, stations)
-    pace = 3 * atlas.v_max * frame.curvature ** (2 / 3) / track.extent
-    march = functools.partial(_march, basis, pace, stiffness)
+@remembered
+@compiled_hastily
+def transport(hodograph: Hodograph, amplitude: Closure | None, *, size: int) -> Amplitudes:
+    """March on `size` nodes. `amplitude(u)` gives g0's real and imaginary parts; None means 1."""
+    table, v_max = hodograph.table, hodograph.v_max
+    s = table.panel_of_lazutkin(Basis(size, table.closed).nodes)
+    frame = Frame(*panels.evaluate(table.table, panels.piece_at(s, NUM_PANELS)).T)
+    log_curvature = frame.curvature  # as the table holds it
+    stiffness, slowness = _metric(hodograph, s)
+    march = Continuation(3 * v_max * jnp.exp(2 / 3 * log_curvature) / table.extent, stiffness)
 
-    log_flux, error = march(jnp.log(2 * frame.curvature)[None] / 3, is_density=True)
-    root = jnp.cbrt(1.5 * atlas.v_max)  # sqrt(rho) / sigma
-    parts = jnp.exp(log_flux / 2) * (root**2 * stiffness[None, ::2]) ** 0.25
-    if amplitude is None:
-        parts = jnp.concatenate([parts, jnp.zeros_like(parts)])
-    else:
+    log_flux, error = march((log_curvature[None] + np.log(2).item()) / 3, table.closed, True)
+    root = jnp.cbrt(1.5 * v_max)  # sqrt(rho) / sigma
+    modulus = jnp.exp(log_flux.real / 2) * jnp.sqrt(root * jnp.sqrt(stiffness[None, ::2]))
+    parts = lax.complex(modulus * jnp.cos(log_flux.imag / 2), modulus * jnp.sin(log_flux.imag / 2))
+    values, absolute = jnp.ones((1, size), s.dtype), error
+    if amplitude is not None:
         values = amplitude(frame.u).T
         scale = lax.stop_gradient(jnp.abs(values).max()) + jnp.finfo(values.dtype).tiny
-        continued, miss = march(values / scale, is_density=False)
-        error += miss / jnp.maximum(1, jnp.abs(continued).max(axis=0))
+        continued, miss = march(values / scale, table.closed)
+        largest = jnp.abs(lax.stop_gradient(continued)).max(axis=0)
+        error, absolute = error + miss / jnp.maximum(1, largest), scale * (error * largest + miss)
         parts *= scale * continued
 
-    odd = -parts.imag[:, 1:] / (root * real(SIGMA[None, 1:, None]))
-    on_caustic = einsum("r,crn->cn", real(polynomial_weights(SIGMA[1:5] ** 2, 0)), odd[:, :4])
-    g1 = jnp.concatenate([on_caustic[:, None], odd], axis=1)
-    count = jnp.sum(jnp.cumsum(~(error <= TOLERANCE), axis=0) == 0, axis=0)
-    reach = jnp.where(count > 0, real(SIGMA**2)[count - 1], -1)
-    return Amplitudes(tabulate(track, jnp.concatenate([parts.real, g1])), stations, reach)
+    # Im / sigma, and on the caustic its limit.
+    divide = np.diag(np.append(0, 1 / SIGMA[1:]))
+    divide[0, 1:5] = polynomial_weights(SIGMA[1:5] ** 2, 0) / SIGMA[1:5]
+    g1 = einsum("qr,crn->cqn", real(-divide), parts.imag) / root
+    fields = jnp.stack([parts.real, g1], axis=1).reshape(-1, NUM_ROWS, size)
+    reach = on_panels(table, last_before(~(error <= TOLERANCE), SIGMA**2), 2)
+    made = s, jnp.exp(log_curvature), values, march, modulus[0], absolute, slowness
+    return Amplitudes(
+        tabulate(on_panels(table, fields)), *lax.stop_gradient((reach, _margin(hodograph), *made))
+    )
 
 
-def _stiffness(atlas: Atlas, stations: jax.Array) -> jax.Array:
-    """(sigma / tanh chi)^2 on the chart's rows and halfway between them."""
+def _metric(hodograph: Hodograph, s: jax.Array) -> tuple[jax.Array, Grid]:
+    """The stiffness of a `Continuation`, and 1 / |z_u|."""
     # At an end the parametrisation may stand still.
-    stations = confine(stations, epsilon() ** 0.5, len(atlas.outline) - epsilon() ** 0.5)
-    one = jnp.ones_like(stations)
-
-    def row(tau: jax.Array) -> jax.Array:
-        along, u_rate = jax.jvp(lambda s: atlas.at(s, tau * one), (stations,), (one,))[1]
-        down = jax.jvp(lambda t: atlas.at(stations, t)[0], (tau * one,), (one,))[1]
-        return jnp.sum(down**2, axis=1) / jnp.sum(along**2, axis=1) * (u_rate / atlas.v_max) ** 2
-
-    rows = lax.map(row, real(np.linspace(0, 1, 2 * NUM_ROWS - 1) ** 2)) / 1.5**2
-    return confine(rows, rows[:1] / _LARGEST, rows[:1] * _LARGEST)
+    s = confine(s, epsilon() ** 0.5, NUM_PANELS - epsilon() ** 0.5)
+    tau = np.linspace(0, 1, 2 * NUM_ROWS - 1) ** 2
+    jet = hodograph.jet(jnp.tile(s, len(tau)), real(np.repeat(tau, len(s))))
+    along = (jet.u_s**2 / (jet.x_s**2 + jet.y_s**2)).reshape(len(tau), -1)
+    rows = along * (jet.x_tau**2 + jet.y_tau**2).reshape(along.shape) / (1.5 * hodograph.v_max) ** 2
+    return confine(rows, rows[:1] / LARGEST, rows[:1] * LARGEST), jnp.sqrt(along[::2])
 
 
-def _march(
-    basis: Basis, pace: jax.Array, stiffness: jax.Array, start: jax.Array, is_density: bool
-) -> tuple[jax.Array, jax.Array]:
-    """Continue real (components, nodes) values, or the logarithm of such a function's slope.
-
-    Returns complex (components, rows, nodes) values, and their error.
+def _margin(hodograph: Hodograph) -> jax.Array:
+    """Beside the caustic, rounding spoils the difference of the two real rays by about
+    rounding / (-rho)^(3/2), while the shadow's continuation is off by about rho. They meet here.
     """
-    matrices = real(basis.differentiation(rising_degrees(basis.size)))
-
-    def derivative(values: jax.Array) -> jax.Array:
-        return einsum("rij,...rj->...ri", matrices, values - values[..., :1])
-
-    def slope(state: jax.Array, stiffness: jax.Array) -> jax.Array:
-        even, odd = derivative(state) * stiffness[None, None, None]
-        if is_density:
-            even += derivative(jnp.broadcast_to(stiffness, even.shape))
-        return jnp.stack([-odd, even]) * pace[None, None, None]
-
-    def step(state: jax.Array, stiffness: jax.Array) -> tuple[jax.Array, jax.Array]:
-        def stage(previous: jax.Array, inputs: Any) -> tuple[jax.Array, jax.Array]:
-            return (slope(state + inputs[0] * SIGMA[1].item() * previous, inputs[1]),) * 2
-
-        slopes = lax.scan(stage, jnp.zeros_like(state), (real([0, 0.5, 0.5, 1]), stiffness))[1]
-        change = einsum("s,s...->...", real(np.array([1, 2, 2, 1]) * SIGMA[1] / 6), slopes)
-        return (confine(state + change, -_LARGEST, _LARGEST),) * 2
-
-    start += real(_RIPPLE * ripple(basis.size))[None]
-    first = jnp.stack([start, jnp.zeros_like(start)])[:, :, None]
-    first = jnp.repeat(first, len(matrices), axis=2)
-    stages = 2 * np.arange(NUM_ROWS - 1)[:, None] + np.array([0, 1, 1, 2])
-    rows = jnp.concatenate([first[None], scan(step, first, stiffness[stages])])
-    rungs = rows.reshape(NUM_ROWS, -1, *first.shape[2:]).transpose(2, 0, 1, 3)
-    best, error = choose(*jnp.moveaxis(rungs, 2, 0))
-    values = pick(rungs, best).swapaxes(0, 1)
-    diverged = jnp.abs(values).max(axis=0) >= _LARGEST
-    return lax.complex(*jnp.split(values, 2)), jnp.where(diverged, jnp.inf, error)
+    table = hodograph.table
+    radius = (table.length / table.extent) ** 1.5
+    balance = (epsilon() * (1 + table.length / radius)) ** 0.4
+    return jnp.maximum(THIN, balance * (radius / hodograph.v_max) ** (2 / 3))

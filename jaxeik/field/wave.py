@@ -1,5 +1,6 @@
 """The field exp(iku) (g0 Ai(k^(2/3) rho) + i k^(-1/3) g1 Ai'(k^(2/3) rho)) on both sides."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,47 +10,74 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Complex
 
-from jaxeik._jax import Closure, as_closure, compiled, over_points, select
-from jaxeik.caustic.table import CurveTable
+from jaxeik._jax import (
+    Closure,
+    as_closure,
+    compiled,
+    compiled_hastily,
+    elementwise,
+    in_stages,
+    remembered,
+    where_wanted,
+)
+from jaxeik.caustic.table import NUM_PANELS, CurveTable, Frame
 from jaxeik.errors import InputError, check_positive, is_concrete
-from jaxeik.field.hodograph import THIN, Atlas
-from jaxeik.field.inverse import Cells, cover, locate
-from jaxeik.field.transport import Amplitudes, transport
-from jaxeik.numerics.airy import airy, airy_scaled
+from jaxeik.field.accuracy import Errors, error_table, least_wave_number, look_up
+from jaxeik.field.hodograph import Hodograph, Nodes, Vector, sample
+from jaxeik.field.inverse import Points, Spot, locate, with_derivatives
+from jaxeik.field.transport import transport
+from jaxeik.numerics import panels
+from jaxeik.numerics.airy import airy_wave
 from jaxeik.rays.lit import lit_rays
 from jaxeik.rays.table import RayTable
 
 Amplitude = ArrayLike | Callable[[Any], Any]
 
 _SEAM = 1e-3  # in wavelengths; a closed caustic that misses a whole number by more gets a warning
+_ROUNDING_TOLERANCE = 0.03  # of the local size of the wave; past it the field is NaN
+_FADING = 1.3  # from the circle, whose next term is known along the whole ray
+_AMPLITUDE_CHECKS = 257
+_DECIBELS = 20 / np.log(10).item()  # a neper
+
+
+class Shadow(NamedTuple):
+    """What the field needs of a solution."""
+
+    hodograph: Hodograph
+    cells: jax.Array
+    mesh: Nodes
+    rays: RayTable | None
+    columns: int  # the resolution of its march along the caustic
 
 
 class Terms(NamedTuple):
-    """All that does not depend on k. Where not `found` the rest is finite and means nothing."""
+    """All that does not depend on k. Where not `found` the rest means nothing."""
 
-    u: jax.Array
-    rho: jax.Array
-    g0: jax.Array
-    g1: jax.Array
-    found: jax.Array
+    u: Vector
+    rho: Vector
+    g0: Complex[Array, " points"]
+    g1: Complex[Array, " points"]
+    found: Bool[Array, " points"]
+    blur: Vector  # the rounding error of the eikonals
+    noise: Vector  # the relative rounding error of g0 and g1
+    errors: Errors | None
 
 
 def field(
-    atlas: Atlas,
-    rays: RayTable | None,
-    x: ArrayLike,
-    y: ArrayLike,
-    k: ArrayLike,
-    amplitude: Amplitude,
-    decibels: bool,
-) -> jax.Array:
+    shadow: Shadow, x: Any, y: Any, k: Any, amplitude: Amplitude, estimate: bool, **kind: bool
+) -> tuple[jax.Array, jax.Array | None]:
+    """The wave and, if asked for, its error. `kind` holds the flags of `_assemble`."""
+    hodograph, table = shadow.hodograph, shadow.hodograph.table
     check_positive("k", k)
-    k = jnp.asarray(k, jnp.result_type(float))
-    _warn_of_seam(atlas.track, k)
-    factor, profile = _split(amplitude, atlas.track)
-    tables = atlas, cover(atlas), transport(atlas, profile), rays, profile
-    terms = over_points(_terms, tables, x, y)
+    k = (np if is_concrete(k) else jnp).asarray(k, jnp.result_type(float))
+    factor, profile = _split(amplitude, table)
+    amplitudes = transport(hodograph, profile, size=shadow.columns)
+    errors = error_table(hodograph, amplitudes, shadow.mesh) if estimate else None
+    unit = max(np.finfo(k.dtype).eps, np.finfo(shadow.mesh.x.dtype).eps).astype(k.dtype)
+    tables = (hodograph, shadow.cells, amplitudes[:3], shadow.rays, profile, errors, unit)
+    terms = in_stages(_terms, tables, x, y)
     try:
         np.broadcast_shapes(k.shape, terms.u.shape)
     except ValueError:
@@ -57,10 +85,111 @@ def field(
             f"k of shape {k.shape} does not broadcast with points of shape {terms.u.shape}; "
             "give k axes of its own, as in k[:, None]"
         ) from None
-    return _assemble(terms, k, factor, decibels=decibels)
+    wave, error, lost = elementwise(functools.partial(_assemble, **kind), terms, k, factor)
+    if is_concrete(table, amplitudes, k) and k.size:
+        _review(table, least_wave_number(table, amplitudes), k)
+    if is_concrete(wave):
+        _review_range(wave, lost, unit, **kind)
+    return wave, error
 
 
-def _split(amplitude: Amplitude, track: CurveTable) -> tuple[jax.Array, Closure | None]:
+def _terms(
+    hodograph: Hodograph, cells: Any, amplitudes: Any, rays: Any, profile: Any, *rest: Any
+) -> Terms:
+    (*amplitudes, margin), (errors, unit, points) = amplitudes, rest
+    zero = np.zeros(len(points), points.dtype)
+    unknown = None if errors is None else Errors(*[zero] * 4)
+    terms = Terms(zero, zero, 0j * zero, 0j * zero, zero > 0, zero, zero, unknown)
+    # Just on the lit side the two rays' difference cancels, so the hodograph serves there too.
+    spot = locate(hodograph, cells, points, margin)
+    dark = functools.partial(_shadow_terms, hodograph, *amplitudes, errors, unit)
+    lit = functools.partial(
+        _lit_terms, hodograph.table, hodograph.reach, rays, profile, errors, unit
+    )
+    terms = where_wanted(spot.found, dark, (points, spot), terms)
+    return where_wanted(~spot.found, lit, (points, spot.found), terms)
+
+
+@compiled
+def _shadow_terms(
+    hodograph: Hodograph, table: Any, reach: Any, errors: Any, unit: Any, points: Points, spot: Spot
+) -> Terms:
+    s, tau = with_derivatives(hodograph, points, spot)
+    parts = sample(table, s, tau)[:, 0]
+    g0, g1 = (parts[:, :2] + 1j * parts[:, 2:] if parts.shape[1] > 2 else parts + 0j).T
+    u, rho = hodograph.on_caustic(s)[2], (1.5 * hodograph.v_max) ** (2 / 3) * tau
+    found = tau <= 1.001 * reach[panels.piece_at(s * panels.ORDER, len(reach))[0]]
+    errors = None if errors is None else look_up(errors, s, tau)
+    return Terms(u, rho, g0, g1, found, unit * _size(hodograph.table, u, points), 0 * u, errors)
+
+
+@compiled
+def _lit_terms(table: CurveTable, reach: Any, rays: Any, profile: Any, *rest: Any) -> Terms:
+    """From the two real rays: u +- (2/3) (-rho)^(3/2) are their eikonals, and
+    (g0 +- sqrt(-rho) g1) / (-rho)^(1/4) their amplitudes.
+    """
+    errors, unit, points, dark = rest
+    pair = lit_rays(table, rays, *jnp.where(dark[:, None], jnp.nan, points).T)
+    (leaving, arriving), u = pair.u + pair.time, sum(pair.u + pair.time) / 2
+    blur = unit * _size(table, u, points)
+    found = pair.found[0] & pair.found[1] & (jnp.minimum(*pair.width) > 0) & (reach.max() >= 0)
+    found &= leaving - arriving > -blur / _ROUNDING_TOLERANCE
+    lag = jnp.where(found, jnp.where(leaving - arriving > blur, leaving - arriving, blur), 1)
+    root = jnp.exp(jnp.log(0.75 * lag) / 3)  # sqrt(-rho)
+    width = jnp.where(found[None], pair.width, 1)
+    size = jnp.exp(jnp.log(2 * pair.curvature) / 6) * jnp.sqrt(root[None] / width)
+    if errors is not None:
+        touch = look_up(errors, pair.s.ravel(), jnp.zeros(size.size))
+        errors = Errors(*(sum(a.reshape(size.shape) * size) / 2 for a in touch))
+        # The next term grows along a ray only for as far as the amplitudes vary.
+        rate = sum(jnp.cbrt(2 * pair.curvature)) / 2
+        errors = errors._replace(next_g1=errors.next_g1 / jnp.hypot(1, _FADING * rate * root))
+    size += 0j
+    if profile is not None:
+        values = profile(jnp.where(found[None], pair.u % table.length, table.length / 2))
+        size *= lax.complex(values[..., 0], values[..., 1])
+    g0, g1 = (size[0] + size[1]) / 2, (size[0] - size[1]) * (0.5 / root)
+    return Terms(u, -(root**2), g0, g1, found, blur, blur / (3 * lag), errors)
+
+
+def _size(table: CurveTable, u: Vector, points: Points) -> Vector:
+    """The largest travel times that are added up in the eikonal at each point."""
+    index = Frame(*table.table[NUM_PANELS // 2, 0]).index
+    size = abs(u) + table.length / NUM_PANELS + index * (abs(points[:, 0]) + abs(points[:, 1]))
+    return lax.stop_gradient(size)
+
+
+@compiled
+def _assemble(terms: Terms, k: Any, factor: Any, *, decibels: bool, outgoing: bool) -> tuple:
+    """The wave, its error if the terms have theirs, and where rounding has lost it."""
+    rounding = k * terms.blur + terms.noise
+    found = terms.found & (k > 0) & jnp.isfinite(k)
+    lost = found & (rounding > _ROUNDING_TOLERANCE)
+    found &= ~lost
+    k, u, rho, g0, g1 = (jnp.where(found, a, 1) for a in (k, *terms[:4]))
+    root = jnp.exp(jnp.log(k) / 3)
+    value, slope, exponent = airy_wave(root**2 * rho, outgoing)
+    envelope = g0 * value + 1j * g1 * (slope / root)
+    # The factor joins the exponent, so that a small one can keep an outgoing wave in range.
+    scale = lax.stop_gradient(jnp.abs(factor.real) + jnp.abs(factor.imag))
+    scale = jnp.where(scale > 0, scale, 1)
+    factor, exponent = factor * (1 / scale), exponent + jnp.log(scale)
+    if decibels:
+        level = _DECIBELS * (jnp.log(jnp.abs(factor * envelope)) + exponent)
+        return jnp.where(found, level, jnp.nan), None, lost
+    growth = jnp.exp(exponent)
+    wave = factor * envelope * lax.complex(jnp.cos(k * u), jnp.sin(k * u))
+    wave = lax.complex(*(jnp.where(found, growth * a, jnp.nan) for a in (wave.real, wave.imag)))
+    if terms.errors is None:
+        return wave, None, lost
+    errors, steepness = terms.errors, jnp.sqrt(1 + root**2 * jnp.abs(rho))
+    error = errors.amplitude + k * errors.eikonal + rounding * jnp.abs(g0)
+    error += (errors.next_g0 + errors.next_g1 * steepness / root) / k
+    error *= growth * jnp.abs(factor) * jnp.hypot(jnp.abs(value), jnp.abs(slope) / steepness)
+    return wave, lax.stop_gradient(jnp.where(found, error, jnp.nan)), lost
+
+
+def _split(amplitude: Amplitude, table: CurveTable) -> tuple[Any, Closure | None]:
     """A constant factor, and the real and imaginary parts of what varies."""
     factor, profile = amplitude, None
     if callable(amplitude):
@@ -72,98 +201,60 @@ def _split(amplitude: Amplitude, track: CurveTable) -> tuple[jax.Array, Closure 
             return jnp.stack([value.real, value.imag])
 
         factor, profile = 1.0, as_closure(parts, "amplitude(u)", 1, (2,))
-    number = factor if isinstance(factor, jax.Array) else np.asarray(factor)
+    number = np.asarray(factor) if is_concrete(factor) else jnp.asarray(factor)
     if number.shape or number.dtype.kind not in "iufc":
         raise InputError("amplitude must be one number or a JAX function of u; use vmap for many")
     if is_concrete(number) and not np.isfinite(number):
         raise InputError(f"amplitude must be finite, not {amplitude}")
-    if profile is not None and is_concrete(profile, track) and not track.status:
-        u = np.linspace(0, track.length, 257)
+    if profile is not None and is_concrete(profile, table) and not np.asarray(table.status):
+        u = np.linspace(0, np.asarray(table.u_edges)[-1], _AMPLITUDE_CHECKS)
         finite = np.isfinite(_evaluate(profile, u)).all(axis=1)
-        if is_concrete(finite) and not finite.all():
+        if not finite.all():
             raise InputError(f"amplitude(u) is not finite at u = {u[finite.argmin()]:.4g}; mend it")
-    return jnp.asarray(number, jnp.result_type(complex)), profile
+    return number.astype(jnp.result_type(complex)), profile
 
 
+@remembered
+@compiled_hastily
 def _evaluate(profile: Closure, u: np.ndarray) -> jax.Array:
-    with jax.ensure_compile_time_eval():
-        return profile(u)
+    return profile(u)
 
 
-def _warn_of_seam(track: CurveTable, k: jax.Array) -> None:
-    if not track.closed or not is_concrete(track.u_edges, k):
-        return
-    length = float(np.asarray(track.u_edges)[-1])
-    orders = np.ravel(k) * length / (2 * np.pi)
+def _review(table: CurveTable, least: float, k: np.ndarray) -> None:
+    """Warn of a k that is too low, or that does not fit round a closed caustic."""
+    if k.min() < least:
+        _warn(
+            f"k = {k.min():.4g} is too low a frequency for this caustic: it bends, or its amplitude "
+            f"changes, within a few wavelengths, and the field is poor below about k = {least:.2g}; "
+            "return_error=True shows where"
+        )
+    length = float(np.asarray(table.u_edges)[-1])
+    orders = k.ravel() * length / (2 * np.pi)
     miss = np.abs(orders - np.round(orders)) - 8 * np.finfo(orders.dtype).eps * orders
-    if np.any(miss > _SEAM):
+    if table.closed and np.any(miss > _SEAM):
         order = orders[miss.argmax()]
         whole = max(1, round(order))
-        warnings.warn(
+        _warn(
             f"k = {order * 2 * np.pi / length:.6g} fits {order:.3f} waves round this closed "
             f"caustic, so the field jumps where u = 0; the nearest k without a jump is "
-            f"{whole * 2 * np.pi / length:.9g}, for {whole} waves",
-            stacklevel=4,
+            f"{whole * 2 * np.pi / length:.9g}, for {whole} waves"
         )
 
 
-@compiled
-def _terms(
-    atlas: Atlas,
-    cells: Cells,
-    amplitudes: Amplitudes,
-    rays: RayTable | None,
-    profile: Closure | None,
-    points: jax.Array,
-) -> Terms:
-    # Just on the lit side the two rays' difference cancels, so the atlas serves there too.
-    station, tau, found = locate(atlas, cells, points, THIN)
-    g = atlas.sample(amplitudes.table, station, tau)
-    shadow = Terms(
-        u=atlas.at(station, tau)[1],
-        rho=(1.5 * atlas.v_max) ** (2 / 3) * tau,
-        g0=lax.complex(g[:, 0], g[:, 1]),
-        g1=lax.complex(g[:, 2], g[:, 3]),
-        found=tau <= 1.001 * jnp.interp(station, amplitudes.stations, amplitudes.reach),
-    )
-    terms = select(found, shadow, _lit_terms(atlas.track, rays, profile, points, ~found))
-    return terms._replace(found=terms.found & (atlas.reach.max() >= 0))
+def _review_range(wave: Any, lost: Any, unit: float, decibels: bool, outgoing: bool) -> None:
+    """Warn of values that the working precision cannot hold."""
+    if count := np.count_nonzero(np.asarray(lost)):
+        single = unit > np.finfo(float).eps
+        remedy = "solve in float64: jax.config.update('jax_enable_x64', True)"
+        _warn(
+            f"rounding hides the wave at {count:,} of {lost.size:,} points, which are NaN; move the "
+            f"origin nearer to the caustic, shorten it, or {remedy if single else 'lower k'}"
+        )
+    if outgoing and not decibels and np.isinf(wave).any():
+        _warn(
+            "deep in the shadow the outgoing wave is infinite; use decibels or a smaller amplitude"
+        )
 
 
-def _lit_terms(
-    track: CurveTable,
-    rays: RayTable | None,
-    profile: Closure | None,
-    points: jax.Array,
-    wanted: jax.Array,
-) -> Terms:
-    pair = lit_rays(track, rays, *jnp.where(wanted[:, None], points, jnp.nan).T)
-    lag = pair.u[0] - pair.u[1] + pair.time[0] - pair.time[1]
-    found = pair.found.all(axis=0) & (lag > 0) & (pair.width > 0).all(axis=0)
-    depth = (0.75 * jnp.where(found, lag, 1)) ** (2 / 3)
-    touch = jnp.where(found[None], pair.u / track.length, 0.5)
-    touch = touch % 1 if track.closed else touch
-    curvature = track.at_time(touch.ravel()).curvature.reshape(touch.shape)
-    size = (2 * curvature) ** (1 / 6) / jnp.sqrt(jnp.where(found[None], pair.width, 1)) + 0j
-    if profile is not None:
-        values = profile(touch * track.length)
-        size *= lax.complex(values[..., 0], values[..., 1])
-    g0, g1 = (size[0] + size[1]) / 2 * depth**0.25, (size[0] - size[1]) / 2 / depth**0.25
-    return Terms(jnp.mean(pair.u + pair.time, axis=0), -depth, g0, g1, found)
-
-
-@compiled
-def _assemble(terms: Terms, k: jax.Array, factor: jax.Array, *, decibels: bool) -> jax.Array:
-    k, u, rho, g0, g1, found = jnp.broadcast_arrays(k, *terms)
-    found &= (k > 0) & jnp.isfinite(k)
-    k, u, rho, g0, g1 = (jnp.where(found, a, 1) for a in (k, u, rho, g0, g1))
-    root = jnp.exp(jnp.log(k) / 3)
-    argument = root**2 * rho
-    value, slope = airy_scaled(argument) if decibels else airy(argument)
-    envelope = factor * (g0 * value + 1j * g1 * slope / root)
-    if not decibels:
-        return jnp.where(found, jnp.exp(1j * k * u) * envelope, complex(np.nan, np.nan))
-    decay = jnp.where(argument > 0, jnp.where(argument > 0, argument, 1) ** 1.5 * 2 / 3, 0)
-    return jnp.where(
-        found, (jnp.log(jnp.abs(envelope)) - decay) * (20 / np.log(10).item()), jnp.nan
-    )
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=6)

@@ -1,4 +1,4 @@
-"""The Airy function Ai and its derivative, for real arguments.
+"""The Airy functions and their derivatives, for real arguments.
 
 For |x| <= 16 a Taylor series starts from the nearest node of a table. Beyond, the asymptotic
 series in zeta = (2/3) |x|^1.5 take over.
@@ -43,6 +43,19 @@ def airy_scaled(x: ArrayLike) -> Pair:
     return _airy_scaled(_as_argument(x))
 
 
+def airy_wave(x: jax.Array, outgoing: bool = False) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Ai, or Ai - i Bi if `outgoing`, as (y, y', e): the function is y exp(e), and y is moderate.
+
+    The exponent has no derivative; y and y' carry those of the function, to any order.
+    """
+    exponent = _zeta(jnp.where(x > _EDGE, jax.lax.stop_gradient(x), 0))
+    value, slope = _ai(x)
+    if not outgoing:
+        return value, slope, -exponent
+    share, (growing, rate) = jnp.exp(-2 * exponent), _bi(x)
+    return share * value - 1j * growing, share * slope - 1j * rate, exponent
+
+
 def _as_argument(x: ArrayLike) -> jax.Array:
     x = as_floats("x", x)
     return x.astype(jnp.promote_types(x.dtype, jnp.float32))
@@ -51,7 +64,8 @@ def _as_argument(x: ArrayLike) -> jax.Array:
 @jax.jit
 def _airy(x: jax.Array) -> Pair:
     # The cap keeps inf * 0 out of the derivative x Ai.
-    return _unscaled(jnp.where(x > _UNDERFLOW, _UNDERFLOW, x))
+    value, slope, exponent = airy_wave(jnp.where(x > _UNDERFLOW, _UNDERFLOW, x))
+    return value * jnp.exp(exponent), slope * jnp.exp(exponent)
 
 
 @jax.jit
@@ -60,13 +74,18 @@ def _airy_scaled(x: jax.Array) -> Pair:
     far = x > _EDGE
     grows = (x > 0) & ~far
     factor = jnp.where(grows, jnp.exp(_zeta(jnp.where(grows, x, 1))), 1)
-    value, slope = _up_to_edge(jnp.where(far, 0, x))
-    return _select(far, _decaying(jnp.where(far, x, _EDGE)), (factor * value, factor * slope))
+    value, slope = _ai(jnp.where(far, 0, x))
+    return _select(far, _monotonic(jnp.where(far, x, _EDGE), -1), (factor * value, factor * slope))
 
 
-def _solves_airy_equation(function: Callable[[jax.Array], Pair]) -> Callable[[jax.Array], Pair]:
-    """Differentiate x -> (y, y') by y'' = x y."""
-    solution = jax.custom_jvp(function)
+def _solution(sign: int) -> Callable[[jax.Array], Pair]:
+    """Ai (sign -1) or Bi (+1), over exp(sign zeta) past the edge, differentiated by y'' = x y."""
+
+    @jax.custom_jvp
+    def solution(x: jax.Array) -> Pair:
+        far = jnp.maximum(jnp.abs(x), _EDGE)
+        outer = _select(x > 0, _monotonic(far, sign), _oscillating(far, sign))
+        return _select(jnp.abs(x) <= _EDGE, _tabulated(x, sign), outer)
 
     @solution.defjvp
     def rule(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[Pair, Pair]:
@@ -77,18 +96,7 @@ def _solves_airy_equation(function: Callable[[jax.Array], Pair]) -> Callable[[ja
     return solution
 
 
-@_solves_airy_equation
-def _unscaled(x: jax.Array) -> Pair:
-    far = jnp.maximum(x, _EDGE)
-    value, slope = _decaying(far)
-    factor = jnp.exp(-_zeta(far))
-    return _select(x > _EDGE, (factor * value, factor * slope), _up_to_edge(x))
-
-
-@_solves_airy_equation
-def _up_to_edge(x: jax.Array) -> Pair:
-    """Ai and Ai' for x <= 16."""
-    return _select(x >= -_EDGE, _tabulated(x), _oscillating(jnp.maximum(-x, _EDGE)))
+_ai, _bi = _solution(-1), _solution(1)
 
 
 def _select(condition: jax.Array, chosen: Pair, other: Pair) -> Pair:
@@ -99,12 +107,12 @@ def _zeta(x: jax.Array) -> jax.Array:
     return 2 * x * jnp.sqrt(x) / 3
 
 
-def _tabulated(x: jax.Array) -> Pair:
+def _tabulated(x: jax.Array, sign: int) -> Pair:
     x = jnp.clip(x, -_EDGE, _EDGE)
     index = jnp.round(x * _NODES_PER_UNIT)
     node = index / _NODES_PER_UNIT
     row = (index + _EDGE * _NODES_PER_UNIT).astype(jnp.int32)
-    value, slope = (jnp.asarray(column, x.dtype).take(row, mode="clip") for column in _table())
+    value, slope = (jnp.asarray(a, x.dtype).take(row, mode="clip") for a in _table(sign))
     return _taylor_step(node, value, slope, x - node, _TAYLOR_TERMS)
 
 
@@ -121,19 +129,26 @@ def _horner(coefficients: Sequence[Any], x: Any) -> Any:
 
 
 @functools.cache
-def _table() -> np.ndarray:
-    """Ai and Ai' at the nodes from -16 to 16, shape (2, nodes).
+def _table(sign: int) -> np.ndarray:
+    """Ai or Bi, and its derivative, at the nodes from -16 to 16, shape (2, nodes).
 
-    Marching leftwards, Ai outgrows every other solution, so a rough start beyond the edge is
-    forgotten. The known Ai(0) then fixes the scale.
+    Each is marched the way in which it outgrows every other solution. So a rough start of Ai
+    beyond the edge is forgotten, and the known Ai(0) then fixes its scale.
     """
+
+    def march(state: Any, first: int, last: int) -> np.ndarray:
+        way, states = np.sign(last - first), [state]
+        for index in range(first, last, way):
+            node, step = index / _NODES_PER_UNIT, way / _NODES_PER_UNIT
+            states.append(_taylor_step(node, *states[-1], step, 2 * _TAYLOR_TERMS))
+        return np.array(states[::way]).T
+
     half = int(_EDGE * _NODES_PER_UNIT)
+    if sign > 0:
+        origin = _table(-1)[:, half] * math.sqrt(3) * np.array([1, -1])
+        return np.hstack([march(origin, 0, -half)[:, :-1], march(origin, 0, half)])
     start = half + 5 * _NODES_PER_UNIT
-    states = [(1.0, -math.sqrt(start / _NODES_PER_UNIT))]
-    for index in range(start, -half, -1):
-        node = index / _NODES_PER_UNIT
-        states.append(_taylor_step(node, *states[-1], -1 / _NODES_PER_UNIT, 2 * _TAYLOR_TERMS))
-    table = np.array(states[::-1][: 2 * half + 1]).T
+    table = march((1.0, -math.sqrt(start / _NODES_PER_UNIT)), start, -half)[:, : 2 * half + 1]
     return table / (table[0, half] * 3 ** (2 / 3) * math.gamma(2 / 3))
 
 
@@ -146,23 +161,23 @@ def _asymptotic_coefficients() -> tuple[list[float], list[float]]:
     return value, [term * (1 + 6 * k) / (1 - 6 * k) for k, term in enumerate(value)]
 
 
-def _decaying(x: jax.Array) -> Pair:
-    """exp(zeta) times Ai(x) and Ai'(x), for x >= 16."""
+def _monotonic(x: jax.Array, sign: int) -> Pair:
+    """Ai or Bi and its derivative, over exp(sign zeta), for x >= 16."""
     inverse_root = jax.lax.rsqrt(x)  # its powers underflow harmlessly where zeta would overflow
     value, slope = (
-        _horner(series, -1.5 * inverse_root**3) * (0.5 / math.sqrt(math.pi))
+        _horner(series, 1.5 * sign * inverse_root**3) * (2 ** min(sign, 0) / math.sqrt(math.pi))
         for series in _asymptotic_coefficients()
     )
     quarter = jnp.sqrt(jnp.sqrt(x))
-    return value / quarter, -slope * quarter
+    return value / quarter, sign * slope * quarter
 
 
-def _oscillating(depth: jax.Array) -> Pair:
-    """Ai(-depth) and Ai'(-depth), for depth >= 16."""
+def _oscillating(depth: jax.Array, sign: int) -> Pair:
+    """Ai or Bi and its derivative at -depth, for depth >= 16."""
     zeta = jnp.minimum(_zeta(depth), jnp.finfo(depth.dtype).max)
     cos, sin = jnp.cos(zeta), jnp.sin(zeta)
     # Turning by pi/4 afterwards spares the large phase one more rounding.
-    cos, sin = cos + sin, sin - cos
+    cos, sin = (cos + sin, sin - cos) if sign < 0 else (cos - sin, cos + sin)
     inverse = 1 / zeta
     (value_even, value_odd), (slope_even, slope_odd) = (
         (_horner(series[::2], -(inverse**2)), inverse * _horner(series[1::2], -(inverse**2)))

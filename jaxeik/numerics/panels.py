@@ -3,6 +3,8 @@
 A table has a row of ORDER coefficients a panel. A place is a panel and a coordinate in [-1, 1].
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +15,7 @@ from jaxeik.numerics import chebyshev, roots
 
 ORDER = 16
 NODES = chebyshev.zeros(ORDER)
+PIECE_ORDER = 8  # on a quarter of a panel this is about as exact as ORDER on the whole
 _NEWTON_STEPS = 6  # a fixed number, so that a GPU need not ask the host when to stop
 
 Place = tuple[jax.Array, jax.Array]
@@ -62,6 +65,39 @@ def evaluate(table: jax.Array, place: Place) -> jax.Array:
     """Values at a vector of places, with shape (places, ...)."""
     panel, coordinate = place
     return einsum("pk,pk...->p...", polynomials(coordinate), table[panel])
+
+
+def subdivide(table: jax.Array, count: int, slopes: bool = False) -> jax.Array:
+    """Short power series on `count` pieces of each panel, which are quicker to evaluate.
+
+    From (panels, ORDER, ..., fields) to (pieces, PIECE_ORDER, ..., fields). With `slopes` the
+    fields are followed by their derivatives in the panel coordinate, which rises by 1 a panel.
+    """
+    pieces = einsum("cdjk,pk...f->pcj...df", real(_to_pieces(count)[:, : 1 + slopes]), table)
+    return pieces.reshape(-1, *pieces.shape[2:-2], (1 + slopes) * table.shape[-1])
+
+
+def piece_at(position: jax.Array, count: int) -> Place:
+    """The place among `count` pieces at a position that runs from 0 to `count`."""
+    piece = jnp.clip(jnp.floor(lax.stop_gradient(position)), 0, count - 1)
+    return piece.astype(jnp.int32), 2 * (position - piece) - 1
+
+
+def sum_powers(series: jax.Array, x: jax.Array) -> jax.Array:
+    """A power series for each of a vector of x, with the degree on the second axis."""
+    terms = jnp.unstack(series, axis=1)
+    x = lax.broadcast_in_dim(x, terms[0].shape, (0,))
+    return functools.reduce(lambda total, term: lax.add(lax.mul(total, x), term), terms[::-1])
+
+
+@functools.cache
+def _to_pieces(count: int) -> np.ndarray:
+    """From a panel's coefficients to those of the powers on each piece, and of their slopes."""
+    nodes = chebyshev.zeros(PIECE_ORDER)
+    places = (2 * np.arange(count)[:, None] + 1 + nodes) / count - 1
+    values = chebyshev.synthesis(places, ORDER)
+    both = np.stack([values, 2 * values @ chebyshev.derivative(ORDER)], axis=1)
+    return np.linalg.solve(np.vander(nodes, increasing=True), both)
 
 
 def invert(table: jax.Array, edges: jax.Array, fractions: jax.Array) -> Place:

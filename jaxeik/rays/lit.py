@@ -1,56 +1,52 @@
 """The two real rays through a point on the lit side of a caustic.
 
-Each touches the caustic at some u, and there the eikonal is u plus the signed travel time from
-the touching point. Everything here works from a `CurveTable` and a table of arrays.
+Each touches the caustic at some panel coordinate s, and the eikonal is the u there plus the signed
+travel time from the touching point. Everything here works from tables of arrays.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from numpy.polynomial import chebyshev
+from jaxtyping import Array, Bool, Float
 
 from jaxeik._jax import at_least, compiled, einsum, epsilon, mask_gradient, real, select
-from jaxeik.caustic.table import CurveTable, Frame
+from jaxeik.caustic.table import NUM_PANELS, CurveTable, Frame
 from jaxeik.media.medium import Medium
-from jaxeik.numerics import panels
-from jaxeik.rays.integrator import NODES, polynomials
-from jaxeik.rays.table import (
-    Probe,
-    RayTable,
-    implicit,
-    in_blocks,
-    split_label,
-    sum_series,
-    tabulate,
-)
+from jaxeik.numerics import chebyshev, panels, roots
+from jaxeik.rays.integrator import NODES
+from jaxeik.rays.table import Probe, RayTable, tabulate
+
+Pair = Float[Array, "2 points"]  # the ray that has touched the caustic, then the one that will
 
 _NUM_STEPS = 32
 _MAX_ITERATIONS = 30
 _LONGEST_MOVE = 8.0  # panels an iteration
-_BRANCHES = np.array([1, -1])
+_PIECES = 8  # a panel, for straight rays
+_SHARE_BITS = 8  # of a foot point's place in its panel
+_FIELDS = np.array(
+    [Frame._fields.index(name) for name in ("x", "y", "tangent_x", "tangent_y", "u")]
+)
 
 
 class LitRays(NamedTuple):
-    """Arrays of shape (2, points): the ray that has touched the caustic, then the one that will.
+    """Where `found` is False the others are finite, mean nothing and have no derivative."""
 
-    Where `found` is False the others are finite, mean nothing and have no derivative.
-    """
-
-    u: jax.Array  # of the touching point; on a closed caustic both are on one turn, unwrapped
-    time: jax.Array  # from the touching point: at least 0 in row 0, at most 0 in row 1
-    width: jax.Array  # n times the distance between neighbouring rays, per unit of u
-    spread: jax.Array  # width / |time|, which on the caustic is its geodesic curvature
-    error: jax.Array  # an estimate for the eikonal, u + time
-    found: jax.Array
+    u: Pair  # of the touching point; on a closed caustic both are on one turn, unwrapped
+    time: Pair  # from the touching point: at least 0 in row 0, at most 0 in row 1
+    width: Pair  # n times the distance between neighbouring rays, per unit of u
+    curvature: Pair  # the caustic's, at the touching point
+    s: Pair
+    error: Pair  # an estimate for the eikonal, u + time
+    found: Bool[Array, "2 points"]
 
 
 @compiled
 def tangent_table(
-    track: CurveTable, medium: Medium, reach: jax.Array | None = None
+    curve: CurveTable, medium: Medium, reach: jax.Array | None = None
 ) -> RayTable | None:
     """The rays that touch a caustic, or None in a uniform medium, where they are straight.
 
@@ -59,149 +55,134 @@ def tangent_table(
     """
     if medium.uniform:
         return None
-    track, medium = mask_gradient(track.status == 0, (track, medium))
-    x, y, tangent_x, tangent_y, u, pace, _ = _sample(track_series(track), NODES)
+    curve, medium = mask_gradient(curve.status == 0, (curve, medium))
+    synthesis = chebyshev.synthesis(NODES, panels.ORDER)
+    both = real(np.stack([synthesis, 2 * synthesis @ chebyshev.derivative(panels.ORDER)]))
+    values, slopes = einsum("djk,pkf->dfpj", both, curve.table[..., _FIELDS])
+    (x, y, tangent_x, tangent_y, u), pace = values, slopes[-1]
     if reach is None:
-        radius = (track.length / track.extent) ** 1.5
-        reach = 3 * jnp.clip(radius, track.length, 4 * track.length)
+        radius = (curve.length / curve.extent) ** 1.5
+        reach = 3 * jnp.clip(radius, curve.length, 4 * curve.length)
     scale = medium(x, y) / jnp.sqrt(tangent_x**2 + tangent_y**2)
     launch = jnp.stack([x, y, scale * tangent_x, scale * tangent_y])
     return tabulate(medium, launch, u, pace, jnp.full(2, reach), _NUM_STEPS, pinched=True)
 
 
 @compiled
-def lit_rays(track: CurveTable, table: RayTable | None, x: jax.Array, y: jax.Array) -> LitRays:
+def lit_rays(curve: CurveTable, rays: RayTable | None, x: jax.Array, y: jax.Array) -> LitRays:
     """The pair of rays through each of a vector of points.
 
     Where a caustic winds round and lights a point more than once, the pair is that of its
     nearest part. The derivatives of `u` and `time` grow like 1 / time towards the caustic.
     """
-    label, hopeful = _foot(*lax.stop_gradient((track, x, y)))
-    twice = functools.partial(jnp.tile, reps=2)
-    branch = real(np.repeat(_BRANCHES, len(x)))
-    seed = twice(label), jnp.zeros_like(branch), branch, twice(hopeful)
-    rays = _rays_from(track, table, twice(x), twice(y), seed)
-    return LitRays(*(field.reshape(2, -1) for field in rays))
+    return _rays_from(curve, rays, x, y, *_foot_point(*lax.stop_gradient((curve, x, y))))
 
 
 @compiled
-def lit_rays_apart(
-    track: CurveTable, table: RayTable | None, x: jax.Array, y: jax.Array
-) -> LitRays:
+def lit_rays_apart(curve: CurveTable, rays: RayTable | None, x: jax.Array, y: jax.Array) -> LitRays:
     """Like `lit_rays`, but a ray that its pair lacks may come from the far end of an open arc."""
-    label, hopeful = _foot(*lax.stop_gradient((track, x, y)))
-    ends = [] if track.closed else [jnp.full_like(x, len(track.table)), jnp.zeros_like(x)]
-    labels = jnp.concatenate([label, label, *ends])
-    x, y, branch = (jnp.resize(a, labels.shape) for a in (x, y, real(np.repeat(_BRANCHES, len(x)))))
-    hopeful = jnp.concatenate([hopeful, hopeful, jnp.full(len(ends) * len(label), True)])
-    rays = _rays_from(track, table, x, y, (labels, jnp.zeros_like(x), branch, hopeful))
-    near, far = (LitRays(*(a.reshape(-1, 2, len(label))[i] for a in rays)) for i in (0, -1))
+    if curve.closed:
+        return lit_rays(curve, rays, x, y)
+    s, hopeful = _foot_point(*lax.stop_gradient((curve, x, y)))
+    s = jnp.concatenate([s, real(np.repeat([[NUM_PANELS], [0]], len(x), axis=1))], axis=1)
+    hopeful = jnp.pad(hopeful, (0, len(x)), constant_values=True)
+    both = _rays_from(curve, rays, jnp.tile(x, 2), jnp.tile(y, 2), s, hopeful)
+    near, far = (LitRays(*(a.reshape(2, 2, -1)[:, i] for a in both)) for i in range(2))
     return select(near.found, near, far)
 
 
 def _rays_from(
-    track: CurveTable, table: RayTable | None, x: jax.Array, y: jax.Array, seed: tuple
+    curve: CurveTable, table: RayTable | None, x: Any, y: Any, s: Pair, hopeful: jax.Array
 ) -> LitRays:
-    """One ray a point, from a seed: its label, its time, the time's sign and whether to try."""
-    track, table = mask_gradient(track.status == 0, (track, table))
-    rays = track_series(track) if table is None else table
-    search = functools.partial(_iterate, *lax.stop_gradient((track, rays)))
-    seed = *seed[:3], seed[3] & (track.status == 0)
-    label, time, error = in_blocks(search, *lax.stop_gradient((x, y, *seed)))
-    found, branch = jnp.isfinite(error), seed[2]
-    label, time = implicit(_look, (track, rays, branch), (x, y), (label, time, found))
-    ray = _probe(track, rays, label, time)
-    spread = track.side * ray.spread / _pace(track, ray)
+    """The rays that Newton's method finds from these touching points."""
+    curve, table = mask_gradient(curve.status == 0, (curve, table))
+    rays = panels.subdivide(curve.table[..., _FIELDS], _PIECES, True) if table is None else table
+    branch = jnp.repeat(real([1, -1]), len(x))
+    x, y, hopeful = (jnp.tile(a, 2) for a in (x, y, hopeful & (curve.status == 0)))
+    s, time, error = _search(*lax.stop_gradient((curve, rays, x, y, s.ravel())), branch, hopeful)
+    found = jnp.isfinite(error)
+
+    # On the caustic itself the equation is singular, so its derivatives are taken a little away.
+    least = epsilon() ** (1 / 3) * lax.stop_gradient(curve.length) / NUM_PANELS
+    away = jnp.where(found, jnp.where(jnp.abs(time) > least, time, branch * least), branch * least)
+    root = jnp.where(found, s, NUM_PANELS / 2), away
+    s, moved = roots.implicit(_miss, (curve, rays, x, y), root, found)
+    time = jnp.where(found, time, 0) + (moved - away)
+    ray = _probe(curve, _read(curve, rays, s, time), time)
+    spread = curve.side * ray.spread / _pace(curve, ray)
+    turns = jnp.floor(lax.stop_gradient(s) / NUM_PANELS) if curve.closed else 0
+    s, curvature = s - NUM_PANELS * turns, spread
+    if table is not None:
+        log_curvature = Frame(*jnp.unstack(curve.table, axis=-1)).curvature
+        curvature = jnp.exp(panels.evaluate(log_curvature, panels.piece_at(s, NUM_PANELS)))
     # Beside the caustic u and the time are less sure than their sum, which this keeps exact.
-    u = ray.start + lax.stop_gradient(ray.miss(x, y)[0])
-    fields = jnp.where(found[None], jnp.stack([u, time, spread * time * branch, spread]), 1)
-    return LitRays._make([*fields, error, found])
+    u = ray.start + turns * curve.length + lax.stop_gradient(ray.miss(x, y)[0])
+    fields = (jnp.where(found, a, 1) for a in (u, time, spread * time * branch, curvature, s))
+    return LitRays(*(a.reshape(2, -1) for a in (*fields, error, found)))
 
 
-def _look(tables: tuple, label: jax.Array, time: jax.Array) -> tuple[Probe, jax.Array]:
-    """The rays and their width, kept from the zero that it has on the caustic."""
-    track, rays, branch = tables
-    ray = _probe(track, rays, label, time)
-    least = epsilon() ** 0.5 * lax.stop_gradient(track.length) / 16
-    return ray, ray.spread * jnp.where(jnp.abs(time) > least, time, branch * least)
+def _miss(problem: tuple, s: jax.Array, time: jax.Array) -> roots.Vector:
+    curve, rays, x, y = problem
+    ray = _probe(curve, _read(curve, rays, s, time), time)
+    return ray.x - x, ray.y - y
 
 
-def _probe(
-    track: CurveTable, rays: RayTable | jax.Array, label: jax.Array, time: jax.Array
-) -> Probe:
-    panel, place, turns = split_label(label, len(track.table), track.closed)
+def _read(curve: CurveTable, rays: RayTable | jax.Array, s: jax.Array, time: jax.Array) -> Any:
+    """The costly part of `_probe`: what the tables hold for these rays."""
+    s = s - NUM_PANELS * jnp.floor(lax.stop_gradient(s) / NUM_PANELS) if curve.closed else s
     if isinstance(rays, RayTable):
-        ray = rays.probe(panel, place, time)
-    else:
-        basis = polynomials(place, panels.ORDER)
-        x, y, tangent_x, tangent_y, u, pace, turn = sum_series(basis, rays[panel]).T
-        index = jnp.broadcast_to(Frame(*track.table[0, 0]).index, x.shape)
-        x, y = x + time * tangent_x / index, y + time * tangent_y / index
-        rough = panels.truncation(track.table[..., :4].swapaxes(1, 2))[panel]
-        error = index * (rough[:, 0] + rough[:, 1]) + jnp.abs(time) * (rough[:, 2] + rough[:, 3])
-        ray = Probe(x, y, tangent_x, tangent_y, index, turn, u, pace, error, time)
-    return ray._replace(start=ray.start + turns * track.length)
+        return rays.probe(*panels.piece_at(s, NUM_PANELS), time)
+    piece, place = panels.piece_at(s * _PIECES, len(rays))
+    return panels.sum_powers(rays[piece], place)
 
 
-def track_series(track: CurveTable) -> jax.Array:
-    """Per panel: x, y, the tangent, u, and the derivatives in the label of u and the angle."""
-    u = Frame(*jnp.moveaxis(track.table, -1, 0)).u
-    derivative = np.vstack([2 * chebyshev.chebder(np.eye(panels.ORDER)), np.zeros(panels.ORDER)])
-    tangent = track.table[..., 2:4]
-    tangent_x, tangent_y = _sample(tangent, panels.NODES)
-    rate_x, rate_y = _sample(einsum("jk,pkf->pjf", real(derivative), tangent), panels.NODES)
-    turn = panels.tabulate(tangent_x * rate_y - tangent_y * rate_x)
-    extra = jnp.stack([u, einsum("jk,pk->pj", real(derivative), u), turn], axis=-1)
-    return jnp.concatenate([track.table[..., :4], extra], axis=-1)
+def _probe(curve: CurveTable, read: Probe | jax.Array, time: jax.Array) -> Probe:
+    if isinstance(read, Probe):
+        return read
+    x, y, cos, sin, u, _, _, cos_s, sin_s, pace = jnp.unstack(read, axis=1)
+    index = Frame(*curve.table[0, 0]).index
+    error = index * curve.position_error + jnp.abs(time) * curve.angle_error
+    x, y = x + time * cos * (1 / index), y + time * sin * (1 / index)
+    return Probe(x, y, cos, sin, index, cos * sin_s - sin * cos_s, u, pace, error, time)
 
 
-def _sample(series: jax.Array, places: np.ndarray) -> jax.Array:
-    """(fields, panels, places) from (panels, degree, fields)."""
-    return einsum("jk,pkf->fpj", real(chebyshev.chebvander(places, panels.ORDER - 1)), series)
+def _pace(curve: CurveTable, ray: Probe) -> jax.Array:
+    """du/ds, kept from the zero that it has at a cusp."""
+    return at_least(ray.pace, epsilon() * curve.length)
 
 
-def _pace(track: CurveTable, ray: Probe) -> jax.Array:
-    """du/dlabel, kept from the zero that it has at a cusp."""
-    return at_least(ray.pace, epsilon() * track.length)
+def _foot_point(curve: CurveTable, x: jax.Array, y: jax.Array) -> tuple[Pair, jax.Array]:
+    """The s of the nearest part of the caustic that has the point on its lit side, if any has."""
+    left, right = panels.ends(curve.table[..., :4].transpose(2, 0, 1))
+    right = jnp.concatenate([left[:, 1:], left[:, :1] if curve.closed else right[:, -1:]], axis=1)
+    # A panel is judged by its chord, with room for the arc to sag on either side.
+    dx, dy = right[:2] - left[:2]
+    sag = sum(jnp.abs(dx * end[3] - dy * end[2]) for end in (left, right))
+    sag += 1e-3 * (jnp.abs(dx) + jnp.abs(dy))
 
-
-def _foot(track: CurveTable, x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The label of the nearest part of the caustic that has the point on its lit side."""
-    count = len(track.table)
-    ends = _sample(track_series(track), np.array([-1.0, 1.0]))
-    nodes = jnp.concatenate([ends[..., 0], ends[:, -1:, 1]], axis=1)[:4]
-    if track.closed:
-        nodes = nodes.at[:, -1].set(nodes[:, 0])
-    # An interval is judged by its chord, with room for the arc to sag on either side.
-    chord = jnp.diff(nodes[:2], axis=1)
-    length = jnp.hypot(*chord)
-    sag = jnp.abs(chord[0] * nodes[3, :-1] - chord[1] * nodes[2, :-1])
-    sag += jnp.abs(chord[0] * nodes[3, 1:] - chord[1] * nodes[2, 1:]) + 1e-3 * length
-
-    def visit(best: tuple, interval: tuple) -> tuple[tuple, None]:
-        label, first, last, sag = interval
-        (before, rise), (after, fall) = _offsets(first, x, y), _offsets(last, x, y)
-        share = before / jnp.where(before > after, before - after, 1)
-        depth = track.side * (rise + share * (fall - rise))
-        distance = jnp.abs(depth)
-        better = (before >= 0) & (after <= 0) & (depth < sag) & (distance < best[1])
-        return (
-            jnp.where(better, label + share, best[0]),
-            jnp.where(better, distance, best[1]),
-        ), None
-
-    best = jnp.zeros_like(x), jnp.full_like(x, jnp.inf)
-    if not track.closed:
-        for label, sign in (0, -1), (count, 1):
-            along, across = _offsets(nodes[:, label], x, y)
-            # A part that faces the point has both rays, an end only one: the end comes last.
-            distance = jnp.hypot(along, across) / epsilon()
-            beyond = (sign * along >= -sag.min()) & (distance < best[1])
-            if_lit = jnp.where(track.side * across < sag.min(), distance, distance / epsilon())
-            best = jnp.where(beyond, label, best[0]), jnp.where(beyond, if_lit, best[1])
-    intervals = real(np.arange(count)), nodes.T[:-1], nodes.T[1:], sag
-    (label, distance), _ = lax.scan(visit, best, intervals)
-    return label, jnp.isfinite(distance)
+    # In groups, because XLA fuses only a short reduction with its operand.
+    grouped = functools.partial(jnp.reshape, shape=(-1, 2, NUM_PANELS // 2, 1))
+    (before, rise), (after, fall) = (
+        _offsets(grouped(end), x[None, None], y[None, None]) for end in (left, right)
+    )
+    share = before / jnp.where(before > after, before - after, 1)
+    depth = curve.side * (rise + share * (fall - rise))
+    faces = (before >= 0) & (after <= 0) & (depth < grouped(sag)[0])
+    # The leading bits of the distance, then those of s: a plain minimum is quicker than argmin.
+    mask, never = (64 << _SHARE_BITS) - 1, np.iinfo(np.int32).max
+    bits = lax.bitcast_convert_type(jnp.abs(depth).astype(np.float32), np.int32)
+    place = (grouped(real(np.arange(NUM_PANELS)))[0] + share) * 2**_SHARE_BITS
+    key = jnp.minimum(*jnp.where(faces, bits & ~mask | place.astype(np.int32), never).min(axis=1))
+    s, hopeful = real(key & mask) / 2**_SHARE_BITS, key < never
+    if not curve.closed:  # a part that faces the point has both rays, an end only one
+        ranks = []
+        for end, sign, room in (left[:, 0], -1, sag[0]), (right[:, -1], 1, sag[-1]):
+            along, across = _offsets(end, x, y)
+            rank = (abs(along) + abs(across)) * jnp.where(curve.side * across < room, epsilon(), 1)
+            ranks.append(jnp.where(sign * along >= -room, rank, jnp.inf))
+        s = jnp.where(hopeful, s, NUM_PANELS * real(ranks[1] < ranks[0]))
+        hopeful |= jnp.isfinite(jnp.minimum(*ranks))
+    return jnp.stack([s, s]), hopeful
 
 
 def _offsets(node: jax.Array, x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -209,64 +190,61 @@ def _offsets(node: jax.Array, x: jax.Array, y: jax.Array) -> tuple[jax.Array, ja
     return node[2] * dx + node[3] * dy, node[2] * dy - node[3] * dx
 
 
-def _iterate(
-    track: CurveTable, rays: RayTable | jax.Array, x: jax.Array, y: jax.Array, *seed: jax.Array
+def _search(
+    curve: CurveTable, rays: Any, x: Any, y: Any, s: Any, branch: Any, hopeful: Any
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The label, the time and the error, which is infinite where there is no ray."""
-    count = len(track.table)
-    *first, branch, hopeful = seed
+    """s, the time and the error, which is infinite where there is no ray."""
 
-    def iterate(state: tuple) -> tuple:
-        iteration, label, time, ray, error, going = state
+    def step(state: tuple) -> tuple[tuple, jax.Array]:
+        s, time, error, going, read = state
+        ray = _probe(curve, read, time)
         along, across = ray.miss(x, y)
-        new_label, new_time = _step(track, ray, label, branch, along, across)
-        size = track.length + jnp.abs(time) + ray.n * (jnp.abs(x) + jnp.abs(y))
+        new_s, new_time = _step(curve, ray, s, branch, along, across)
+        size = curve.length + jnp.abs(time) + ray.n * (jnp.abs(x) + jnp.abs(y))
         known = jnp.isfinite(ray.error)
         floor = 8 * epsilon() * size + jnp.where(known, ray.error, 0)
         residual = jnp.abs(along) + jnp.abs(across)
         arrived = residual <= 2 * floor
         stride = ray.pace + jnp.abs(ray.spread * time)
-        moved = jnp.abs(new_time - time) + jnp.abs(new_label - label) * stride
+        moved = jnp.abs(new_time - time) + jnp.abs(new_s - s) * stride
         going &= jnp.isfinite(moved)
-        open_tube = track.side * ray.spread > -(epsilon() ** 0.5)
+        open_tube = curve.side * ray.spread > -(epsilon() ** 0.5)
         error = jnp.where(going & arrived & known & open_tube, floor, error)
-        label, time = select(going, (new_label, new_time), (label, time))
+        s, time = select(going, (new_s, new_time), (s, time))
         going &= ~arrived & (moved > 1e-3 * residual)
-        return iteration + 1, label, time, _probe(track, rays, label, time), error, going
+        # Carried to the next iteration, the tables are not read again for each of their uses.
+        return (s, time, error, going, _read(curve, rays, s, time)), ~going
 
-    # Carried from one iteration to the next, the probe is not recomputed for each of its uses.
-    state: tuple = 0, *first, _probe(track, rays, *first), jnp.full_like(x, jnp.inf), hopeful
-    _, label, time, _, error, _ = lax.while_loop(
-        lambda state: (state[0] < _MAX_ITERATIONS) & state[-1].any(), iterate, state
-    )
+    time = jnp.zeros_like(x)
+    start = s, time, time + jnp.inf, hopeful, _read(curve, rays, s, time)
+    s, time, error, _, _ = roots.iterate(step, start, _MAX_ITERATIONS)
     if isinstance(rays, RayTable):
         error = jnp.where(rays.contains(x, y), error, jnp.inf)
-    found = jnp.isfinite(error)
-    return jnp.where(found, label, count / 2), jnp.where(found, time, 0), error
+    return s, time, error
 
 
 def _step(
-    track: CurveTable,
+    curve: CurveTable,
     ray: Probe,
-    label: jax.Array,
+    s: jax.Array,
     branch: jax.Array,
     along: jax.Array,
     across: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
-    """The label and time of the tangent from the point to a circle that osculates the caustic.
+    """s and the time of the tangent from the point to a circle that osculates the caustic.
 
     This is Newton's step to first order, but it stays regular where the two rays merge.
     """
-    out, slid = -track.side * across, ray.time + along
-    pace, turn = _pace(track, ray), jnp.maximum(track.side * ray.spread, epsilon())
+    out, slid = -curve.side * across, ray.time + along
+    pace, turn = _pace(curve, ray), jnp.maximum(curve.side * ray.spread, epsilon())
     time = branch * jnp.sqrt(jnp.maximum(slid**2 + out**2 + 2 * out * pace / turn, 0))
     lever = pace + turn * out
     norms = jnp.sqrt(pace**2 + (turn * time) ** 2) * jnp.sqrt(lever**2 + (turn * slid) ** 2)
     wanted = (slid * pace - time * lever) / norms
-    moved = label + jnp.clip(wanted, -_LONGEST_MOVE, _LONGEST_MOVE)
+    moved = s + jnp.clip(wanted, -_LONGEST_MOVE, _LONGEST_MOVE)
     held = jnp.abs(wanted) > _LONGEST_MOVE
-    if not track.closed:
-        held |= (moved < 0) | (moved > len(track.table))
-        moved = jnp.clip(moved, 0, len(track.table))
-    level = branch * jnp.maximum(branch * (slid - pace * (moved - label)), 0)
+    if not curve.closed:
+        held |= (moved < 0) | (moved > NUM_PANELS)
+        moved = jnp.clip(moved, 0, NUM_PANELS)
+    level = branch * jnp.maximum(branch * (slid - pace * (moved - s)), 0)
     return moved, jnp.where(held, level, time)

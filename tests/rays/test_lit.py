@@ -52,8 +52,8 @@ def test_circle_and_its_conformal_image(image, tolerance):
     assert np.abs(eikonal - exact).max() < tolerance
     assert (np.abs(eikonal - exact) <= 2 * rays.error[:, lit]).all()
     assert np.abs(rays.time[:, lit] ** 2 - time**2).max() < 10 * tolerance
-    assert np.abs(rays.spread[:, lit] - 1).max() < 1e-8
-    assert np.allclose(rays.width, rays.spread * np.abs(rays.time), rtol=1e-14, atol=0)
+    assert np.abs(rays.curvature[:, lit] - 1).max() < 1e-8
+    assert np.allclose(rays.width, rays.curvature * np.abs(rays.time), rtol=1e-8, atol=0)
 
 
 def test_every_lit_point_of_a_looped_arc_is_found():

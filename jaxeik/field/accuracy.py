@@ -1,0 +1,179 @@
+"""How far to trust: the residual of a mesh, and the sources of error of the wave."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxeik._jax import compiled, compiled_hastily, einsum, epsilon, real, remembered
+from jaxeik.caustic.table import CurveTable
+from jaxeik.field.hodograph import Hodograph, Nodes, Vector, on_panels, sample
+from jaxeik.field.transport import Amplitudes
+from jaxeik.methods.displacement import NUM_ROWS, SIGMA, mesh_sigma
+from jaxeik.numerics import panels
+from jaxeik.numerics.spectral import Basis
+
+_MESH_STENCIL = 7, 6  # nodes and degree
+_SMOOTHING_STENCIL = 15, 5  # a least-squares fit, since third derivatives amplify noise
+_CIRCLE = 0.018  # the next term of g1 on the unit circle, from Olver's expansion of J_m
+_DOUBTFUL = 0.1  # the relative size of the next term that earns a warning
+_SHORTEST_RADIUS = 2  # k times the radius of curvature; under it there is no ray to speak of
+# Derivatives across the caustic come from a cubic through these shares of a depth. That depth is
+# half the trusted one, or this share of the one over which the amplitudes vary.
+_SHARES, _SPAN = np.linspace(0, 1, 4), 0.2
+
+
+class Errors(NamedTuple):
+    """With Airy's argument x, the field's error over the envelope of Ai is
+
+    amplitude + k eikonal + next_g0 / k + next_g1 k^(-4/3) sqrt(1 + |x|).
+    """
+
+    amplitude: Vector
+    eikonal: Vector
+    next_g0: Vector
+    next_g1: Vector
+
+
+@compiled
+def residual(u: jax.Array, v: jax.Array, x: jax.Array, y: jax.Array, index: jax.Array) -> jax.Array:
+    """|grad w . grad w / n^2 - 1| at each node, by finite differences of the nodes alone."""
+    # In tau = (v / v_max)^(2/3) the mesh is smooth on the caustic too.
+    sigma, z = mesh_sigma(len(v)), jnp.stack([x, y])
+    x_u, y_u = _derivatives(z, np.linspace(0, 1, len(u)), _MESH_STENCIL, 1)[0] / u[-1]
+    x_tau, y_tau = _derivatives(z.swapaxes(1, 2), sigma**2, _MESH_STENCIL, 1)[0].swapaxes(1, 2)
+    v_tau = 1.5 * v[-1] * real(sigma)[:, None]
+    area = index * (x_u * y_tau - y_u * x_tau)
+    area = jnp.where(area == 0, jnp.finfo(area.dtype).eps, area)
+    norms = (x_tau**2 + y_tau**2 - v_tau**2 * (x_u**2 + y_u**2)) / area**2 - 1
+    angle = 2 * v_tau * (x_u * x_tau + y_u * y_tau) / area**2
+    return jnp.sqrt(norms**2 + angle**2 + jnp.finfo(area.dtype).tiny)
+
+
+def least_wave_number(table: CurveTable, amplitudes: Amplitudes) -> float:
+    """The k under which the expansion is poor along most of the caustic. It runs on the host."""
+    extent, curvature, values = jax.device_get(
+        (table.extent, amplitudes.curvature, amplitudes.on_caustic)
+    )
+    with np.errstate(all="ignore"):
+        power = np.sum(values**2, axis=0)
+        term = np.linalg.norm(_next_g0(extent, table.closed, curvature, values)[0], axis=0)
+        least = np.maximum(term / np.sqrt(power) / _DOUBTFUL, _SHORTEST_RADIUS * curvature)
+    order = np.argsort(least)
+    return float(least[order][np.argmax(np.cumsum(power[order]) >= power.sum() / 2)])
+
+
+@remembered
+@compiled_hastily
+def error_table(
+    hodograph: Hodograph, amplitudes: Amplitudes, mesh: Nodes
+) -> Float[Array, "places rows 4"]:
+    """The `Errors` at the nodes of the panels, on the rows SIGMA."""
+    hodograph, amplitudes, mesh = lax.stop_gradient((hodograph, amplitudes, mesh))
+    table, values = hodograph.table, amplitudes.on_caustic
+    position, relative = _mesh_error(hodograph, amplitudes.s, mesh)
+    next_g0, along = _next_g0(table.extent, table.closed, amplitudes.curvature, values)
+    terms = jnp.stack([values, next_g0, _next_g1(hodograph, amplitudes, next_g0, along, relative)])
+    scale = jnp.abs(terms).max(axis=(1, 2), keepdims=True) + jnp.finfo(terms.dtype).tiny
+
+    def continued(term: jax.Array) -> jax.Array:  # as if it were constant along the complex rays
+        found, miss = amplitudes.continuation(term, table.closed)
+        return jnp.linalg.norm(found, axis=0) + miss
+
+    size, g0, g1 = scale * lax.map(continued, terms / scale)
+    errors = Errors(
+        amplitudes.error + relative * size, position * amplitudes.slowness * size, g0, g1
+    )
+    return jnp.abs(on_panels(table, jnp.stack(errors) * amplitudes.size[None], 2)).T
+
+
+def look_up(errors: jax.Array, s: Vector, tau: Vector) -> Errors:
+    """The `Errors` at the nearest node of their table."""
+    panel, place = panels.piece_at(s, len(errors) // panels.ORDER)
+    node = panels.piece_at(
+        jnp.arccos(-jnp.clip(place, -1, 1)) * (panels.ORDER / np.pi), panels.ORDER
+    )
+    row = panels.piece_at(jnp.sqrt(jnp.maximum(tau, 0)) * (NUM_ROWS - 1) + 0.5, NUM_ROWS)
+    return Errors(*errors[panel * panels.ORDER + node[0], row[0]].T)
+
+
+def _next_g0(extent: Any, closed: bool, curvature: Any, amplitude: Any) -> tuple[Any, Any]:
+    """k times the next term of g0, and g0's Laplacian along the caustic. NumPy or JAX.
+
+    The sum of plane waves tangent to the caustic is the integral of f(t) exp(ik t^3 / 3), and the
+    term is f'''(0) / 6. Here ' is in the integral of (curvature^2 / 2)^(1/3) du.
+    """
+    xp, nodes = curvature.__array_namespace__(), Basis(len(curvature), closed).nodes
+    log = xp.log(2 * curvature[None]) / 3
+    slopes = _derivatives(xp.concatenate([log, amplitude]), nodes, _SMOOTHING_STENCIL, 3, closed)
+    slopes = [slope * (2 ** (1 / 3) / extent) ** (n + 1) for n, slope in enumerate(slopes)]
+    (a, b, c), (first, second, third) = [s[:1] for s in slopes], [s[1:] for s in slopes]
+    turn = xp.exp(2 * log)
+    term = amplitude * (a * (turn + 23 * b) / 60 - 19 / 240 * a**3 - 2 / 15 * c)
+    term += first * ((turn - 7 * b) / 15 + 49 / 120 * a**2) - second * a / 2 + third / 6
+    return term, turn * (second + a * first) / 4
+
+
+def _next_g1(
+    hodograph: Hodograph, amplitudes: Amplitudes, next_g0: Any, along: Any, noise: jax.Array
+) -> jax.Array:
+    """k times the next term of g1 on the caustic: laplace(g0) / (n^2 (2 curvature)^(2/3))."""
+    s, values, curvature = amplitudes.s, amplitudes.on_caustic, amplitudes.curvature
+    deepest, size = (1.5 * hodograph.v_max) ** (2 / 3), jnp.linalg.norm(values, axis=0)
+    rate = (2 * curvature) ** (2 / 3) + (jnp.linalg.norm(next_g0, axis=0) / size.max()) ** (2 / 3)
+    reach = jnp.maximum(hodograph.reach_at(hodograph.on_caustic(s)[2]), SIGMA[1] ** 2)
+    span = jnp.minimum(reach * deepest / 2, _SPAN / rate)  # in rho
+    tau = real(_SHARES)[:, None] * span[None] / deepest
+    g0 = sample(amplitudes.table, jnp.tile(s, len(tau)), tau.ravel())[:, 0, ::2]
+    weights = np.linalg.inv(np.vander(_SHARES, increasing=True))[1:3]
+    slope, bend = einsum("dr,rnf->dfn", real(weights), g0.reshape(*tau.shape, -1))
+    stiffness, row = amplitudes.continuation.stiffness, NUM_ROWS // 8
+    stretch = (stiffness[2 * row] / stiffness[0] - 1) / (2 * deepest * SIGMA[row].item() ** 2)
+    term = along + (2 * bend / span[None] - stretch[None] * slope) / span[None]
+    # In a thin shadow the differences may be noise. A circle's term is then the better guess.
+    noise = 2 * np.abs(weights[1]).sum().item() * (noise[0] + epsilon()) * size / span**2
+    most = jnp.where(jnp.linalg.norm(term, axis=0) > noise, jnp.inf, _CIRCLE * curvature ** (4 / 3))
+    limit = (most * (size + jnp.finfo(size.dtype).tiny))[None]
+    return jnp.clip(term, -limit, limit)
+
+
+def _mesh_error(hodograph: Hodograph, s: Vector, mesh: Nodes) -> tuple[jax.Array, jax.Array]:
+    """On the rows SIGMA, the error in position, and that of the displacement over its length."""
+    num_v, num_u = mesh.x.shape
+    share = hodograph.on_caustic(s)[2] / hodograph.table.length
+    column = panels.piece_at(share * (num_u - 1) + 0.5, num_u)[0][None]
+    last = jnp.maximum(mesh.valid.sum(axis=0) - 1, 1)[column]
+    row = jnp.minimum(np.maximum(np.ceil(SIGMA**3 * (num_v - 1)), 1).astype(int)[:, None], last)
+    dx, dy, added = (real(a[row, column] - a[0, column]) for a in mesh[:3])
+    nearer = real(SIGMA[:, None] ** 2) / real(mesh_sigma(num_v) ** 2)[row]
+    return real(mesh.error[0, column]) + abs(added) * nearer, abs(added) / jnp.hypot(dx, dy)
+
+
+def _derivatives(
+    values: Any, nodes: np.ndarray, stencil: tuple[int, int], count: int, periodic: bool = False
+) -> list:
+    """The first `count` derivatives on the last axis, from local polynomials. NumPy or JAX."""
+    near, weights = _stencils(nodes.tobytes(), *stencil, periodic)
+    weights = weights.astype(values.dtype)[(None,) * (values.ndim - 1)]
+    changes = [values[..., column] - values for column in near.T]
+    return [
+        sum(change * weights[..., order, j] for j, change in enumerate(changes))
+        for order in range(1, count + 1)
+    ]
+
+
+@functools.lru_cache(maxsize=8)
+def _stencils(packed: bytes, size: int, degree: int, periodic: bool) -> tuple[np.ndarray, ...]:
+    """Each node's neighbours, and their weights in each derivative there."""
+    nodes = np.frombuffer(packed)
+    count, size = len(nodes), min(size, len(nodes))
+    first, order = np.arange(count) - size // 2, np.arange(min(degree + 1, size))
+    near = (first if periodic else np.clip(first, 0, count - size))[:, None] + np.arange(size)
+    gaps = (nodes[near % count] + near // count - nodes[:, None])[..., None]
+    scale = np.ptp(gaps, axis=1, keepdims=True)
+    factors = np.maximum(order, 1).cumprod()[:, None] / scale ** order[:, None]
+    return near % count, np.linalg.pinv((gaps / scale) ** order) * factors
