@@ -30,7 +30,7 @@ _SHARES, _SPAN = np.linspace(0, 1, 4), 0.2
 class Errors(NamedTuple):
     """With Airy's argument x, the field's error over the envelope of Ai is
 
-    amplitude + k eikonal + next_g0 / k + next_g1 k^(-4/3) sqrt(1 + |x|).
+    amplitude + k eikonal + hypot(next_g0, next_g1 k^(-1/3) sqrt(1 + |x|)) / k.
     """
 
     amplitude: Vector

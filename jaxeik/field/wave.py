@@ -183,8 +183,8 @@ def _assemble(terms: Terms, k: Any, factor: Any, *, decibels: bool, outgoing: bo
     if terms.errors is None:
         return wave, None, lost
     errors, steepness = terms.errors, jnp.sqrt(1 + root**2 * jnp.abs(rho))
-    error = errors.amplitude + k * errors.eikonal + rounding * jnp.abs(g0)
-    error += (errors.next_g0 + errors.next_g1 * steepness / root) / k
+    asymptotic = jnp.hypot(errors.next_g0, errors.next_g1 * steepness / root) / k
+    error = asymptotic + errors.amplitude + k * errors.eikonal + rounding * jnp.abs(g0)
     error *= growth * jnp.abs(factor) * jnp.hypot(jnp.abs(value), jnp.abs(slope) / steepness)
     return wave, lax.stop_gradient(jnp.where(found, error, jnp.nan)), lost
 

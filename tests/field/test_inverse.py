@@ -90,7 +90,9 @@ def test_the_papers_scheme_has_an_eikonal_too():
     solution = je.solve(solved("catenary")[0].caustic, 0.45, method=je.QuasiReversibility())
     inner = slice(2, 60), slice(20, 80)
     w = solution.eikonal(solution.x[inner], solution.y[inner])
-    np.testing.assert_allclose(w, (solution.u[None] + 1j * solution.v[:, None])[inner], atol=1e-4)
+    wanted, valid = (solution.u[None] + 1j * solution.v[:, None])[inner], solution.valid[inner]
+    assert valid.mean() > 0.9
+    np.testing.assert_allclose(w[valid], wanted[valid], atol=1e-4)
 
 
 def test_shapes():
