@@ -85,6 +85,8 @@ def in_words(status: ArrayLike) -> str:
     if not is_concrete(status):
         return "<traced>"
     codes, counts = np.unique(np.asarray(status), return_counts=True)
+    known = {each.value: each.name for each in Status}  # a sweep's function may add its own codes
+    names = [known.get(code, f"code {code}") for code in codes]
     if not np.ndim(status):
-        return Status(codes[0]).name
-    return f"<{', '.join(f'{n:,} {Status(c).name}' for c, n in zip(codes, counts, strict=True))}>"
+        return names[0]
+    return f"<{', '.join(f'{n:,} {name}' for name, n in zip(names, counts, strict=True))}>"

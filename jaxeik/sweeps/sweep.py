@@ -18,7 +18,7 @@ from jaxtyping import Array, Int, PyTree
 from jaxeik._jax import is_staged
 from jaxeik._jax.compilation import default_device
 from jaxeik.errors import InputError, check_count, is_concrete
-from jaxeik.status import Status
+from jaxeik.status import in_words
 from jaxeik.storage import MAX_ARCHIVE_BYTES, PathLike
 from jaxeik.sweeps import processes
 from jaxeik.sweeps.folder import Folder, check_memory, is_private
@@ -47,10 +47,7 @@ class Sweep(NamedTuple):
     def __repr__(self) -> str:
         if not isinstance(self.status, np.ndarray | jax.Array) or not is_concrete(self):
             return f"Sweep(values={self.values!r}, status={self.status!r})"
-        names = {status.value: status.name for status in Status}
-        tally = zip(*np.unique(self.status, return_counts=True), strict=True)
-        counts = ", ".join(f"{count:,} {names.get(code, code)}" for code, count in tally)
-        lines = [f"Sweep of {self.status.size:,} members: {counts}"]
+        lines = [f"Sweep of {self.status.size:,} members: {in_words(self.status).strip('<>')}"]
         for place, leaf in jax.tree.leaves_with_path(self):
             if not is_private(name := jax.tree_util.keystr(place)[1:]):
                 ends = 3 if np.ndim(leaf) == 1 else 1
