@@ -15,7 +15,6 @@ from jaxeik.plot.shadow import (
     CAUSTIC,
     U_LINES,
     UNTRUSTED,
-    bounds,
     check_single,
     colour_bar,
     frame,
@@ -27,6 +26,8 @@ from jaxeik.solution import Solution
 
 _MAX_PIXELS = 4096
 _DECIBEL_RANGE = 80  # below the peak
+_BRIGHTEST = 0.999  # the quantile at the top of the scale, so that a source does not dim the rest
+_RAYS = 60
 _POINTS_ON_A_RAY = 400
 _MAX_STRETCH = 6  # a longer, thinner picture, such as an ocean's, is not drawn to scale
 _STYLES = {  # the title, the bar's label, its colours, and the caustic's colour
@@ -38,7 +39,7 @@ _STYLES = {  # the title, the bar's label, its colours, and the caustic's colour
 
 
 def field(
-    solution: Solution,
+    wave: Solution | Family,
     k: float,
     ax: Axes | None = None,
     *,
@@ -47,27 +48,30 @@ def field(
     pixels: int = 400,
     amplitude: Amplitude = 1.0,
 ) -> Axes:
-    """Draw `solution.field`, grey where it is not known, with the caustic over it.
+    """Draw the `field` of a solution or of a family of rays, grey where it is not known.
 
     Args:
-        solution: a solved shadow.
+        wave: a solved shadow, whose caustic is drawn too, or a source's `rays.Family`.
         k: the wave number where n = 1.
         ax: where to draw.
         show: "intensity", "decibels", "phase" or "real".
-        window: (x0, x1, y0, y1). By default, round the caustic and its shadow.
+        window: (x0, x1, y0, y1). By default, round the shadow, or round the rays.
         pixels: on the window's longer side.
-        amplitude: as in `Solution.field`.
+        amplitude: as in `Solution.field`. A family has its own.
     """
-    check_single(solution)
+    if not isinstance(wave, Family):
+        check_single(wave)
+    elif callable(amplitude) or amplitude != 1:
+        raise InputError("a family has its own amplitude; give it to from_point or from_curve")
     if show not in _STYLES:
         raise InputError(f"show must be one of {', '.join(map(repr, _STYLES))}, not {show!r}")
     if np.ndim(k):
         raise InputError("a picture shows one k; draw each on axes of its own")
-    x, y, psi = sample(solution, k, window, pixels, amplitude)
-    return _draw(ax or new_figure().add_subplot(), solution, x, y, psi, show, k)
+    x, y, psi = sample(wave, k, window, pixels, amplitude)
+    return _draw(ax or new_figure().add_subplot(), wave, x, y, psi, show, k)
 
 
-def rays(family: Family, ax: Axes | None = None, *, count: int = 60, caustics: int = 1) -> Axes:
+def rays(family: Family, ax: Axes | None = None, *, count: int = _RAYS, caustics: int = 1) -> Axes:
     """Draw `count` rays of a family, evenly spaced in their launch parameter.
 
     `caustics` is how many of each ray's caustics to draw over them: 0 for none, 1 for the first.
@@ -76,11 +80,7 @@ def rays(family: Family, ax: Axes | None = None, *, count: int = 60, caustics: i
         raise InputError(f"expected a rays.Family, not a {type(family).__name__}")
     check_count("count", count, 1, 10_000)
     check_count("caustics", caustics, 0, 100)
-    fan = family._single()
-    t0, t1 = map(float, fan.interval)
-    t = t0 + (t1 - t0) * (np.arange(count) + 0.5) / count
-    traced = family.rays(t, np.linspace(0, float(fan.time), _POINTS_ON_A_RAY))
-    lines = np.stack([traced.x, traced.y], axis=-1)
+    lines = _lines(family, count)
     arcs = []
     for order in range(1, caustics + 1):
         with contextlib.suppress(InputError):  # the rays may touch no smooth caustic
@@ -90,43 +90,41 @@ def rays(family: Family, ax: Axes | None = None, *, count: int = 60, caustics: i
     for number, arc in enumerate(arcs):
         x, y = arc.caustic.point(np.linspace(0, float(arc.caustic.length), _POINTS_ON_A_RAY))
         ax.plot(x, y, color=CAUSTIC, lw=1.4, label=None if number else "caustic")
-    seen = lines.reshape(-1, 2)
-    frame(ax, bounds(seen), "Rays")
-    spans = np.nanmax(seen, axis=0) - np.nanmin(seen, axis=0)
-    if spans.max() > _MAX_STRETCH * spans.min() > 0:
-        ax.set_aspect("auto")
-        ax.locator_params(nbins=5)
-        ax.autoscale()
+    _frame(ax, _box_of_rays(lines), "Rays")
     ax.legend(fontsize=8, loc="upper right")
     return ax
 
 
 def sample(
-    solution: Solution,
+    wave: Solution | Family,
     k: float,
     window: Sequence[float] | None,
     pixels: int,
     amplitude: Amplitude = 1.0,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The axes x and y of a grid of square pixels, and the field on it."""
+    """The axes x and y of a grid over the window, and the field on it."""
     check_positive("k", k)
     check_count("pixels", pixels, 2, _MAX_PIXELS)
     if window is None:
-        mesh = nodes(solution)
-        shown = np.concatenate([mesh[0], mesh[np.asarray(solution.valid)]])
-        margin = 0.15 * np.ptp(shown, axis=0).max()
-        (x0, y0), (x1, y1) = shown.min(axis=0) - margin, shown.max(axis=0) + margin
+        (x0, y0), (x1, y1) = (
+            _box_of_rays(_lines(wave, _RAYS)) if isinstance(wave, Family) else _box_of_shadow(wave)
+        )
         window = x0, x1, y0, y1
     spans = np.diff(window)[::2] if np.shape(window) == (4,) else np.zeros(1)
     if not np.all((spans > 0) & np.isfinite(spans)):
         raise InputError(f"window must be (x0, x1, y0, y1) with x0 < x1 and y0 < y1, not {window}")
-    counts = np.maximum(np.round(pixels * spans / spans.max()), 2).astype(int)
+    shares = spans / spans.max()
+    if isinstance(wave, Family) and shares.min() < 1 / _MAX_STRETCH:
+        shares = np.maximum(shares, 0.5)
+    counts = np.maximum(np.round(pixels * shares), 2).astype(int)
     x, y = (
         np.linspace(window[0], window[1], counts[0]),
         np.linspace(window[2], window[3], counts[1]),
     )
-    psi = np.asarray(solution.field(x[None], y[:, None], k, amplitude))
-    _warn_if_coarse(solution, max(x[1] - x[0], y[1] - y[0]), psi, k)
+    if isinstance(wave, Family):
+        return x, y, np.asarray(wave.field(x[None], y[:, None], k))
+    psi = np.asarray(wave.field(x[None], y[:, None], k, amplitude))
+    _warn_if_coarse(wave, max(x[1] - x[0], y[1] - y[0]), psi, k)
     return x, y, psi
 
 
@@ -145,6 +143,37 @@ def draw_fields(
     return figure
 
 
+def _lines(family: Family, count: int) -> np.ndarray:
+    """Shape (count, points on a ray, 2)."""
+    fan = family._single()
+    t0, t1 = map(float, fan.interval)
+    t = t0 + (t1 - t0) * (np.arange(count) + 0.5) / count
+    traced = family.rays(t, np.linspace(0, float(fan.time), _POINTS_ON_A_RAY))
+    return np.stack([traced.x, traced.y], axis=-1)
+
+
+def _box_of_rays(lines: np.ndarray) -> np.ndarray:
+    least, most = np.nanmin(lines, axis=(0, 1)), np.nanmax(lines, axis=(0, 1))
+    margin = 0.04 * np.maximum(most - least, 0.01 * max(most - least))
+    return np.stack([least - margin, most + margin])
+
+
+def _box_of_shadow(solution: Solution) -> np.ndarray:
+    """With a margin wide enough to show the fringes on the lit side."""
+    mesh = nodes(solution)
+    shown = np.concatenate([mesh[0], mesh[np.asarray(solution.valid)]])
+    margin = 0.15 * np.ptp(shown, axis=0).max()
+    return np.stack([shown.min(axis=0) - margin, shown.max(axis=0) + margin])
+
+
+def _frame(axes: Axes, box: np.ndarray, title: str) -> None:
+    frame(axes, box, title)
+    spans = np.ptp(box, axis=0)
+    if spans.max() > _MAX_STRETCH * spans.min():
+        axes.set_aspect("auto")
+        axes.locator_params(nbins=5)
+
+
 def _warn_if_coarse(solution: Solution, pixel: float, psi: np.ndarray, k: float) -> None:
     if np.isnan(psi).all():
         warnings.warn("the field is trusted nowhere on this grid; move the window", stacklevel=4)
@@ -161,7 +190,7 @@ def _warn_if_coarse(solution: Solution, pixel: float, psi: np.ndarray, k: float)
 
 def _draw(
     axes: Axes,
-    solution: Solution,
+    wave: Solution | Family,
     x: np.ndarray,
     y: np.ndarray,
     psi: np.ndarray,
@@ -170,7 +199,8 @@ def _draw(
 ) -> Axes:
     title, label, colours, line = _STYLES[show]
     size = abs(psi).astype(float)
-    peak = np.nanmax(size, initial=0) or 1
+    known = size[size > 0]
+    peak = np.quantile(known, _BRIGHTEST) if known.size else 1
     level, top = 20 * np.log10(np.maximum(size, np.finfo(float).tiny)), 20 * np.log10(peak)
     values, low, high = {
         "intensity": (size**2, 0, peak**2),
@@ -182,8 +212,9 @@ def _draw(
     extent = x[0] - dx, x[-1] + dx, y[0] - dy, y[-1] + dy
     image = axes.imshow(values, colours, origin="lower", extent=extent, interpolation_stage="rgba")
     image.set_clim(low, high)
-    axes.plot(*nodes(solution)[0].T, color=line, lw=0.8)
+    if isinstance(wave, Solution):
+        axes.plot(*nodes(wave)[0].T, color=line, lw=0.8)
     axes.set_facecolor(UNTRUSTED)
-    frame(axes, np.array([[x[0], y[0]], [x[-1], y[-1]]]), f"{title} at $k$ = {k:.6g}")
+    _frame(axes, np.array([[x[0], y[0]], [x[-1], y[-1]]]), f"{title} at $k$ = {k:.6g}")
     colour_bar(axes, image, label)
     return axes

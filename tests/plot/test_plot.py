@@ -7,7 +7,7 @@ import matplotlib
 import numpy as np
 import pytest
 from matplotlib import pyplot
-from scipy.special import jv
+from scipy.special import hankel1, jv
 
 import jaxeik as je
 
@@ -74,6 +74,15 @@ def test_rays_from_a_point_are_straight_in_a_uniform_medium():
     axes = je.plot.rays(je.rays.Family.from_point(1.0, 2.0, 3.0, angles=(0, 1)), count=5)
     ends = np.array([line[-1] for line in axes.collections[0].get_segments()]) @ [1, 1j]
     np.testing.assert_allclose(ends, 1 + 2j + 3 * np.exp(1j * np.arange(0.1, 1, 0.2)), atol=1e-9)
+
+
+@pytest.mark.slow
+def test_the_field_of_a_point_source_is_hankels():
+    source = je.rays.Family.from_point(0.0, 0.0, 3.0)
+    axes = je.plot.field(source, 100, show="decibels", window=(1, 2, 0, 1), pixels=9)
+    distance = np.hypot(*np.meshgrid(np.linspace(1, 2, 9), np.linspace(0, 1, 9)))
+    exact = 20 * np.log10(abs(hankel1(0, 100 * distance)) / 4)
+    np.testing.assert_allclose(axes.images[0].get_array(), exact, atol=0.2)
 
 
 def test_what_cannot_be_drawn_is_named(circle):
