@@ -192,9 +192,9 @@ class TextTable(Table):
                     f"rows have {width}; give each column one name"
                 )
         titles = [k for k in heading if re.search(r"\d", self._lines[k])]
-        doubtful = [
+        doubtful = [  # only a line that touches the data can be one of its rows
             k
-            for k in titles
+            for k in heading[-1:]
             if self._likeness(k) is Likeness.DOUBTFUL or self._is_box(self._lines[k])
         ]
         self._skip(doubtful or titles, "above the data", might_be_data=bool(doubtful))

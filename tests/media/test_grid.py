@@ -203,13 +203,12 @@ def test_ringing_is_named():
 
 
 @pytest.mark.slow
-def test_a_profile_solves_and_saves_like_its_formula(tmp_path):
-    y = np.linspace(-1, 2, 40)
-    solutions = [
-        je.solve(je.Caustic.from_function(lambda t: (t, t**2 / 2), -0.8, 0.8, index), 0.1, 21, 11)
-        for index in (ProfileIndex(y, np.exp(-0.1 * y)), lambda x, y: jnp.exp(-0.1 * y))
-    ]
-    solutions[0].save(tmp_path / "s.npz")
-    loaded, exact = je.load(tmp_path / "s.npz"), solutions[1]
+def test_a_profile_solves_and_saves(tmp_path):
+    """The map exp(-iz) takes the line y = 0, where n = exp(y), to the unit circle in a vacuum."""
+    y = np.linspace(-1, 0.5, 60)
+    caustic = je.Caustic.from_function(lambda t: (t, 0 * t), 0, 1, ProfileIndex(y, np.exp(y)))
+    je.solve(caustic, 0.1, 21, 11).save(tmp_path / "s.npz")
+    loaded = je.load(tmp_path / "s.npz")
+    chi = np.arccosh(np.exp(-np.asarray(loaded.y)[1:]))
     assert loaded.valid.all()
-    np.testing.assert_allclose([loaded.x, loaded.y], [exact.x, exact.y], atol=1e-7)
+    np.testing.assert_allclose(chi - np.tanh(chi), np.tile(loaded.v[1:, None], 21), atol=1e-7)
