@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxeik._jax import compiled, compiled_hastily, einsum, epsilon, real, remembered
 from jaxeik.caustic.table import CurveTable
-from jaxeik.field.hodograph import Hodograph, Nodes, Vector, on_panels, sample
+from jaxeik.field.hodograph import Hodograph, Nodes, Vector, sample
 from jaxeik.field.transport import Amplitudes
 from jaxeik.methods.displacement import NUM_ROWS, SIGMA, mesh_sigma
 from jaxeik.numerics import panels
@@ -88,7 +88,7 @@ def error_table(
     errors = Errors(
         amplitudes.error + relative * size, position * amplitudes.slowness * size, g0, g1
     )
-    return jnp.abs(on_panels(table, jnp.stack(errors) * amplitudes.size[None], 2)).T
+    return jnp.abs(hodograph.on_panels(jnp.stack(errors) * amplitudes.size[None], 2)).T
 
 
 def look_up(errors: jax.Array, s: Vector, tau: Vector) -> Errors:

@@ -68,6 +68,7 @@ class Hodograph(NamedTuple):
     """The interpolant, and how deep it is trusted."""
 
     table: CurveTable
+    lazutkin: Float[Array, " nodes"]  # Lazutkin's coordinate at the nodes of the panels
     caustic: Float[Array, "pieces order 6"]  # x, y and u, and their derivatives in s
     offset: Table  # its x and y, and their derivatives in s
     v_max: Float[Array, ""]
@@ -86,6 +87,11 @@ class Hodograph(NamedTuple):
         down = dx + lever * rate[:, 0], dy + lever * rate[:, 1]
         return Jet(x + tau * dx, y + tau * dy, u, x_s + tau * dx_s, y_s + tau * dy_s, u_s, *down)
 
+    def on_panels(self, values: jax.Array, size: int = 14) -> jax.Array:
+        """From the nodes of a `Basis`, on the last axis, to those of the panels."""
+        basis = Basis(values.shape[-1], self.table.closed)
+        return basis.interpolate_locally(values, self.lazutkin, size)
+
     def reach_at(self, u: Vector) -> Vector:
         count = len(self.reach) - 1
         column, place = panels.piece_at(jnp.clip(u * (count / self.table.length), 0, count), count)
@@ -98,18 +104,13 @@ def interpolate(
     """The interpolant of a mesh, from the method's scaled displacement if it made one."""
     if scaled is None:
         scaled = _displacement_of(table, v_max, mesh)
-    local = on_panels(table, jnp.where(jnp.isfinite(scaled), scaled, 0))
-    offset = jnp.stack(displacement.to_plane(local, table.at_nodes(), table.side, v_max))
+    frame, basis = table.at_nodes(), Basis(scaled.shape[-1], table.closed)
+    local = basis.interpolate_locally(jnp.where(jnp.isfinite(scaled), scaled, 0), frame.lazutkin)
+    offset = jnp.stack(displacement.to_plane(local, frame, table.side, v_max))
     fields = np.array([Frame._fields.index(name) for name in "xyu"])
     caustic = panels.subdivide(table.table[..., fields], 2 * _PIECES, slopes=True)
-    hodograph = Hodograph(table, caustic, tabulate(offset, slopes=True), v_max, mesh.x[0])
+    hodograph = Hodograph(table, frame.lazutkin, caustic, tabulate(offset, True), v_max, mesh.x[0])
     return hodograph._replace(reach=_reach(*lax.stop_gradient((hodograph, mesh))))
-
-
-def on_panels(table: CurveTable, values: jax.Array, size: int = 14) -> jax.Array:
-    """From the nodes of a `Basis` in Lazutkin's coordinate, on the last axis, to the panels'."""
-    basis = Basis(values.shape[-1], table.closed)
-    return basis.interpolate_locally(values, table.at_nodes().lazutkin, size)
 
 
 def tabulate(values: Float[Array, "fields rows nodes"], slopes: bool = False) -> Table:

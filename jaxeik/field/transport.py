@@ -19,7 +19,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxeik._jax import Closure, compiled_hastily, confine, einsum, epsilon, real, remembered
 from jaxeik.caustic.table import NUM_PANELS, Frame
-from jaxeik.field.hodograph import THIN, Hodograph, Table, last_before, on_panels, tabulate
+from jaxeik.field.hodograph import THIN, Hodograph, Table, last_before, tabulate
 from jaxeik.methods.displacement import NUM_ROWS, SIGMA
 from jaxeik.numerics import panels
 from jaxeik.numerics.cutoff import choose, pick, ripple, rising_degrees
@@ -124,10 +124,10 @@ def transport(hodograph: Hodograph, amplitude: Closure | None, *, size: int) -> 
     divide[0, 1:5] = polynomial_weights(SIGMA[1:5] ** 2, 0) / SIGMA[1:5]
     g1 = einsum("qr,crn->cqn", real(-divide), parts.imag) / root
     fields = jnp.stack([parts.real, g1], axis=1).reshape(-1, NUM_ROWS, size)
-    reach = on_panels(table, last_before(~(error <= TOLERANCE), SIGMA**2), 2)
+    reach = hodograph.on_panels(last_before(~(error <= TOLERANCE), SIGMA**2), 2)
     made = s, jnp.exp(log_curvature), values, march, modulus[0], absolute, slowness
     return Amplitudes(
-        tabulate(on_panels(table, fields)), *lax.stop_gradient((reach, _margin(hodograph), *made))
+        tabulate(hodograph.on_panels(fields)), *lax.stop_gradient((reach, _margin(hodograph), *made))
     )
 
 

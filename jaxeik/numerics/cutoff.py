@@ -49,7 +49,7 @@ def choose(
     badness = jnp.minimum(apart, HOPELESS) ** 2 + jnp.minimum(apart**2, apart) / _WILD
     mix, penalty = map(real, _comparison(len(apart) + 1))
     best = jnp.argmin(matmul(mix, jnp.sqrt(badness.mean(axis=-1))) + penalty[:, None], axis=0)
-    return best, sum((mix[best, gap, None] * apart[gap] for gap in range(len(apart))), real(0))
+    return best, sum(map(jnp.multiply, jnp.unstack(mix[best].T[..., None]), apart), real(0))
 
 
 def pick(values: Float[Array, "degrees rows ..."], best: Int[Array, " rows"]) -> Array:

@@ -15,9 +15,9 @@ def lagrange_weights(position: Any, size: int = STENCIL) -> Any:
     node = np.arange(size).reshape((1,) * np.ndim(position) + (size,))
     signs = [(-1) ** (size - 1 - k) for k in range(size)]
     scale = [s / (math.factorial(k) * math.factorial(size - 1 - k)) for k, s in enumerate(signs)]
-    weights = np.reshape(scale, node.shape)
+    weights, position = np.reshape(scale, node.shape), position[..., None] + 0 * node
     for other in range(size):
-        weights = weights * ((position[..., None] - other) * (node != other) + (node == other))
+        weights = weights * (position * (node != other) + np.where(node == other, 1, -other))
     return weights
 
 
