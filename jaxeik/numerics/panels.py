@@ -87,7 +87,8 @@ def sum_powers(series: jax.Array, x: jax.Array) -> jax.Array:
     """A power series for each of a vector of x, with the degree on the second axis."""
     terms = jnp.unstack(series, axis=1)
     x = lax.broadcast_in_dim(x, terms[0].shape, (0,))
-    return functools.reduce(lambda total, term: lax.add(lax.mul(total, x), term), terms[::-1])
+    total = functools.reduce(lambda total, term: lax.add(lax.mul(total, x), term), terms[::-1])
+    return lax.optimization_barrier(total)  # or XLA would sum it again for each use
 
 
 @functools.cache

@@ -96,7 +96,7 @@ def _rays_from(
 ) -> LitRays:
     """The rays that Newton's method finds from these touching points."""
     curve, table = mask_gradient(curve.status == 0, (curve, table))
-    rays = panels.subdivide(curve.table[..., _FIELDS], _PIECES, True) if table is None else table
+    rays = _straight_rays(curve) if table is None else table
     branch = jnp.repeat(real([1, -1]), len(x))
     x, y, hopeful = (jnp.tile(a, 2) for a in (x, y, hopeful & (curve.status == 0)))
     s, time, error = _search(*lax.stop_gradient((curve, rays, x, y, s.ravel())), branch, hopeful)
@@ -121,6 +121,12 @@ def _rays_from(
     return LitRays(*(a.reshape(2, -1) for a in (*fields, error, found)))
 
 
+def _straight_rays(curve: CurveTable) -> Float[Array, "pieces order 8"]:
+    """x, y, the tangent and u, then the derivatives in s of the last three."""
+    pieces = panels.subdivide(curve.table[..., _FIELDS], _PIECES, slopes=True)
+    return jnp.concatenate([pieces[..., :5], pieces[..., 7:]], axis=-1)
+
+
 def _miss(problem: tuple, s: jax.Array, time: jax.Array) -> roots.Vector:
     curve, rays, x, y = problem
     ray = _probe(curve, _read(curve, rays, s, time), time)
@@ -139,7 +145,7 @@ def _read(curve: CurveTable, rays: RayTable | jax.Array, s: jax.Array, time: jax
 def _probe(curve: CurveTable, read: Probe | jax.Array, time: jax.Array) -> Probe:
     if isinstance(read, Probe):
         return read
-    x, y, cos, sin, u, _, _, cos_s, sin_s, pace = jnp.unstack(read, axis=1)
+    x, y, cos, sin, u, cos_s, sin_s, pace = jnp.unstack(read, axis=1)
     index = Frame(*curve.table[0, 0]).index
     error = index * curve.position_error + jnp.abs(time) * curve.angle_error
     x, y = x + time * cos * (1 / index), y + time * sin * (1 / index)
@@ -204,7 +210,9 @@ def _search(
         known = jnp.isfinite(ray.error)
         floor = 8 * epsilon() * size + jnp.where(known, ray.error, 0)
         residual = jnp.abs(along) + jnp.abs(across)
-        arrived = residual <= 2 * floor
+        # One more step follows, and squares a miss that is small beside the way to the caustic.
+        lit = jnp.minimum(jnp.abs(ray.spread) * time**2 / _pace(curve, ray), curve.length)
+        arrived = residual <= 2 * floor + epsilon() ** 0.4 * lit
         stride = ray.pace + jnp.abs(ray.spread * time)
         moved = jnp.abs(new_time - time) + jnp.abs(new_s - s) * stride
         going &= jnp.isfinite(moved)
