@@ -7,6 +7,7 @@ than these tell, such as a user's formula, is lowered and known by its text.
 """
 
 import contextlib
+import dataclasses
 import enum
 import functools
 import hashlib
@@ -130,7 +131,13 @@ def _describe(value: Any) -> Any:
         return _describe([value.node_data(), *value.children()])
     if type(value) in (tuple, list):
         return list(map(_describe, value))
-    if isinstance(value, int | float | complex | str | enum.Enum | None):
+    if isinstance(value, tuple):  # a named one
+        return _describe([type(value), *value])
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return _describe(
+            [type(value), *(getattr(value, f.name) for f in dataclasses.fields(value))]
+        )
+    if isinstance(value, int | float | complex | str | np.number | enum.Enum | None):
         return repr(value)
     if type(value).__module__.startswith("equinox.") and not callable(value):
         return repr(value)  # its mark for a missing field

@@ -1,4 +1,5 @@
 import os
+import pickle
 import subprocess
 import sys
 
@@ -51,6 +52,17 @@ def test_a_later_run_does_no_work_unless_the_program_differs(run):
     assert run(power, np.float64(4), n=2) == (16, "")
     assert run(power, np.float64(4), n=3) == (64, "trace compile")
     assert run(power, np.ones(2), n=2) == ([1, 1], "trace compile")
+
+
+def test_the_packages_own_records_are_known_by_their_fields(run):
+    def count(base, *, record):
+        return base * (record.max_nodes if isinstance(record, je.AngleMarch) else record.status)
+
+    pair = type(je.sweep(lambda a: (a, jnp.int32(0)), [1.0]))
+    for make in lambda n: je.AngleMarch(max_nodes=n), lambda n: pair(None, n):
+        assert run(count, 1.0, record=make(60)) == (60, "trace compile")
+        assert run(count, 1.0, record=make(60)) == (60, "")
+        assert run(count, 1.0, record=make(61)) == (61, "trace compile")
 
 
 def test_the_key_has_the_settings_the_software_and_the_processor(run, monkeypatch):
@@ -165,7 +177,8 @@ def test_the_command_mends_a_truncated_cache_and_is_quiet(solve_arc, tmp_path):
         return np.asarray(je.load("out/solution.npz").x), files
 
     first, files = run()
-    assert files
+    # Each was saved with its outputs' structure, so a later run need not trace it.
+    assert files and all(pickle.loads(path.read_bytes()[32:])[1] is not None for path in files)
     for path in files:
         os.truncate(path, path.stat().st_size // 2)
     second, mended = run()
