@@ -1,6 +1,6 @@
 """The packets' width and spacing, chosen from a pilot bundle of rays.
 
-The sum's error, and the depth to which it sees into a shadow, both depend on how quickly its
+The sum's error, and the depth to which it sees into a shadow, both depend on how much its
 integrand changes from one packet to the next. So Gamma is the one under which it changes least.
 """
 
@@ -11,42 +11,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxeik._jax import Closure, bounded_loop, compiled, real
-from jaxeik.rays.packets import (
-    BUNDLE,
-    MAX_LEGS,
-    Bundle,
-    Lattice,
-    Packets,
-    advance,
-    cross,
-    dot,
-    launch,
-)
+from jaxeik._jax import Closure, bounded_loop, compiled, compiled_hastily, real
+from jaxeik.rays.packets import BUNDLE, LEG, MAX_LEGS, Bundle, Lattice, Packets, advance, cross, dot, launch
 from jaxeik.rays.sources import Fan, PointSource
 
 ALIASING = 1e-9  # sought of the trapezoid rule, whose error is exp(-2 pi^2 / spacing^2)
 _SPACING = np.pi * np.sqrt(-2 / np.log(ALIASING))  # in packet widths
 _SAMPLES = np.linspace(0, 1, 1025)  # of the source's amplitude
-_FEWEST_STEPS = 48  # along a straight ray, so that a low frequency is no excuse for long ones
+_PILOT_STEPS = 48  # along a straight ray; however low the frequency, the sum takes half as many
+_STRAGGLERS = 2  # the pilot does not wait for so few rays, which may be on their way to infinity
+_ROWS = 64  # of its steps are kept
 _NARROWING = 0.7  # Gamma T / n^2 near a point source: less blurs it, more blurs nearby caustics
-_CANDIDATES = 2 ** (np.arange(-6, 9) / 2)  # multiples of the first guess at Gamma
-_FLATTEST = 0.01  # the least ratio of Gamma's two entries
 _STRAYS = 6  # no ray may ask for more than this many times the mean density, as chaotic ones do
 
-
-class Survey(NamedTuple):
-    """Sums over the pilot's packets. All but the last three are weighted by |A|^2 dT dt."""
-
-    weight: jax.Array
-    spread: jax.Array  # (2,): the squares of dX/dt and of dP/dt, across the ray
-    normal: jax.Array  # (2,): the squares of the components of the rays' unit normal
-    intensity: jax.Array  # |psi|^2 of one ray, at k = 1
-    roughness: jax.Array  # for each candidate: the squared gradient of the integrand's logarithm
-    gap: jax.Array  # for each candidate
-    widest: jax.Array  # for each candidate: the greatest gap, or less where the amplitude is
-    steps: jax.Array  # weighted by |A|^2 dt
-    power: jax.Array  # |A|^2 dt
+# Gamma has four settings: the octaves of its entries, from n^2 / time, and its growth over the
+# family's length. The search moves them by shrinking strides, so that a small change of the
+# source or the medium leaves them alone, and a derivative need not know of them.
+_MOVES = np.array([[1, 1, 0, 0], [1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
+_STRIDES = np.repeat([2, 1, 0.5, 0.25], 4)
+_RESTRAINT = np.array([0.002, 0.002, 0.02, 0.02])  # on their squares, for where nothing is rough
+_WIDEST = -1.0  # the least that the greater entry may be
+# Wider packets see deeper into shadows. While the relative error is below _AMPLE, an octave of
+# Gamma is worth this much of its logarithm.
+_WIDENING, _AMPLE = 0.3, 0.012
+_ROUNDNESS = 0.15  # the cost of an octave between the entries, which widens a point source's blur
+_ABRUPT = 6  # A'' / A per squared radian of heading; below it, the fan's own shape matters as much
+_UNCORRECTED = 0.3  # the share of the amplitude's diffraction that counts as roughness
 
 
 class Forecast(NamedTuple):
@@ -54,40 +44,43 @@ class Forecast(NamedTuple):
 
     steps: jax.Array  # along a typical ray
     level: jax.Array  # a typical |psi|, at k = 1
+    loudest: jax.Array  # the source's greatest amplitude
     roughness: jax.Array  # over k, it is about the relative error
 
 
 def choose_lattice(fan: Fan, absorption: Closure, k: jax.Array) -> tuple[Lattice, Forecast]:
-    """The lattice for a vector of k. Gamma is on a fixed scale, so small changes leave it alone."""
-    first = _first_lattice(fan, k)
-    given = lax.stop_gradient((fan, absorption, first))
-    _, pilot, survey = bounded_loop(
-        lambda _, state: state[0] < 2, _survey, given, (np.array(0), given[2], _no_survey()), 2
-    )
-    return _settle(first, pilot, survey, fan, k)
+    """The lattice for a vector of k."""
+
+    def leg(given: tuple, state: tuple) -> tuple:
+        bundle, packets = advance(*given, state[0])
+        return bundle, *_keep_rows(state[1], bundle, packets)
+
+    pilot = _pilot_lattice(fan, k)
+    frozen, given = lax.stop_gradient((fan, (fan.medium, absorption, fan.time, pilot)))
+    state = leg(given, (launch(frozen, given[-1], np.array(0)), None))
+    bundle, rows, _ = bounded_loop(lambda _, state: state[2], leg, given, state, MAX_LEGS)
+    return _settle(pilot, bundle, rows, fan.time, k)
 
 
-@compiled
-def _first_lattice(fan: Fan, k: jax.Array) -> Lattice:
+@compiled_hastily
+def _pilot_lattice(fan: Fan, k: jax.Array) -> Lattice:
     """One bundle over the t where the source is not silent, for rays that are about straight."""
     t0, t1 = fan.interval
     t = t0 + (t1 - t0) * real(_SAMPLES)
     state = fan.source.launch(fan.medium, t).state
     index_squared = dot(state[2:], state[2:]).mean()
     size = jnp.hypot(*lax.stop_gradient(fan.weight(t)).T)
-    heard = np.arange(len(t))[:, None] + np.array([[-1, 1]])
-    loud = ~(size <= ALIASING * size.max()) | (size.max() == 0)
-    ends = jnp.stack(
-        [jnp.where(loud, heard[:, 0], len(t)).min(), jnp.where(loud, heard[:, 1], 0).max()]
-    )
+    heard = ~(size < ALIASING * size.max())
+    ends = jnp.stack([heard.argmax() - 1, len(t) - heard[::-1].argmax()])
     first, last = t[jnp.clip(ends, 0, len(t) - 1)]
     pairs = lax.stop_gradient(state).reshape(2, 2, -1)
     seam = jnp.abs(pairs[..., 0] - pairs[..., -1]).max(axis=1)
-    closed = (seam <= 1e-4 * jnp.ptp(pairs, axis=2).max(axis=1)).all()
-    highest = lax.stop_gradient(k).max()
-    step = jnp.minimum(jnp.sqrt(lax.stop_gradient(fan.time)) / _FEWEST_STEPS, 2 / jnp.sqrt(highest))
+    highest, time = lax.stop_gradient((k.max(), fan.time))
+    step = jnp.minimum(jnp.sqrt(time) / _PILOT_STEPS, 4 / jnp.sqrt(highest))
     return Lattice(
+        origin=state[:2].mean(axis=1),
         gamma=jnp.full(2, index_squared / fan.time),
+        growth=real([0, 0]),
         narrowing=isinstance(fan.source, PointSource) * _NARROWING * index_squared,
         core=1 / highest,
         step=step,
@@ -95,120 +88,114 @@ def _first_lattice(fan: Fan, k: jax.Array) -> Lattice:
         first=first,
         last=last,
         bundles=jnp.ones((), int),
-        open_ends=~closed,
+        open_ends=(seam > 1e-4 * jnp.ptp(pairs, axis=2).max(axis=1)).any(),
+        abrupt=jnp.array(True),
         horizon=real(0),
     )
 
 
-def _no_survey() -> Survey:
-    shapes = (), 2, 2, (), *[len(_CANDIDATES)] * 3, (), ()
-    return Survey(*(np.zeros(shape, jnp.result_type(float)) for shape in shapes))
+@compiled_hastily
+def _keep_rows(rows: Packets | None, bundle: Bundle, packets: Packets) -> tuple[Packets, jax.Array]:
+    """An even sample of the pairs of successive steps so far, and whether to go on."""
+    seen = bundle.steps // LEG * (LEG - 1) + np.arange(1 - LEG, 0)
+    scattered = jnp.floor(real(seen) * ((5**0.5 - 1) / 2) % 1 * (seen + 1))
+    chosen = jnp.where(seen < _ROWS, seen, scattered)[None] == np.arange(_ROWS)[:, None]
+    step, new = chosen.argmax(axis=1), chosen.any(axis=1)
 
+    def pairs(values: jax.Array) -> jax.Array:
+        return jnp.stack([values[..., step, :], values[..., step + 1, :]], axis=-3)
 
-def _survey(given: tuple, state: tuple) -> tuple:
-    """Trace the pilot, with the Gamma that its last tracing suggests."""
-    fan, absorption, _ = given
-    count, lattice, survey = state
-    lattice = _guess(lattice, survey)
+    def merge(fresh: jax.Array, old: jax.Array) -> jax.Array:
+        return jnp.where(new.reshape((1,) * (old.ndim - 2) + (-1, 1)), fresh, old)
 
-    def leg(given: tuple, state: tuple[Bundle, Survey]) -> tuple[Bundle, Survey]:
-        bundle, packets = advance(*given, state[0])
-        return bundle, _tally(state[1], given[-1], bundle, packets)
-
-    given = fan.medium, absorption, fan.time, lattice
-    state = launch(fan, lattice, np.array(0)), _no_survey()
-    _, survey = bounded_loop(lambda _, state: state[0].alive.any(), leg, given, state, MAX_LEGS)
-    return count + 1, lattice, survey
-
-
-@compiled
-def _guess(lattice: Lattice, survey: Survey) -> Lattice:
-    """Across the rays, Gamma is the size of dP/dt over that of dX/dt. Along them it may be less."""
-    across = jnp.sqrt(survey.spread[1] / survey.spread[0] + lattice.gamma.max() ** 2 / 4)
-    shape = jnp.maximum(survey.normal / survey.normal.max(), _FLATTEST)
-    return lattice._replace(gamma=jnp.where(survey.weight > 0, across * shape, lattice.gamma))
-
-
-@compiled
-def _tally(survey: Survey, lattice: Lattice, bundle: Bundle, packets: Packets) -> Survey:
-    ray, gamma = packets.ray, lattice.gamma[:, None, None]
-    power = jnp.abs(bundle.amplitude) ** 2
-    speed_squared = dot(ray.momentum, ray.momentum)
-    weight = power[None] * speed_squared * packets.tau
-
-    def mean(values: jax.Array, used: jax.Array = packets.whole, weight: jax.Array = weight):
-        used, weight = (a[(None,) * (values.ndim - 2)] for a in (used, weight))
-        return jnp.where(used & jnp.isfinite(values), weight * values, 0).sum(axis=(-2, -1))
-
-    # What merely slides along the ray in phase space is taken out of the derivatives in t.
-    along = jnp.concatenate([gamma * ray.momentum, packets.force]) / jnp.tile(
-        jnp.sqrt(gamma), (2, 1, 1)
-    )
-    change = jnp.concatenate([gamma * ray.point_t, ray.momentum_t]) / jnp.tile(
-        jnp.sqrt(gamma), (2, 1, 1)
-    )
-    slide = ((along * change).sum(axis=0) / (along**2).sum(axis=0))[None]
-    moved = ray.point_t - slide * ray.momentum, ray.momentum_t - slide * packets.force
-    spread = jnp.stack([cross(ray.momentum, a) ** 2 / speed_squared for a in moved])
-    loudness = jnp.log(power / power.max()) / 2 / -np.log(ALIASING) + 1
-
-    def candidate(gamma: jax.Array) -> tuple[jax.Array, ...]:
-        gamma = gamma[:, None, None]
-        determinant = packets.determinant(gamma)
-        place = jnp.concatenate([jnp.sqrt(gamma) * ray.point, ray.momentum / jnp.sqrt(gamma)])
-        # Differences to the next step and to the next ray give the gradient within the sheet.
-        here = np.s_[..., :-1, :-1]
-        nexts = np.s_[..., 1:, :-1], np.s_[..., :-1, 1:]
-        a, b = (place[there] - place[here] for there in nexts)
-        f, g = (jnp.log(determinant[there] / determinant[here]) / 2 for there in nexts)
-        size = jnp.sqrt(power)
-        g -= (2 * jnp.diff(size) / (size[1:] + size[:-1]))[None]
-        aa, ab, bb = (a * a).sum(axis=0), (a * b).sum(axis=0), (b * b).sum(axis=0)
-        rough = jnp.abs(f) ** 2 / aa + jnp.abs(g - f * ab / aa) ** 2 / (bb - ab**2 / aa)
-        used = packets.whole[here] & packets.whole[nexts[0]] & packets.whole[nexts[1]]
-        gap = jnp.maximum(packets.gap(gamma), 0)
-        widest = jnp.where(packets.whole, gap * jnp.sqrt(jnp.maximum(loudness, 0))[None], 0).max()
-        return mean(rough, used, weight[here]), mean(gap), widest
-
-    roughness, gap, widest = lax.map(candidate, real(_CANDIDATES)[:, None] * lattice.gamma[None])
-    spacing = (lattice.last - lattice.first) / BUNDLE
-    intensity = power[None] / spacing**2 * gamma.prod() / jnp.abs(packets.root) ** 2
-    more = Survey(
-        weight=mean(jnp.ones_like(weight)),
-        spread=mean(spread),
-        normal=mean(ray.momentum[::-1] ** 2 / speed_squared[None]),
-        intensity=mean(intensity),
-        roughness=roughness,
-        gap=gap,
-        widest=widest,
-        steps=(power[None] * packets.whole).sum(),
-        power=power.sum(),
-    )
-    total = jax.tree.map(jnp.add, survey, more)
-    return total._replace(widest=jnp.maximum(survey.widest, widest), power=more.power)
+    fresh = jax.tree.map(pairs, packets)
+    rows = fresh._replace(whole=jnp.zeros_like(fresh.whole)) if rows is None else rows
+    return jax.tree.map(merge, fresh, rows), bundle.alive.sum() > _STRAGGLERS
 
 
 @compiled
 def _settle(
-    first: Lattice, pilot: Lattice, survey: Survey, fan: Fan, k: jax.Array
+    pilot: Lattice, bundle: Bundle, rows: Packets, time: jax.Array, k: jax.Array
 ) -> tuple[Lattice, Forecast]:
-    pilot, survey, k, time = lax.stop_gradient((pilot, survey, k, fan.time))
-    weight = jnp.where(survey.weight > 0, survey.weight, 1)
-    roughness = survey.roughness / weight
-    # Where all do equally well, as in a uniform medium, the first guess is the cheapest.
-    best = jnp.argmin((roughness + 1 / time) * real(1 + np.log(_CANDIDATES) ** 2 / 10))
-    factor = real(_CANDIDATES)[best]
-    octaves = jnp.log2(factor * pilot.gamma / lax.stop_gradient(first.gamma))
+    def with_settings(pilot: Lattice, time: jax.Array, settings: jax.Array) -> Lattice:
+        growth = settings[2:] * jnp.sqrt(pilot.gamma / time)
+        return pilot._replace(gamma=pilot.gamma * 2 ** settings[:2], growth=growth)
+
+    frozen, duration, k = lax.stop_gradient((pilot, time, k))
+    size = jnp.abs(bundle.amplitude)
+    loudest = jnp.where(size.max() == 0, 1, size.max())
+    power = jnp.abs(bundle.strength * size / loudest)[None] ** 2
+    used, packets = rows.whole.all(axis=0), jax.tree.map(lambda a: a[..., 0, :, :], rows)
+    weight = power * dot(packets.ray.momentum, packets.ray.momentum) * packets.tau  # |A|^2 dT dt
+    weight = jnp.where(used, weight, 0)
+    weight /= jnp.where(weight.sum() > 0, weight.sum(), 1)
+
+    def mean(values: jax.Array) -> jax.Array:
+        return jnp.where(used & jnp.isfinite(values), weight * values, 0).sum()
+
+    turn = cross(bundle.heading[:, :-1], bundle.heading[:, 1:]) / dot(*[bundle.heading[:, 1:]] * 2)
+    span = jnp.abs(frozen.last - frozen.first)
+    bend = jnp.sqrt(_square(bundle.amplitude_tt).sum() / (size**2).sum())
+    abrupt = bend > _ABRUPT * jnp.mean((turn * BUNDLE / span) ** 2)
+
+    def roughness(settings: jax.Array) -> jax.Array:
+        gamma = with_settings(frozen, duration, settings).gamma_at(rows.ray.point)
+        diffraction = packets.diffraction(gamma[:, 0]) * bundle.amplitude_tt[None]
+        relative = abrupt * _square(diffraction) / size[None] ** 2
+        return mean(_roughness(rows, gamma)) + _UNCORRECTED * jnp.sqrt(mean(relative))
+
+    def improve(settings: jax.Array, stride: jax.Array) -> tuple[jax.Array, jax.Array]:
+        trials = settings[None] + stride * real(np.vstack([0 * _MOVES[0], _MOVES, -_MOVES]))
+        rough = lax.map(roughness, trials)
+        cost = jnp.log(rough + 1 / duration) + (real(_RESTRAINT)[None] * trials**2).sum(axis=1)
+        octaves = trials[:, :2].max(axis=1)
+        cost += octaves * _WIDENING / (1 + (rough.min() / (_AMPLE * k.min())) ** 2)
+        cost += _ROUNDNESS * jnp.minimum(jnp.abs(trials[:, 0] - trials[:, 1]), 1.5)
+        best = jnp.argmin(jnp.where(octaves < _WIDEST, jnp.inf, cost))
+        return trials[best], rough[best]
+
+    settings, rough = lax.scan(improve, real(np.zeros(4)), real(_STRIDES))
+    gamma = with_settings(frozen, duration, settings).gamma_at(packets.ray.point)
     spacing = _SPACING / jnp.sqrt(k.max())
-    gap = jnp.minimum(survey.widest[best], _STRAYS * survey.gap[best] / weight)
-    rays = jnp.abs(pilot.last - pilot.first) * gap / spacing
-    step = jnp.minimum(spacing, pilot.step * 2)
-    lattice = first._replace(
-        gamma=first.gamma * 2 ** (jnp.round(4 * octaves) / 4),
+    step = jnp.minimum(spacing, 2 * jnp.sqrt(duration) / _PILOT_STEPS)
+    gap = packets.gap(gamma)
+    audible = jnp.maximum(1 - jnp.log(size / loudest) / np.log(ALIASING), 0)  # needs fewer rays
+    widest = jnp.where(used, gap * jnp.sqrt(audible)[None], 0).max()
+    rays = span * jnp.minimum(widest, _STRAYS * mean(gap)) / spacing
+    lattice = with_settings(pilot, time, settings)._replace(
+        abrupt=abrupt,
         step=step,
         width=jnp.minimum(1 / jnp.sqrt(k.min()), 16 * step),
-        bundles=jnp.ceil(jnp.clip(rays / BUNDLE, 1, 1e6)).astype(int),
+        bundles=jnp.ceil(jnp.clip(jnp.nan_to_num(rays) / BUNDLE, 1, 1e6)).astype(int),
     )
-    steps = survey.steps / jnp.where(survey.power > 0, survey.power, 1) * pilot.step / step
-    stretch = jnp.sqrt(jnp.maximum(factor, 1 / factor))
-    return lattice, Forecast(steps * stretch, jnp.sqrt(survey.intensity / weight), roughness[best])
+    lengths = jnp.where(used, packets.speed(gamma) * packets.tau, 0)
+    length = (power * lengths).sum() / power.sum() * jnp.maximum(bundle.steps / _ROWS, 1)
+    tube = jnp.abs(packets.determinant(gamma)) / (gamma[0] * gamma[1])
+    level = loudest * jnp.sqrt(mean(power / tube)) * 2 * np.pi * BUNDLE / span
+    return lattice, Forecast(jnp.nan_to_num(length) / step, level, loudest, rough[-1])
+
+
+def _roughness(rows: Packets, gamma: jax.Array) -> jax.Array:
+    """The squared gradient in s of log sqrt(det), by differences along and across the rays."""
+    determinant, scale = rows.determinant(gamma), jnp.sqrt(gamma[:, 0])
+
+    def along(values: jax.Array) -> jax.Array:
+        return values[..., 1, :, :] - values[..., 0, :, :]
+
+    def across(values: jax.Array) -> jax.Array:
+        change = jnp.diff(values[..., 0, :, :], axis=-1)
+        return jnp.concatenate([change, change[..., -1:]], axis=-1)
+
+    a, b = (
+        jnp.concatenate([to(rows.ray.point) * scale, to(rows.ray.momentum) / scale])
+        for to in (along, across)
+    )
+    f, g = along(determinant), across(determinant)
+    aa, ab, bb = (sum(p * q for p, q in zip(*pair, strict=True)) for pair in ((a, a), (a, b), (b, b)))
+    squared = _square(f) / aa + _square(g - f * ab / aa) / (bb - ab**2 / aa)
+    next_is_whole = across(real(rows.whole)) == 0
+    return jnp.where(next_is_whole, squared / (4 * _square(determinant[0]) + _square(g)), 0)
+
+
+def _square(z: jax.Array) -> jax.Array:
+    return z.real**2 + z.imag**2

@@ -7,6 +7,7 @@ a positive diagonal matrix Gamma and d = r - X, the wave is the integral over t 
 
 where T is the eikonal and dX and dP are the Jacobians in (tau, t). Lengths in phase space are
 ds^2 = dX.Gamma.dX + dP.dP / Gamma, so that a packet is 1 / sqrt(k) wide in every direction.
+Vectors have x and y on their first axis.
 """
 
 from collections.abc import Callable
@@ -17,9 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import erfc
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxeik._jax import Closure, compiled, confine, real
+from jaxeik._jax import Closure, compiled, compiled_hastily, confine, real
 from jaxeik.media.medium import Medium
 from jaxeik.rays.sources import Fan, PointSource
 
@@ -31,6 +32,7 @@ MAX_LEGS = 256
 # then fades. In packet widths: where it is at half strength, and how quickly it falls.
 _HALF_FADED, _FADING = 7.0, 1.5
 _AT_REST = 1e-3  # of n^2 at the source: so slow a ray is turning at n = 0, not leaving the medium
+_MOST_GROWTH = 2.5  # of log(Gamma), either way from the source
 
 # Dormand and Prince's method of order 5: a row for each stage, then the step's own.
 _STAGES = np.array(
@@ -49,30 +51,40 @@ _STAGES = np.array(
 class Lattice(NamedTuple):
     """Where the packets lie, and how wide they are."""
 
-    gamma: Float[Array, "2"]  # in units of the index over a length
+    origin: Float[Array, "2"]  # the middle of the source
+    gamma: Float[Array, "2"]  # there, in units of the index over a length
+    growth: Float[Array, "2"]  # the gradient of log(Gamma) there
     narrowing: Float[Array, ""]  # see `gamma_near`; 0 for a curve
     core: Float[Array, ""]  # the travel time below which packets narrow no further
     step: Float[Array, ""]  # along a ray, in s
     width: Float[Array, ""]  # of the widest packet, in s
     first: Float[Array, ""]  # the range of t
     last: Float[Array, ""]
-    bundles: jax.Array  # that share it
+    bundles: Int[Array, ""]  # that share it
     open_ends: Bool[Array, ""]  # whether the first and the last ray are edges of the wave
+    abrupt: Bool[Array, ""]  # whether the source's amplitude is corrected for its diffraction
     horizon: Float[Array, ""]  # the travel time to which cut rays go on, for the error estimate
 
-    def gamma_near(self, time: Float[Array, "*rays"]) -> Float[Array, "2 *rays"]:
+    def gamma_at(self, point: Float[Array, "2 *rays"]) -> Float[Array, "2 *rays"]:
+        growth = dot(self.growth, point) - dot(self.growth, self.origin)
+        factor = jnp.exp(_MOST_GROWTH * jnp.tanh(growth / _MOST_GROWTH))
+        return jnp.stack([self.gamma[0] * factor, self.gamma[1] * factor])
+
+    def gamma_near(self, ray: "Ray") -> Float[Array, "2 *rays"]:
         """For points near a point source: packets that are narrower than their way from it."""
-        least = self.narrowing / (jnp.abs(time) + self.core)
-        return jnp.sqrt(jnp.stack([gamma**2 + least**2 for gamma in self.gamma]))
+        least = self.narrowing / (jnp.abs(ray.time) + self.core)
+        return jnp.sqrt(self.gamma_at(ray.point) ** 2 + least[None] ** 2)
 
 
 class Ray(NamedTuple):
-    """What is integrated along the rays. Vectors have x and y on their first axis."""
+    """What is integrated along the rays."""
 
     point: jax.Array
     momentum: jax.Array
     point_t: jax.Array  # the derivatives in t
     momentum_t: jax.Array
+    point_c: jax.Array  # and in the variable conjugate to t, which moves a point or turns a ray
+    momentum_c: jax.Array
     time: jax.Array
     loss: jax.Array  # in nepers
     lag: jax.Array  # the integral of (P^2 - n^2) / 2, which only the steps' errors make
@@ -88,10 +100,11 @@ class Bundle(NamedTuple):
     left: jax.Array  # whether it has been outside the medium
     alive: jax.Array
     steps: jax.Array
-    # These stay as they were launched.
-    amplitude: jax.Array  # A dt, at k = 1
+    # The rest stays as it was launched.
+    strength: jax.Array  # A dt / 2 pi at k = 1, but for the source's amplitude
+    amplitude: jax.Array
+    amplitude_tt: jax.Array
     heading: jax.Array  # the momentum
-    index_squared: jax.Array
     eikonal: jax.Array
     orientation: jax.Array  # the sign of det dX, just ahead of the source
     direction: jax.Array  # 1, or -1 for the rays that run back from a curve
@@ -99,52 +112,65 @@ class Bundle(NamedTuple):
 
 
 class Packets(NamedTuple):
-    """A leg of a bundle. Arrays are (steps, rays), and vectors (2, steps, rays)."""
+    """A leg of a bundle, in arrays of (steps, rays)."""
 
     ray: Ray
     force: jax.Array
-    eikonal: jax.Array
-    measure: jax.Array  # A dt dtau / 2 pi at k = 1, less what is absorbed; 0 once a ray has ended
     root: jax.Array  # of the determinant, for the lattice's Gamma
-    tau: jax.Array  # dtau
+    tau: jax.Array  # dtau; 0 once a ray has ended
     kept: jax.Array  # 1 until some way past the place where the ray is cut off, then falling to 0
     whole: jax.Array  # whether the ray has yet to be cut off
-    rim: jax.Array
 
     def determinant(self, gamma: jax.Array) -> jax.Array:
         return _determinant(gamma, self.ray, self.force)
 
+    def diffraction(self, gamma: jax.Array) -> jax.Array:
+        """D, for which A + D A'' / k undoes the packets' blur of A and adds the wave's own."""
+        conjugate = self.ray._replace(point_t=self.ray.point_c, momentum_t=self.ray.momentum_c)
+        return 0.5j * _determinant(gamma, conjugate, self.force) / self.determinant(gamma)
+
+    def speed(self, gamma: jax.Array) -> jax.Array:
+        """ds/dtau."""
+        return _speed(gamma, gamma, self.ray.momentum, self.force)
+
     def gap(self, gamma: jax.Array) -> jax.Array:
         """The distance in s from one ray to the next, per unit of t."""
-        speed = _speed(gamma, gamma, self.ray.momentum, self.force)
-        return jnp.abs(self.determinant(gamma)) / (speed * jnp.sqrt(gamma[0] * gamma[1]))
+        area = jnp.abs(self.determinant(gamma)) / jnp.sqrt(gamma[0] * gamma[1])
+        return area / self.speed(gamma)
 
 
-@compiled
+@compiled_hastily
 def launch(fan: Fan, lattice: Lattice, number: jax.Array) -> Bundle:
     """The bundle of this number. Those past `lattice.bundles` run backward."""
     count = lattice.bundles * BUNDLE
     rank = (number % lattice.bundles) * BUNDLE + jnp.arange(BUNDLE)
     spacing = (lattice.last - lattice.first) / count
     t = lattice.first + (real(rank) + 0.5) * spacing
-    start, rate = jax.jvp(lambda t: fan.source.launch(fan.medium, t), (t,), (jnp.ones_like(t),))
-    zero = jnp.zeros_like(t)
-    ray = Ray(start.state[:2], start.state[2:], rate.state[:2], rate.state[2:], zero, zero, zero)
-    amplitude = fan.source.strength(fan.medium, t, real(1)) * lax.complex(*fan.weight(t).T)
-    across = ray.momentum_t if isinstance(fan.source, PointSource) else ray.point_t
+    zero, one = jnp.zeros_like(t), jnp.ones_like(t)
+    start, rate = jax.jvp(lambda t: fan.source.launch(fan.medium, t), (t,), (one,))
+    point, momentum = start.state[:2], start.state[2:]
+    is_point = isinstance(fan.source, PointSource)
+    across = cross(momentum, rate.state[2:] if is_point else rate.state[:2])
+    normal = jnp.stack([-momentum[1], momentum[0]]) / across[None]
+    conjugate = jnp.zeros_like(normal), normal
+    if is_point:  # the source moves across the ray, and |P| follows n
+        rise = dot(_force(fan.medium, point, point)[0], normal) / dot(momentum, momentum)
+        conjugate = -normal, -rise[None] * momentum
+    bend = jax.jvp(lambda t: jax.jvp(fan.weight, (t,), (one,))[1], (t,), (one,))[1]
     return Bundle(
-        ray=ray,
-        refuge=ray.point,
-        root=zero + 1 + 0j,  # at the source the principal root is the right one
+        ray=Ray(point, momentum, rate.state[:2], rate.state[2:], *conjugate, zero, zero, zero),
+        refuge=point,
+        root=one + 0j,  # at the source the principal root is the right one
         overrun=zero,
         left=zero > 0,
         alive=jnp.full(BUNDLE, fan.status == 0),
         steps=jnp.zeros((), int),
-        amplitude=amplitude * jnp.abs(spacing),
-        heading=ray.momentum,
-        index_squared=dot(ray.momentum, ray.momentum),
+        strength=fan.source.strength(fan.medium, t, real(1)) * jnp.abs(spacing) / (2 * np.pi),
+        amplitude=lax.complex(*fan.weight(t).T),
+        amplitude_tt=lax.complex(*jnp.where(jnp.isfinite(bend) & lattice.abrupt, bend, 0).T),
+        heading=momentum,
         eikonal=start.eikonal,
-        orientation=jnp.sign(cross(ray.momentum, across)),
+        orientation=jnp.sign(across),
         direction=jnp.where(number < lattice.bundles, real(1), real(-1)),
         rim=lattice.open_ends & ((rank == 0) | (rank == count - 1)),
     )
@@ -158,8 +184,6 @@ def advance(
     ahead = bundle.direction > 0
     time, horizon = jnp.where(ahead, time, 0), jnp.where(ahead, lattice.horizon, 0)
 
-    gamma = lattice.gamma[:, None]
-
     def step(now: Bundle, _: None) -> tuple[Bundle, Packets]:
         def rates(ray: Ray) -> tuple[Ray, jax.Array]:
             return _rates(medium, absorption, lattice, now.refuge, ray)
@@ -167,11 +191,12 @@ def advance(
         # The packets lie at the middles of the steps, so the first step is a half.
         length = jnp.where(now.steps == 0, 0.5, 1) * lattice.step * now.alive
         ray, rate, pace = _runge_kutta(rates, now.ray, now.direction * length)
-        force, tau = rate.momentum / pace[None], pace * lattice.step
-        root = now.root * jnp.sqrt(_determinant(gamma, ray, force) * now.orientation / now.root**2)
+        force = rate.momentum / pace[None]
+        determinant = _determinant(lattice.gamma_at(ray.point), ray, force) * now.orientation
+        root = now.root * jnp.sqrt(determinant / now.root**2)
 
         inside = medium.contains(*lax.stop_gradient(ray.point))
-        moving = dot(ray.momentum, ray.momentum) > _AT_REST * now.index_squared
+        moving = dot(ray.momentum, ray.momentum) > _AT_REST * dot(now.heading, now.heading)
         left = now.left | (~inside & moving)
         before, after = jnp.abs(now.ray.time), jnp.abs(ray.time)
         late = confine((after - time) / jnp.where(after > before, after - before, 1), 0, 1)
@@ -180,17 +205,9 @@ def advance(
         fading = overrun < 2 * _HALF_FADED
         alive = now.alive & jnp.isfinite(root) & (fading | (after < horizon))
 
-        packets = Packets(
-            ray=ray,
-            force=force,
-            eikonal=now.eikonal + ray.time,
-            measure=jnp.where(alive, now.amplitude * jnp.exp(-ray.loss) * tau / (2 * np.pi), 0),
-            root=root,
-            tau=tau,
-            kept=jnp.where(fading, erfc((overrun - _HALF_FADED) / _FADING) / 2, 0),
-            whole=alive & (overrun == 0),
-            rim=now.rim,
-        )
+        kept = jnp.where(fading, erfc((overrun - _HALF_FADED) / _FADING) / 2, 0)
+        tau = jnp.where(alive, pace * lattice.step, 0)
+        packets = Packets(ray, force, root, tau, kept, whole=alive & (overrun == 0))
         refuge = jnp.where(inside[None], ray.point, now.refuge)
         moved = now._replace(ray=ray, refuge=refuge, root=root, overrun=overrun, left=left)
         return moved._replace(alive=alive, steps=now.steps + 1), packets
@@ -203,9 +220,10 @@ def _rates(
     medium: Medium, absorption: Closure, lattice: Lattice, refuge: jax.Array, ray: Ray
 ) -> tuple[Ray, jax.Array]:
     """The derivatives in s, and dtau/ds."""
-    (force, index_squared, place), (force_t, _, _) = jax.jvp(
-        lambda point: _force(medium, refuge, point), (ray.point,), (ray.point_t,)
+    force, change, (index_squared, place) = jax.linearize(
+        lambda point: _force(medium, refuge, point), ray.point, has_aux=True
     )
+    force_t, force_c = jax.vmap(change)(jnp.stack([ray.point_t, ray.point_c]))
     speed_squared = dot(ray.momentum, ray.momentum)
     excess = (speed_squared - index_squared) / 2
     in_tau = Ray(
@@ -213,47 +231,46 @@ def _rates(
         momentum=force,
         point_t=ray.momentum_t,
         momentum_t=force_t,
+        point_c=ray.momentum_c,
+        momentum_c=force_c,
         time=speed_squared - excess,  # n^2, in the form that errors in the path do not change
-        loss=absorption(*place) * jnp.sqrt(jnp.where(speed_squared > 0, speed_squared, 1e-30)),
+        loss=absorption(*place) * jnp.sqrt(jnp.where(speed_squared > 0, speed_squared, 1)),
         lag=excess,
     )
-    pace = 1 / _speed(lattice.gamma_near(ray.time), lattice.gamma[:, None], ray.momentum, force)
+    pace = 1 / _speed(lattice.gamma_near(ray), lattice.gamma_at(ray.point), ray.momentum, force)
     return jax.tree.map(lambda rate: rate * pace[(None,) * (rate.ndim - 1)], in_tau), pace
 
 
-def _speed(
-    largest: jax.Array, least: jax.Array, momentum: jax.Array, force: jax.Array
-) -> jax.Array:
-    """ds/dtau, or a bound on it for any Gamma in a range."""
-    return jnp.sqrt(dot(largest * momentum, momentum) + dot(force / least, force))
-
-
-def _force(medium: Medium, refuge: jax.Array, point: jax.Array) -> tuple[jax.Array, ...]:
+def _force(medium: Medium, refuge: jax.Array, point: jax.Array) -> tuple[jax.Array, tuple]:
     """grad(n^2) / 2, n^2 and where they were read. Past the medium's edge n^2 goes on linearly."""
     nearest = confine(point, *medium.box[..., None])
     place = jnp.where(medium.contains(*lax.stop_gradient(nearest))[None], nearest, refuge)
     index, slope_x, slope_y = medium.local(*place)
     force = jnp.stack([index**2 * slope_x, index**2 * slope_y])
-    return force, index**2 + 2 * dot(force, point - place), place
+    return force, (index**2 + 2 * dot(force, point - place), place)
 
 
 def _runge_kutta(rates: Callable, ray: Ray, length: jax.Array) -> tuple[Ray, Ray, jax.Array]:
     """The end of a step, and what `rates` gives there. A loop, so the medium is compiled once."""
 
     def unpack(rows: jax.Array) -> Ray:
-        return Ray(rows[0:2], rows[2:4], rows[4:6], rows[6:8], *rows[8:])
+        return Ray(*rows[:12].reshape(6, 2, -1), *rows[12:])
 
-    def stage(slopes: jax.Array, row: tuple) -> tuple[jax.Array, tuple]:
-        weights, slot = row
-        state = start + length[None] * (weights[:, None, None] * slopes).sum(axis=0)
-        rate, tau = rates(unpack(state))
-        rate = jnp.vstack(rate)
-        return jnp.where(slot[:, None, None], rate[None], slopes), (state, rate, tau)
+    def stage(carry: tuple, row: tuple) -> tuple[tuple, None]:
+        slopes, (weights, slot) = carry[0], row
+        state = start + length[None] * sum(w * s for w, s in zip(weights, slopes, strict=False))
+        rate, pace = rates(unpack(state))
+        return (lax.dynamic_update_index_in_dim(slopes, jnp.vstack(rate), slot, 0), state, pace), None
 
-    start = jnp.vstack(ray)
-    rows = real(_STAGES), np.eye(*_STAGES.shape, dtype=bool)
-    _, (state, rate, tau) = lax.scan(stage, jnp.zeros((6, *start.shape), start.dtype), rows)
-    return unpack(state[-1]), unpack(rate[-1]), tau[-1]
+    start, count = jnp.vstack(ray), len(_STAGES)
+    blank = jnp.zeros((count, *start.shape), start.dtype), start, length
+    (slopes, state, pace), _ = lax.scan(stage, blank, (real(_STAGES), np.arange(count)))
+    return unpack(state), unpack(slopes[-1]), pace
+
+
+def _speed(most: jax.Array, least: jax.Array, momentum: jax.Array, force: jax.Array) -> jax.Array:
+    """A bound on ds/dtau for any Gamma in a range."""
+    return jnp.sqrt(dot(most * momentum, momentum) + dot(force / least, force))
 
 
 def _determinant(gamma: jax.Array, ray: Ray, force: jax.Array) -> jax.Array:

@@ -58,6 +58,7 @@ class _Job(NamedTuple):
     k: jax.Array  # a vector
     tiles: Tiles
     zones: Zones
+    loudest: jax.Array
     count: jax.Array  # of bundles, forward and backward
 
 
@@ -182,7 +183,7 @@ def _prepare(
         way = jnp.where(jnp.isfinite(tiles.each()).all(axis=0), _way(fan, points), 0).max()
         lattice = lattice._replace(horizon=2 * jnp.clip(way, fan.time, _FURTHEST * fan.time))
     count = jnp.where(_feasible(fan, lattice, forecast), count, 0)
-    return _Job(fan, absorption, lattice, k, tiles, zones_of(tiles, shares), count)
+    return _Job(fan, absorption, lattice, k, tiles, zones_of(tiles, shares), forecast.loudest, count)
 
 
 def _feasible(fan: Fan, lattice: Lattice, forecast: Forecast) -> jax.Array:
@@ -209,7 +210,7 @@ def _sum_over_bundles(job: _Job, with_error: bool, bar: Any) -> list[jax.Array]:
         axis = fan.source.x if _is_axisymmetric(fan) else None
         near = isinstance(fan.source, PointSource)
         terms = _integrands(
-            job.lattice, bundle, packets, job.k, axis, near=near, with_error=with_error
+            job.lattice, bundle, packets, job.k, job.loudest, axis, near=near, with_error=with_error
         )
         bar.update(bar.n < bar.total)
         return bundle, [add_gaussians(a, job.tiles, job.zones, b) for a, b in zip(sums, terms)]
@@ -236,6 +237,7 @@ def _integrands(
     bundle: Bundle,
     packets: Packets,
     k: jax.Array,
+    loudest: jax.Array,
     axis: jax.Array | None,
     *,
     near: bool,
@@ -246,29 +248,37 @@ def _integrands(
     The second has wider packets, and no ray of it is cut off. The bound adds up, without their
     phases, the shares of the packets that are lost to sampling, the steps, rounding and edges.
     """
-    ray, measure = packets.ray, packets.measure
+    ray, measure = packets.ray, bundle.strength[None] * packets.tau * jnp.exp(-packets.ray.loss)
     if axis is not None:  # a ray that crosses the axis has passed a focal line
         measure *= jnp.where((ray.point[0] - axis) * bundle.heading[:1] < 0, -1j, 1)
-    far = jnp.broadcast_to(lattice.gamma[:, None, None], ray.point.shape)
-    gammas = jnp.stack([far, lattice.gamma_near(ray.time)] if near else [far])
+    eikonal, far = bundle.eikonal[None] + ray.time, lattice.gamma_at(ray.point)
+    gammas = jnp.stack([far, lattice.gamma_near(ray)] if near else [far])
 
-    def amplitude(gamma: jax.Array, k: jax.Array) -> jax.Array:
+    def parts(gamma: jax.Array, k: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The integrand's factor, but for the source's amplitude, and that one's correction."""
         # The ratio of two such determinants never crosses the negative axis.
         root = packets.root * jnp.sqrt(packets.determinant(gamma) / packets.determinant(far))
-        return k * measure * root * jnp.exp(1j * k * packets.eikonal)
+        correction = packets.diffraction(gamma) * bundle.amplitude_tt[None] / k
+        return k * measure * root * jnp.exp(1j * k * eikonal), correction
+
+    def amplitude(gamma: jax.Array, k: jax.Array, share: float = 1) -> jax.Array:
+        factor, correction = parts(gamma, k)
+        return factor * (bundle.amplitude[None] + share * correction)
 
     def wave(gamma: jax.Array, k: jax.Array) -> tuple:
         return k * ray.momentum, k * gamma, amplitude(gamma, k) * packets.kept
 
     def second(gamma: jax.Array, k: jax.Array) -> tuple:
-        return k * ray.momentum, k * _WIDER * gamma, amplitude(_WIDER * gamma, k)
+        return k * ray.momentum, k * _WIDER * gamma, amplitude(_WIDER * gamma, k, share=_WIDER)
 
     def bound(gamma: jax.Array, k: jax.Array) -> tuple:
         gap = packets.gap(gamma) * (lattice.last - lattice.first) / (lattice.bundles * BUNDLE)
-        phase = jnp.abs(packets.eikonal) + dot(jnp.abs(ray.momentum), jnp.abs(ray.point))
+        phase = jnp.abs(eikonal) + dot(jnp.abs(ray.momentum), jnp.abs(ray.point))
         slip = k * (jnp.abs(ray.lag) + epsilon() * phase * jnp.sqrt(real(bundle.steps)) / 4)
-        lost = 2 * jnp.exp(-2 * np.pi**2 / (k * gap**2)) + ALIASING + slip + packets.rim
-        size = jnp.abs(amplitude(gamma, k)) * packets.kept * jnp.minimum(lost, 2)
+        lost = 2 * jnp.exp(-2 * np.pi**2 / (k * gap**2)) + ALIASING + slip + bundle.rim[None]
+        factor, correction = map(jnp.abs, parts(gamma, k))
+        size = jnp.abs(bundle.amplitude)[None] * jnp.minimum(lost, 2)
+        size = factor * packets.kept * (size + correction * jnp.minimum(correction / loudest, 1))
         return 0 * ray.momentum, k * gamma, size + 0j
 
     def gaussians(terms: Any) -> Gaussians:
