@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import jaxeik
-from jaxeik.cli import calibrate, example, paper, runtime, solve, sweep
-from jaxeik.errors import InputError
+from jaxeik.cli import calibrate, example, paper, runtime, solve, source, sweep
+from jaxeik.errors import InputError, UnsupportedJaxError
 
-_COMMANDS = (solve, example, paper, calibrate, sweep)
+_COMMANDS = (solve, source, example, paper, calibrate, sweep)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -19,7 +19,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command. The exit status is 0, 2 for bad input, or 130 after Ctrl-C."""
+    """Run a command. The exit status is 2 for bad input, 1 for an unfit JAX, 130 after Ctrl-C."""
     parser = _Parser(
         prog="jaxeik",
         description="The complex eikonal w = u + iv, and the wave, in the shadow of a caustic.",
@@ -35,9 +35,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             warnings.simplefilter("default", UserWarning)
             return options.run(options) or 0
-    except InputError as error:
+    except (InputError, UnsupportedJaxError) as error:
         print("jaxeik:", " ".join(str(error).splitlines()), file=sys.stderr)
-        return 2
+        return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
         print("jaxeik: interrupted", file=sys.stderr)
         return 130

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
 from jaxeik._jax import Closure, as_closure, compiled, mask_gradient, over_points, real, scalar
-from jaxeik.errors import InputError, check_count, check_positive, is_concrete
+from jaxeik.errors import InputError, check_count, check_positive, describe, is_concrete
 from jaxeik.media.medium import Index, Medium, as_medium
 from jaxeik.rays import caustics, wave
 from jaxeik.rays.arc import Arc
@@ -22,7 +22,7 @@ from jaxeik.rays.integrator import NODES
 from jaxeik.rays.sources import CurveSource, Fan, PointSource, Source, launch_with_rate
 from jaxeik.rays.table import tabulate
 from jaxeik.rays.tracing import NUM_STEPS, Rays, check_steps, finite, outside, trace
-from jaxeik.status import Status, first_failure
+from jaxeik.status import Status, first_failure, in_words
 
 Profile = ArrayLike | Callable[[Any], Any]
 
@@ -124,6 +124,24 @@ class Family(eqx.Module):
     def status(self) -> jax.Array:
         """A `Status` code. Only a family made under a trace can hold a failure."""
         return self._fan.status
+
+    @property
+    def time(self) -> jax.Array:
+        """The travel time for which the rays are followed."""
+        return self._fan.time
+
+    def __repr__(self) -> str:
+        fan, index = self._fan, self._fan.medium.source
+        values: dict[str, Any] = {"source": "curve"}
+        if isinstance(fan.source, PointSource):
+            values = {"x": fan.source.x, "y": fan.source.y}
+            values |= {"axisymmetric": True} if fan.source.axisymmetric else {}
+        values |= {"t0": fan.interval[0], "t1": fan.interval[1], "time": fan.time, "index": index}
+        if callable(index):
+            values["index"] = type(index).__name__ if fan.medium.tabulated else "formula"
+        if not is_concrete(fan.status) or np.any(fan.status):
+            values["status"] = in_words(fan.status)
+        return describe("Family", **values)
 
     def field(
         self,

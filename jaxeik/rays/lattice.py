@@ -12,7 +12,18 @@ import numpy as np
 from jax import lax
 
 from jaxeik._jax import Closure, bounded_loop, compiled, compiled_hastily, real
-from jaxeik.rays.packets import BUNDLE, LEG, MAX_LEGS, Bundle, Lattice, Packets, advance, cross, dot, launch
+from jaxeik.rays.packets import (
+    BUNDLE,
+    LEG,
+    MAX_LEGS,
+    Bundle,
+    Lattice,
+    Packets,
+    advance,
+    cross,
+    dot,
+    launch,
+)
 from jaxeik.rays.sources import Fan, PointSource
 
 ALIASING = 1e-9  # sought of the trapezoid rule, whose error is exp(-2 pi^2 / spacing^2)
@@ -22,6 +33,7 @@ _PILOT_STEPS = 48  # along a straight ray; however low the frequency, the sum ta
 _STRAGGLERS = 2  # the pilot does not wait for so few rays, which may be on their way to infinity
 _ROWS = 64  # of its steps are kept
 _NARROWING = 0.7  # Gamma T / n^2 near a point source: less blurs it, more blurs nearby caustics
+_SKETCHED, _FAINT = 8, 0.03  # the bundles of a sketch, and the least amplitude that it shows
 _STRAYS = 6  # no ray may ask for more than this many times the mean density, as chaotic ones do
 
 # Gamma has four settings: the octaves of its entries, from n^2 / time, and its growth over the
@@ -127,7 +139,7 @@ def _settle(
     power = jnp.abs(bundle.strength * size / loudest)[None] ** 2
     used, packets = rows.whole.all(axis=0), jax.tree.map(lambda a: a[..., 0, :, :], rows)
     weight = power * dot(packets.ray.momentum, packets.ray.momentum) * packets.tau  # |A|^2 dT dt
-    weight = jnp.where(used, weight, 0)
+    weight = jnp.where(used, weight * jnp.sqrt(packets.ray.time), 0)  # late rays light more area
     weight /= jnp.where(weight.sum() > 0, weight.sum(), 1)
 
     def mean(values: jax.Array) -> jax.Array:
@@ -150,7 +162,7 @@ def _settle(
         cost = jnp.log(rough + 1 / duration) + (real(_RESTRAINT)[None] * trials**2).sum(axis=1)
         octaves = trials[:, :2].max(axis=1)
         cost += octaves * _WIDENING / (1 + (rough.min() / (_AMPLE * k.min())) ** 2)
-        cost += _ROUNDNESS * jnp.minimum(jnp.abs(trials[:, 0] - trials[:, 1]), 1.5)
+        cost += (stride < 1) * _ROUNDNESS * jnp.minimum(jnp.abs(trials[:, 0] - trials[:, 1]), 1.5)
         best = jnp.argmin(jnp.where(octaves < _WIDEST, jnp.inf, cost))
         return trials[best], rough[best]
 
@@ -191,7 +203,9 @@ def _roughness(rows: Packets, gamma: jax.Array) -> jax.Array:
         for to in (along, across)
     )
     f, g = along(determinant), across(determinant)
-    aa, ab, bb = (sum(p * q for p, q in zip(*pair, strict=True)) for pair in ((a, a), (a, b), (b, b)))
+    aa, ab, bb = (
+        sum(p * q for p, q in zip(*pair, strict=True)) for pair in ((a, a), (a, b), (b, b))
+    )
     squared = _square(f) / aa + _square(g - f * ab / aa) / (bb - ab**2 / aa)
     next_is_whole = across(real(rows.whole)) == 0
     return jnp.where(next_is_whole, squared / (4 * _square(determinant[0]) + _square(g)), 0)
@@ -199,3 +213,37 @@ def _roughness(rows: Packets, gamma: jax.Array) -> jax.Array:
 
 def _square(z: jax.Array) -> jax.Array:
     return z.real**2 + z.imag**2
+
+
+def sketch(fan: Fan, absorption: Closure, k: float) -> tuple[np.ndarray, float]:
+    """For a picture, on the host: the caustics, and the share of the power that leaves the medium.
+
+    The caustics have shape (orders, rays, 2), with NaN where a ray is faint or touches none.
+    """
+    lattice, forecast = jax.tree.map(np.asarray, choose_lattice(fan, absorption, real([k])))
+    lattice = lattice._replace(bundles=np.maximum(lattice.bundles, _SKETCHED))
+    touches: list[np.ndarray] = []
+    power = lost = 0.0
+    for number in range(lattice.bundles):
+        bundle, legs = launch(fan, lattice, np.array(number)), []
+        while np.any(bundle.alive) and len(legs) < MAX_LEGS:
+            bundle, packets = advance(fan.medium, absorption, fan.time, lattice, bundle)
+            legs.append(jax.tree.map(np.asarray, (packets.ray, packets.whole)))
+        bundle = jax.tree.map(np.asarray, bundle)
+        ray, whole = jax.tree.map(lambda *each: np.concatenate(each, axis=-2), *legs)
+        width = cross(ray.momentum, ray.point_t)
+        crossed = (width[:-1] * width[1:] < 0) & whole[1:]
+        crossed &= np.abs(bundle.amplitude) > _FAINT * forecast.loudest
+        for i in range(BUNDLE):
+            (step,) = np.nonzero(crossed[:, i])
+            share = width[step, i] / (width[step, i] - width[step + 1, i])
+            touches.append(
+                ((1 - share) * ray.point[:, step, i] + share * ray.point[:, step + 1, i]).T
+            )
+        each = np.abs(bundle.strength * bundle.amplitude) ** 2
+        early = np.where(whole, ray.time, 0).max(axis=0) < 0.98 * float(fan.time)
+        power, lost = power + each.sum(), lost + each[bundle.left & early].sum()
+    lines = np.full((max(map(len, touches)), len(touches), 2), np.nan)
+    for i, points in enumerate(touches):
+        lines[: len(points), i] = points
+    return lines, lost / (power or 1)

@@ -260,7 +260,11 @@ def _runge_kutta(rates: Callable, ray: Ray, length: jax.Array) -> tuple[Ray, Ray
         slopes, (weights, slot) = carry[0], row
         state = start + length[None] * sum(w * s for w, s in zip(weights, slopes, strict=False))
         rate, pace = rates(unpack(state))
-        return (lax.dynamic_update_index_in_dim(slopes, jnp.vstack(rate), slot, 0), state, pace), None
+        return (
+            lax.dynamic_update_index_in_dim(slopes, jnp.vstack(rate), slot, 0),
+            state,
+            pace,
+        ), None
 
     start, count = jnp.vstack(ray), len(_STAGES)
     blank = jnp.zeros((count, *start.shape), start.dtype), start, length

@@ -67,7 +67,7 @@ def field(
 ) -> tuple[jax.Array, jax.Array | None]:
     """The wave, and its error if that is wanted."""
     x, y, k, shape = _checked(x, y, k)
-    absorption = _as_absorption(absorption)
+    absorption = as_absorption(absorption)
     if not math.prod(shape):
         return jnp.zeros(shape, complex), jnp.zeros(shape) if with_error else None
     tiles, place = tile(x, y)
@@ -114,7 +114,7 @@ def _checked(x: Any, y: Any, k: Any) -> tuple[Any, Any, Any, tuple[int, ...]]:
     return x, y, k.astype(jnp.result_type(float)), shape
 
 
-def _as_absorption(absorption: Index) -> Closure:
+def as_absorption(absorption: Index) -> Closure:
     if callable(absorption):
         return as_closure(absorption, "absorption(x, y)", 2, ())
     rate = scalar("absorption", absorption)
@@ -183,7 +183,9 @@ def _prepare(
         way = jnp.where(jnp.isfinite(tiles.each()).all(axis=0), _way(fan, points), 0).max()
         lattice = lattice._replace(horizon=2 * jnp.clip(way, fan.time, _FURTHEST * fan.time))
     count = jnp.where(_feasible(fan, lattice, forecast), count, 0)
-    return _Job(fan, absorption, lattice, k, tiles, zones_of(tiles, shares), forecast.loudest, count)
+    return _Job(
+        fan, absorption, lattice, k, tiles, zones_of(tiles, shares), forecast.loudest, count
+    )
 
 
 def _feasible(fan: Fan, lattice: Lattice, forecast: Forecast) -> jax.Array:
@@ -213,7 +215,9 @@ def _sum_over_bundles(job: _Job, with_error: bool, bar: Any) -> list[jax.Array]:
             job.lattice, bundle, packets, job.k, job.loudest, axis, near=near, with_error=with_error
         )
         bar.update(bar.n < bar.total)
-        return bundle, [add_gaussians(a, job.tiles, job.zones, b) for a, b in zip(sums, terms)]
+        return bundle, [
+            add_gaussians(a, job.tiles, job.zones, b) for a, b in zip(sums, terms, strict=True)
+        ]
 
     def add_bundle(job: _Job, state: tuple[Any, list]) -> tuple[Any, list]:
         number, sums = state
@@ -289,7 +293,7 @@ def _integrands(
             return Gaussians(
                 *(
                     _in_groups(jnp.where(used[(None,) * (a.ndim - 2)], a, fill))
-                    for a, fill in zip(parts, fills)
+                    for a, fill in zip(parts, fills, strict=True)
                 )
             )
 
