@@ -1,76 +1,149 @@
-"""`Caustic.from_samples`: its accuracy, the honesty of `Solution.error`, and its cost.
+"""`Caustic.from_samples` on a seeded corpus: its accuracy, the honesty of `error`, and its cost.
 
-python experiments/noisy_points.py [accuracy | scaling] [--first-seed N] [--seeds N]
+python experiments/noisy_points.py [accuracy | scaling] [--first-seed N] [--seeds N] [--only TEXT]
 """
 
 import argparse
+import functools
 import resource
 import sys
 import time
+import warnings
 
 import jax
 import numpy as np
 
 import jaxeik as je
 
-CURVES = {
-    "tschirnhausen": (lambda t: ((1 - 3 * t**2) / 2, t * (3 - t**2) / 2), -1.5, 2.2),
-    "catenary": (lambda t: (t, np.cosh(t)), -1.5, 1.5),
-    "circle": (lambda t: (np.cos(t), np.sin(t)), 0.0, 3.0),
-    "parabola": (lambda t: (t, t**2 / 2), -1.5, 2.0),
-    "ellipse_arc": (lambda t: (2 * np.cos(t), 1.5 * np.sin(t)), -1.0, 2.5),
-    "exponential": (lambda t: (t, np.exp(t)), -1.5, 1.2),
+BEND = 0.3 + 0.2j
+CURVES = {  # x + iy, and the range of t
+    "tschirnhausen": (lambda t: (1 - 3 * t**2) / 2 + 0.5j * t * (3 - t**2), -1.5, 2.2),
+    "catenary": (lambda t: t + 1j * np.cosh(t), -1.5, 1.5),
+    "circle": (lambda t: np.exp(1j * t), 0.0, 3.0),
+    "parabola": (lambda t: t + 0.5j * t**2, -1.5, 2.0),
+    "ellipse_arc": (lambda t: 2 * np.cos(t) + 1.5j * np.sin(t), -1.0, 2.5),
+    "exponential": (lambda t: t + 1j * np.exp(t), -1.5, 1.2),
+    "ellipse": (lambda t: 2 * np.cos(t) + 1.5j * np.sin(t), 0.0, 2 * np.pi),
+    "bent_catenary": (lambda t: (np.exp(BEND * (t + 1j * np.cosh(t))) - 1) / BEND, -1.5, 1.5),
 }
+CORPUS = [  # the spacing, the number of points, the kind of noise and its size
+    ("even", 31, "none", 0),
+    ("random", 61, "none", 0),
+    ("graded", 61, "none", 0),
+    ("gap", 61, "none", 0),
+    ("random", 3000, "none", 0),
+    ("even", 9, "none", 0),
+    ("random", 7, "none", 0),
+    ("even", 61, "rounded", 1e-6),
+    ("even", 500, "rounded", 1e-2),
+    ("even", 31, "white", 1e-3),
+    ("random", 61, "white", 1e-3),
+    ("graded", 61, "white", 1e-3),
+    ("even", 31, "white", 1e-2),
+    ("random", 61, "white", 1e-2),
+    ("even", 31, "uniform", 0.03),
+    ("even", 6, "white", 1e-3),
+    ("random", 9, "white", 1e-3),
+    ("random", 3000, "white", 1e-5),
+    ("even", 3000, "white", 1e-2),
+    ("even", 61, "outliers", 1e-3),
+    ("even", 41, "stray end", 1e-3),
+    ("even", 150, "smooth", 2e-3),
+    ("even", 150, "drifting", 2e-3),
+    ("even", 400, "polyline", 0),
+]
+
+
+def pairs(z):
+    return np.column_stack([z.real, z.imag])
 
 
 def sample(name, spacing, count, random):
+    """Exact points of a curve. A closed one does not repeat its first point."""
     curve, t0, t1 = CURVES[name]
-    t = np.linspace(t0, t1, count)
+    share = np.linspace(0, 1, count, endpoint=name != "ellipse")
     if spacing == "random":
-        t[1:-1] = np.sort(random.uniform(t0, t1, count - 2))
-    return np.column_stack(curve(t))
+        share[1:-1] = np.sort(random.uniform(0, share[-1], count - 2))
+    elif spacing == "graded":
+        share = share ** random.choice([2, 3])
+    elif spacing == "gap":
+        share = np.delete(share, np.arange(count // 5) + random.integers(count // 5, count // 2))
+    return pairs(curve(t0 + (t1 - t0) * share))
 
 
-def measure(example, points):
-    """The relative error, the share of nodes within 3 * error, error over truth, share valid."""
-    solution = je.solve(je.Caustic.from_samples(points), example.v_max, num_u=41, num_v=19)
-    x, y = example.exact(solution.u, solution.v)
+def spoil(points, kind, size, random):
+    """The points with noise of one kind, whose standard deviation or last digit is `size`."""
+    count, rows = len(points), np.arange(len(points))
+    if kind == "rounded":
+        return size * np.round(points / size)
+    if kind == "uniform":
+        return points + np.sqrt(3) * size * random.uniform(-1, 1, points.shape)
+    if kind == "polyline":  # a coarse polygon, resampled
+        knots = np.linspace(0, count - 1, random.integers(12, 25)).round().astype(int)
+        return np.column_stack([np.interp(rows, knots, part[knots]) for part in points.T])
+    if kind in ("smooth", "drifting"):
+        lag = np.arange(-count // 4, count // 4 + 1) / (count / 35)
+        kernel = np.exp(-(lag**2) / 2) if kind == "smooth" else np.exp(-np.abs(lag)) * (lag >= 0)
+        white = random.normal(0, size / np.linalg.norm(kernel), (2, count + len(lag) - 1))
+        return points + np.column_stack([np.convolve(part, kernel, "valid") for part in white])
+    points = points + random.normal(0, size, points.shape)
+    if kind in ("outliers", "stray end"):
+        wild = random.choice(rows[2:-2], count // 15, False) if kind == "outliers" else [-1]
+        leap = size * 10 ** random.uniform(1.5, 3, len(wild))
+        points[wild] += pairs(leap * np.exp(2j * np.pi * random.uniform(size=len(wild))))
+    return points
+
+
+@functools.cache
+def example(name):
+    return getattr(je.examples, name)()
+
+
+def measure(name, points):
+    """Relative error, share of valid nodes within 3 * error, error / truth, share valid, ..."""
+    case, start = example(name), time.process_time()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            caustic = je.Caustic.from_samples(points, case.caustic.index, name == "ellipse" or None)
+        except je.InputError:
+            return [np.nan] * 6
+    seconds = time.process_time() - start
+    solution = je.solve(caustic, case.v_max, num_u=41, num_v=19)
+    x, y = case.exact(solution.u, solution.v)
     miss, error = np.hypot(solution.x - x, solution.y - y), np.asarray(solution.error)
-    relative = np.linalg.norm(miss) / np.linalg.norm(np.hypot(x - x[0], y - y[0]))
-    ratio = np.linalg.norm(error) / np.linalg.norm(miss)
-    return relative, np.mean(miss <= 3 * error), ratio, np.mean(np.asarray(solution.valid))
+    relative = np.sqrt(np.nanmean(miss**2) / np.nanmean((x - x[0]) ** 2 + (y - y[0]) ** 2))
+    valid = np.asarray(solution.valid)
+    covered = np.mean((miss <= 3 * error)[valid]) if valid.any() else 1.0
+    return relative, covered, np.nanmedian(error / miss), valid.mean(), len(caught) > 0, seconds
 
 
-def report(label, example, draws):
-    relative, covered, ratio, valid = np.array([measure(example, each) for each in draws]).T
-    print(
-        f"{label:38} {np.median(relative):8.2g} {relative.max():8.2g} {covered.mean():8.1%} "
-        f"{np.sum(covered < 0.9):3}/{len(draws):<3} {np.median(ratio):6.1f} {valid.mean():7.1%}",
-        flush=True,
-    )
-
-
-def accuracy(seeds):
-    print(f"{'':38}   median    worst  covered  <90%    ratio   valid")
-    examples = {name: getattr(je.examples, name)() for name in CURVES}
-    exact = sample("tschirnhausen", "even", 31, None)
-    draws = [exact + np.random.default_rng(seed).uniform(-0.05, 0.05, (31, 2)) for seed in seeds]
-    report("the paper's example", examples["tschirnhausen"], draws)
-    for noise in (0.01, 0.001, 0):
-        for spacing, count in (("even", 31), ("random", 61)):
-            for name, example in examples.items():
-                randoms = map(np.random.default_rng, seeds if noise or count == 61 else seeds[:1])
-                draws = [
-                    sample(name, spacing, count, random) + random.normal(0, noise, (count, 2))
-                    for random in randoms
-                ]
-                report(f"{name}, {count} {spacing}, noise {noise}", example, draws)
+def accuracy(seeds, only):
+    print(f"{'':28}  median    worst covered <90% ratio  valid warned refused  CPU s")
+    for number, (spacing, count, kind, size) in enumerate(CORPUS):
+        label, results = f"{count} {spacing}, {kind} {size or ''}", []
+        if not any(text in label for text in only):
+            continue
+        for place, name in enumerate(CURVES):
+            for seed in seeds:
+                random = np.random.default_rng([seed, number, place])
+                points = spoil(sample(name, spacing, count, random), kind, size, random)
+                results.append(measure(name, points))
+        table = np.array(results, float)
+        relative, covered, ratio, valid, warned, seconds = table[np.isfinite(table[:, 5])].T
+        print(
+            f"{label:28}{np.median(relative):8.2g} {relative.max():8.2g} {covered.mean():7.1%} "
+            f"{np.sum((covered < 0.9) & (warned == 0)):4} {np.median(ratio):5.1f} "
+            f"{valid.mean():6.1%} {warned.sum():6.0f} {len(table) - len(valid):7} "
+            f"{np.median(seconds):6.2f}",
+            flush=True,
+        )
 
 
 def scaling():
-    random, before = np.random.default_rng(0), None
+    random = np.random.default_rng(0)
     for count in (100, 1_000, 10_000, 100_000, 1_000_000):
-        points = sample("catenary", "random", count, random) + random.normal(0, 1e-3, (count, 2))
+        points = spoil(sample("catenary", "random", count, random), "white", 1e-3, random)
         times = []
         for _ in range(3):
             start = time.process_time()
@@ -78,19 +151,19 @@ def scaling():
             times.append(time.process_time() - start)
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         peak /= 1e6 if sys.platform == "darwin" else 1e3
-        growth = f", {min(times) / before:.1f} times the last" if before else ""
-        print(f"{count:>9,} points: {min(times):.2f} s of CPU{growth}; process peak {peak:.0f} MB")
-        before = min(times)
+        print(f"{count:>9,} points: {min(times):.2f} s of CPU; process peak {peak:.0f} MB")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", nargs="?", choices=["accuracy", "scaling"])
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--seeds", type=int, default=2)
+    parser.add_argument("--only", nargs="+", default=[""], help="rows whose labels hold this")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     if arguments.study != "accuracy":  # first, so that the peak memory is its own
         scaling()
     if arguments.study != "scaling":
-        accuracy(range(arguments.first_seed, arguments.first_seed + arguments.seeds))
+        first = arguments.first_seed
+        accuracy(range(first, first + arguments.seeds), arguments.only)
