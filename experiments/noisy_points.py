@@ -55,7 +55,7 @@ CORPUS = [  # the spacing, the number of points, the kind of noise and its size
 
 
 def pairs(z):
-    return np.column_stack([z.real, z.imag])
+    return np.column_stack([np.real(z), np.imag(z)])
 
 
 def sample(name, spacing, count, random):
@@ -115,7 +115,14 @@ def measure(name, points):
     relative = np.sqrt(np.nanmean(miss**2) / np.nanmean((x - x[0]) ** 2 + (y - y[0]) ** 2))
     valid = np.asarray(solution.valid)
     covered = np.mean((miss <= 3 * error)[valid]) if valid.any() else 1.0
-    return relative, covered, np.nanmedian(error / miss), valid.mean(), len(caught) > 0, seconds
+    return (
+        relative,
+        covered,
+        np.nanmedian(error / (miss + 1e-300)),
+        valid.mean(),
+        len(caught) > 0,
+        seconds,
+    )
 
 
 def accuracy(seeds, only):

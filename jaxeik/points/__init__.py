@@ -1,1 +1,9 @@
-"""From users' points to smooth arcs: order, split and fit, in NumPy on the host."""
+"""From users' points to smooth arcs, on the host in NumPy's float64.
+
+Points are complex numbers z = x + iy, centred and scaled to an RMS radius of 1, so every length
+among the constants is a share of the curve's size.
+
+    polygon, bends                      what the bare points show: noise, spikes, corners, bends
+    tour, chains, ordering, splitting   `split_arcs`
+    series, regression, families, selection, validation, samples    the fit
+"""

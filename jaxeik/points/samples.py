@@ -1,25 +1,33 @@
 """From points to an analytic curve, with the plausible curves that the points also allow."""
 
-from collections.abc import Callable
-from typing import Any
+import contextlib
+import ctypes
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeik._jax import compiled_hastily
 from jaxeik.errors import InputError, check_positive, is_concrete
+from jaxeik.media.medium import Medium
 from jaxeik.numerics.kernel import KernelSmoother
-from jaxeik.points.fit import choice, condense, polygon, series
-from jaxeik.points.fit.contest import Contest, hold_contest
-from jaxeik.points.fit.curve import SeriesCurve, pack
-from jaxeik.points.fit.models import Data
-from jaxeik.points.fit.regularity import INFLECTION, NUM_PROBES, Medium, examine
+from jaxeik.points import bends, chains, polygon, series, validation
+from jaxeik.points.families import Fit, Samples, Slope, rms
+from jaxeik.points.polygon import LEAP, MIN_POINTS, OUTLIER_SHARE, Noise
+from jaxeik.points.selection import select
+from jaxeik.points.series import SeriesCurve
+from jaxeik.points.validation import Candidate
 
-MIN_POINTS = 5
-MAX_POINTS = 2_000_000
-
-Index = Callable[[jax.Array, jax.Array], Any]
+MAX_POINTS = 2_000_000  # they take 0.5 GB
+_MOST_DIRECT, _NUM_GROUPS = 400, 280  # more points are condensed, to two for each term at most
+_COARSE = 1e-3  # a rounding of the coordinates, over the curve's size, that spoils its shadow
+_REPEAT = 1e-3  # of a step: a last point this near the first repeats it
+_SMOOTH_ENOUGH = 1e-7  # less noise is not worth averaging: a mean strays as far from the curve
+_CALLER = 4  # the stack level of the user, for a warning from `fit_points`
 
 
 class FitReport(eqx.Module):
@@ -34,6 +42,8 @@ class FitReport(eqx.Module):
         noise_is_estimated: False if it is the stated one.
         residual: the RMS distance of the points from the curve, outliers apart.
         trimmed: the length cut from the ends to stay clear of a cusp or an inflection.
+        noise_is_correlated: whether neighbours share their errors. If so, `noise` is the
+            independent noise that would hide as much of the curve.
     """
 
     num_points: jax.Array
@@ -44,23 +54,19 @@ class FitReport(eqx.Module):
     noise_is_estimated: jax.Array
     residual: jax.Array
     trimmed: jax.Array
+    noise_is_correlated: jax.Array
 
     def summary(self) -> str:
         """The report on one line."""
         source = "estimated" if self.noise_is_estimated else "as stated"
-        parts = [
-            f"{int(self.num_points):,} points",
-            f"noise {float(self.noise):.2g} ({source})",
-            f"{float(self.num_parameters):.0f} parameters",
-            f"residual {float(self.residual):.2g}",
-        ]
-        if self.num_repeats:
-            parts.append(f"{int(self.num_repeats):,} repeated")
-        if self.num_outliers:
-            parts.append(f"{int(self.num_outliers):,} set aside as outlying")
-        if self.trimmed:
-            parts.append(f"{float(self.trimmed):.2g} trimmed from the ends")
-        return ", ".join(parts)
+        source = "correlated" if self.noise_is_correlated else source
+        return (
+            f"{int(self.num_points):,} points, noise {float(self.noise):.2g} ({source}), "
+            f"{float(self.num_parameters):.0f} parameters, residual {float(self.residual):.2g}"
+            + f", {int(self.num_repeats):,} repeated" * bool(self.num_repeats)
+            + f", {int(self.num_outliers):,} set aside as outlying" * bool(self.num_outliers)
+            + f", {float(self.trimmed):.2g} trimmed from the ends" * bool(self.trimmed)
+        )
 
 
 class FittedCurve(eqx.Module):
@@ -76,66 +82,57 @@ class FittedCurve(eqx.Module):
     alternatives: SeriesCurve
     report: FitReport
 
+
+class Points(NamedTuple):
+    """The caller's points, and the frame in which the pipeline sees them."""
+
+    given: np.ndarray
+    rows: np.ndarray  # those that differ from the row before
+    centre: complex
+    size: float
+    stated_noise: float | None  # in the frame
+    medium: Medium | None  # None if it is uniform
+
     @property
-    def closed(self) -> bool:
-        return self.curve.closed
+    def z(self) -> np.ndarray:
+        return (self.given[self.rows] - self.centre) / self.size
+
+    @property
+    def slope(self) -> Slope | None:
+        return None if self.medium is None else self._slope
+
+    def _slope(self, z: np.ndarray) -> np.ndarray:
+        """grad log n in the frame, NaN where n is unsound. Chunks of one size compile once."""
+        shape = -(-len(z) // validation.NUM_PROBES), validation.NUM_PROBES
+        with jax.ensure_compile_time_eval():
+            chunks = np.resize(self.centre + self.size * z, shape)
+            slopes = [_log_gradient(self.medium, at.real, at.imag) for at in chunks]
+        return self.size * np.concatenate(slopes, dtype=complex)[: len(z)]
 
 
-def fit_points(
-    points: Any,
-    index: Index | None = None,
-    closed: bool | None = None,
-    noise: float | None = None,
-    smoother: KernelSmoother | None = None,
-) -> FittedCurve:
-    """Fit a caustic to points in order along it.
-
-    Args:
-        points: shape (K, 2), concrete. The spacing is free; repeats and a few outliers are fine.
-        index: the refractive index n(x, y), or None for a uniform medium. The fit keeps the sign
-            of the geodesic curvature.
-        closed: whether the curve runs on from the last point to the first; None detects it.
-        noise: the standard deviation of each coordinate; None or 0 estimates it.
-        smoother: use the paper's denoising instead, which takes the points as evenly spaced.
-    """
-    z = as_complex(points)
-    check_options(len(z), closed, noise, smoother)
-    rows = np.flatnonzero(np.append(True, np.diff(z) != 0))
-    check_enough(len(rows))
-    centre, size = centre_and_size(z[rows])
-    unit = (z - centre) / size
-    medium = _medium(index, centre, size)
-    stated = float(noise) / size if noise else None
-    data = _prepare(unit[rows], rows, False if smoother is not None else closed, stated)
-    contest, candidates, num_outliers = _fit(data, medium)
-    curves, trimmed = choice.plausible_curves(contest, candidates, medium)
-    best, kept = candidates[0], contest.data.keep.sum()
-    posterior = best.fit.posterior
-    misses = posterior.residual()[:kept]
-    residual = np.sqrt(np.mean(misses**2))
-    num_parameters = posterior.leverage().sum() * misses.shape[1]
-    if smoother is not None:
-        # The automatic fit's draws stay, so that the smoother's bias counts as error too.
-        curves[0], residual = _smooth(smoother, z, centre, size, medium)
-        num_parameters = 2 * np.trace(smoother.smoothing_matrix())
-        num_outliers, trimmed = 0, 0.0
-
-    coefficients = size * pack(curves, data.closed)
-    coefficients[:, 0, :2] += centre.real, centre.imag
-    figures = [len(z), len(z) - len(data.z), num_outliers, num_parameters, posterior.noise * size]
-    figures += [posterior.noise != stated, residual * size, trimmed * size]
-    return FittedCurve(
-        SeriesCurve(jax.device_put(coefficients[0]), data.closed),
-        SeriesCurve(jax.device_put(coefficients[1:]), data.closed),
-        FitReport(*(jax.device_put(np.asarray(figure)) for figure in figures)),
-    )
+@compiled_hastily
+def _log_gradient(medium: Medium, x: jax.Array, y: jax.Array) -> jax.Array:
+    index, along_x, along_y = medium.local(x, y)
+    return jnp.where(index > 0, along_x + 1j * along_y, jnp.nan)
 
 
-def as_complex(points: Any) -> np.ndarray:
-    if not is_concrete(points):
-        raise InputError(
-            "points are fitted on the host: call from_samples outside jit, vmap or grad"
-        )
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Hold NumPy's OpenBLAS to one thread: on small matrices, more only wait for busy cores."""
+    library = ctypes.CDLL(np.linalg._umath_linalg.__file__)  # type: ignore[attr-defined]
+    forms = ("scipy_openblas_{}_num_threads64_", "openblas_{}_num_threads")  # a wheel's; others'
+    form = next((form for form in forms if hasattr(library, form.format("set"))), None)
+    with contextlib.ExitStack() as stack:
+        if form and (before := library[form.format("get")]()) > 1:
+            library[form.format("set")](1)
+            stack.callback(library[form.format("set")], before)
+        yield
+
+
+def as_points(points: Any, index: Medium | None, closed: Any, noise: Any) -> Points:
+    """Check the arguments that `fit_points` and `split_arcs` share."""
+    if not is_concrete(points, index):
+        raise InputError("points and their index must be concrete: fit outside jit, vmap, grad")
     try:
         array = np.asarray(points)
     except ValueError:
@@ -145,124 +142,170 @@ def as_complex(points: Any) -> np.ndarray:
     if array.ndim != 2 or array.shape[1] != 2:
         hint = "transpose them" if array.ndim == 2 and len(array) == 2 else "give rows of x and y"
         raise InputError(f"points must have shape (K, 2), not {array.shape}: {hint}")
-    check_enough(len(array))
     if len(array) > MAX_POINTS:
-        raise InputError(
-            f"{len(array):,} points are over the limit of {MAX_POINTS:,}: thin them out"
-        )
-    finite = np.isfinite(array).all(axis=1)
-    if not finite.all():
-        row = int(np.argmin(finite))
+        raise InputError(f"{len(array):,} points are over the limit of {MAX_POINTS:,}: thin them")
+    for row in np.flatnonzero(~np.isfinite(array).all(axis=1)):
         x, y = array[row]
         raise InputError(f"row {row} of the points is ({x:g}, {y:g}): mend or remove that row")
-    return np.ascontiguousarray(array, float).view(complex)[:, 0]
-
-
-def centre_and_size(z: np.ndarray) -> tuple[complex, float]:
-    """The centre and the RMS radius of the points, but for any that are wildly far off."""
-    centre = complex(np.median(z.real), np.median(z.imag))
-    distance = np.abs(z - centre)
-    reach = 10 * np.quantile(distance, 0.87, method="higher")
-    near = (z[distance <= reach] - centre) / reach
-    return centre + reach * near.mean(), reach * near.std()
-
-
-def check_enough(count: int) -> None:
-    if count < MIN_POINTS:
-        raise InputError(f"too few distinct points, {count}: a fit needs at least {MIN_POINTS}")
-
-
-def check_options(count: int, closed: Any, noise: Any, smoother: Any) -> None:
     if closed is not None and not isinstance(closed, bool | np.bool_):
         raise InputError(f"closed must be True, False or None, not {closed!r}")
     if noise is not None and (np.ndim(noise) or not is_concrete(noise)):
         raise InputError("noise must be one plain number, or None to estimate it")
     if noise is not None and noise != 0:
         check_positive("noise", noise)
-    if smoother is None:
-        return
-    if not isinstance(smoother, KernelSmoother) or smoother.num_points != count:
-        raise InputError(
-            f"smoother must be a KernelSmoother({count}, ...) for these {count} points"
+    z = np.ascontiguousarray(array, float).view(complex).ravel()
+    if len(np.unique(z[:_MOST_DIRECT])) < MIN_POINTS:
+        _check_enough(len(np.unique(z)))
+    rows = np.flatnonzero(polygon.is_new(z))
+    # The centre and the RMS radius, but for outliers that are wildly far off.
+    middle = complex(np.median(z[rows].real), np.median(z[rows].imag))
+    distance = np.abs(z[rows] - middle)
+    reach = 10 * np.quantile(distance, 1 - OUTLIER_SHARE, method="lower") or distance.max()
+    near = (z[rows][distance <= reach] - middle) / reach
+    centre, size = middle + reach * near.mean(), reach * near.std()
+    step = float(np.finfo(array.dtype).eps) * abs(centre) if array.dtype.kind == "f" else 0
+    if step > _COARSE * size:
+        warnings.warn(
+            f"so far from the origin {array.dtype} rounds the points by {step / 2:.2g}, on a "
+            f"curve of size {size:.2g}: give a NumPy array of float64, or move the origin",
+            stacklevel=_CALLER + 1,
         )
-    if closed:
-        raise InputError("the kernel smoother fits open arcs only: leave out smoother or closed")
+    return Points(z, rows, centre, size, float(noise) / size if noise else None, index)
 
 
-@eqx.filter_jit
-def _index_and_gradient(index: Index, x: Any, y: Any) -> jax.Array:
-    def value_and_gradient(x: jax.Array, y: jax.Array) -> jax.Array:
-        value, gradient = jax.value_and_grad(lambda *at: 1.0 * index(*at), (0, 1))(x, y)
-        return jnp.stack([value, *gradient])
-
-    return jax.lax.stop_gradient(jax.vmap(value_and_gradient, out_axes=1)(x, y))
+def _check_enough(count: int) -> None:
+    if count < MIN_POINTS:
+        raise InputError(f"too few distinct points, {count}: a fit needs at least {MIN_POINTS}")
 
 
-def _medium(index: Index | None, centre: complex, size: float) -> Medium | None:
-    """grad log n in the fit's own frame. Always NUM_PROBES points, so it compiles once."""
-    if index is None:
-        return None
+@one_blas_thread()
+def fit_points(
+    points: Any,
+    index: Medium | None = None,
+    closed: bool | None = None,
+    noise: float | None = None,
+    smoother: KernelSmoother | None = None,
+) -> FittedCurve:
+    """Fit a caustic to points in order along it. `Caustic.from_samples` has the arguments.
 
-    def medium(unit: np.ndarray) -> np.ndarray:
-        z = np.resize(centre + size * unit, NUM_PROBES)
-        with jax.ensure_compile_time_eval():
-            table = _index_and_gradient(index, z.real, z.imag)
-        if not is_concrete(table):
-            raise InputError(
-                "the fit needs a concrete index: call from_samples outside jit or vmap"
-            )
-        value, along_x, along_y = np.asarray(table, float)[:, : len(unit)]
-        with np.errstate(all="ignore"):
-            return np.where(value > 0, size * (along_x + 1j * along_y) / value, np.nan)
-
-    return medium
-
-
-def _prepare(z: np.ndarray, rows: np.ndarray, closed: bool | None, stated: float | None) -> Data:
-    """Settle whether the curve is closed, and count a closing point once."""
-    if closed is None:
-        sample = z[condense.spread_rows(z)]
-        scatter = polygon.local_noise(sample)
-        closed = polygon.looks_closed(sample[polygon.plausible_points(sample, scatter)], scatter)
-    if closed and abs(z[-1] - z[0]) <= 1e-3 * abs(z[1] - z[0]):
-        z, rows = z[:-1], rows[:-1]
-        check_enough(len(z))
-    order = np.linspace(-1, 1, len(z), endpoint=not closed)
-    return Data(z, rows, order, np.ones(len(z)), np.ones(len(z), bool), bool(closed), stated)
-
-
-def _fit(data: Data, medium: Medium | None) -> tuple[Contest, list[choice.Candidate], int]:
-    """The contest, the caustics in it, and the number of outliers."""
-    sample = condense.select(data, condense.spread_rows(data.z))
-    contest = hold_contest(sample, medium)
-    candidates = choice.admit(contest, medium)
-    if len(sample.z) == len(data.z):
-        return contest, candidates, int(np.sum(~contest.data.keep))
-    groups, keep = condense.condense(data, contest.fits[0], contest.data)
-    contest = hold_contest(groups, medium)
-    dropped = np.sum(~keep) + np.sum(contest.data.weight[~contest.data.keep] ** 2)
-    return contest, choice.admit(contest, medium), round(dropped)
+    The index is None in a uniform medium. Warns of correlated residuals, and of a wide gap.
+    """
+    frame = as_points(points, index, closed, noise)
+    count, size, slope = len(frame.given), frame.size, frame.slope
+    if smoother is not None:
+        if not isinstance(smoother, KernelSmoother) or smoother.num_points != count:
+            raise InputError(f"smoother must be a KernelSmoother({count}, ...) for these points")
+        if closed:
+            raise InputError("the kernel smoother fits open arcs only: do not also say closed")
+        closed = False
+    data, candidates, num_used, num_outliers = fit_arc(frame, closed)
+    curves, trimmed = validation.plausible_curves(data, candidates, slope)
+    posterior = candidates[0].fit.posterior
+    residual = rms(posterior.residual[: data.keep.sum()])
+    num_parameters = posterior.leverage.sum() * posterior.residual.shape[1]
+    if smoother is not None:
+        # The automatic fit's draws stay, so that the smoother's bias counts as error too.
+        curves[0], residual = _smooth(smoother, frame, data, candidates[0].fit)
+        num_parameters, num_outliers, trimmed = 2 * np.trace(smoother.smoothing_matrix()), 0, 0.0
+    _warn_of_doubts(data, residual * size)
+    coefficients = size * series.pack(curves, data.closed)
+    coefficients[:, 0, :2] += frame.centre.real, frame.centre.imag
+    figures = [count, count - num_used, num_outliers, num_parameters, posterior.noise * size]
+    figures += [posterior.noise != frame.stated_noise, residual * size, trimmed * size]
+    return FittedCurve(
+        SeriesCurve(jax.device_put(coefficients[0]), data.closed),
+        SeriesCurve(jax.device_put(coefficients[1:]), data.closed),
+        FitReport(*(jax.device_put(np.asarray(each)) for each in [*figures, data.is_correlated])),
+    )
 
 
-def _smooth(
-    smoother: KernelSmoother, z: np.ndarray, centre: complex, size: float, medium: Medium | None
-) -> tuple[np.ndarray, float]:
+def _warn_of_doubts(data: Samples, residual: float) -> None:
+    if data.is_correlated:
+        warnings.warn(
+            f"the points have correlated residuals of {residual:.2g}, as after smoothing or "
+            "resampling. Detail of that size is taken for noise, and `error` is rough: give the "
+            "original points, or if the detail is true, state the far smaller noise",
+            stacklevel=_CALLER + 1,
+        )
+    steps = np.abs(np.diff(data.z[data.keep]))
+    if len(steps) > 2 * MIN_POINTS and steps.max() > chains.WIDEST_GAP * np.sort(steps)[:-1].sum():
+        warnings.warn(
+            f"the curve is guessed across a wide gap after row "
+            f"{data.rows[data.keep][np.argmax(steps)]}: jaxeik.split_arcs splits it there",
+            stacklevel=_CALLER + 1,
+        )
+
+
+def fit_arc(frame: Points, closed: bool | None) -> tuple[Samples, list[Candidate], int, int]:
+    """The data as used, the fits that are caustics, and the counts of points and outliers."""
+    z, rows, slope = frame.z, frame.rows, frame.slope
+    noise = Noise(max(polygon.estimate_noise(z), polygon.pitch(z) / np.sqrt(12)))
+    if not chains.is_in_order(z, noise.level):
+        raise validation.broken(rows[1 + np.argmax(np.abs(polygon.turns(z)))])
+    core = polygon.without_spikes(z, 1.5 * noise.level)  # the neighbours scatter too
+    if len(core) < len(z):
+        noise = Noise(max(polygon.estimate_noise(z[core]), polygon.pitch(z) / np.sqrt(12)))
+    closed = bool(chains.closes(z[core], noise) if closed is None else closed)
+    if closed and abs(z[-1] - z[0]) <= _REPEAT * abs(z[1] - z[0]):
+        z, rows, core = z[:-1], rows[:-1], core[core < len(z) - 1]
+        _check_enough(len(z))
+    # A cusp beside an end only shortens the arc.
+    sparse = core[:: 1 + len(core) // 5000]
+    for tip in bends.find_corners(z[sparse], noise, cusps_only=True):
+        if 2 < tip < len(sparse) - 3:
+            raise validation.broken(rows[sparse[tip]])
+    rank = np.linspace(-1, 1, len(z), endpoint=not closed)
+    ones = np.ones(len(z))
+    data = Samples(z, rows, rank, ones, ones > 0, closed, frame.stated_noise)
+    num_dropped = 0
+    if len(z) > _MOST_DIRECT:
+        data, num_dropped = _condense(data, core, noise.level), len(z) - len(core)
+    data, fits = select(data, noise.level, slope)
+    num_outliers = num_dropped + round(np.sum(data.weight[~data.keep] ** 2))
+    return data, validation.validate(data, fits, slope), len(z), num_outliers
+
+
+def _condense(data: Samples, core: np.ndarray, noise: float) -> Samples:
+    """A weighted point for each run of rows, so that the cost is linear in their number."""
+    z = data.z[core]
+    # The runs cover both the crowded and the sparse stretches, and each end is one by itself.
+    stride = 1 + len(z) // (LEAP * _NUM_GROUPS)
+    marks = np.append(np.arange(0, len(z) - 1, stride), len(z) - 1).astype(int)
+    steps = np.abs(np.diff(z[marks]))
+    measure = np.append(0, np.cumsum(steps + steps.mean()))
+    starts = np.interp(np.linspace(0, measure[-1], _NUM_GROUPS), measure, marks)
+    starts = np.unique(np.append(1, starts.round().astype(int)))
+    counts = np.diff(starts, append=len(z))
+    middles = core[starts + counts // 2]
+    means, rank, weight = data.z[middles], data.rank[middles], np.ones(len(counts))
+    if noise > _SMOOTH_ENOUGH:
+        means, rank = (np.add.reduceat(each, starts) / counts for each in (z, data.rank[core]))
+        # A mean falls inside the bend, by half the curvature times the run's variance along it.
+        spread = np.add.reduceat(np.abs(z - np.repeat(means, counts)) ** 2, starts) / counts
+        wide = np.clip(np.arange(len(means)), 3, len(means) - 4)
+        before, after = means[wide] - means[wide - 3], means[wide + 3] - means[wide]
+        spread = np.clip(spread - 2 * noise**2, 0, np.abs(before * after) / 9)
+        bend = np.angle(after * before.conj()) / (np.abs(before) + np.abs(after) + polygon.TINY)
+        means = means - 1j * np.exp(1j * np.angle(np.gradient(means))) * bend * spread
+        weight = np.sqrt(counts)
+    return Samples(means, data.rows[middles], rank, weight, weight > 0, *data[5:])
+
+
+def _smooth(smoother: KernelSmoother, frame: Points, data: Samples, fit: Fit) -> tuple:
     """The series of the paper's denoised curve, and the points' RMS offset from it."""
-    on = series.grid(129, False)
-    start, stop = np.asarray(smoother.interval, float)
-    t = start + (stop - start) * (on.nodes + 1) / 2
-    values = np.asarray(smoother.evaluate(np.column_stack([z.real, z.imag]), t), float)
-    # The kernel has six derivatives only. A fading series of it is analytic and as close.
-    fading = np.exp(-36 * np.linspace(0, 1, on.size) ** 8)
-    unit = (values[:, 0] + 1j * values[:, 1] - centre) / size
+    on, z = series.grid(129, False), (frame.given - frame.centre) / frame.size
+    t = np.interp(on.nodes, [-1, 1], np.asarray(smoother.interval, float))
+    values = np.asarray(smoother.evaluate(np.c_[frame.given.real, frame.given.imag], t), float)
+    # The kernel has six derivatives only. A series of it that fades to rounding is analytic.
+    fading = np.finfo(float).eps ** (np.linspace(0, 1, len(t)) ** 8)
+    unit = (values[:, 0] + 1j * values[:, 1] - frame.centre) / frame.size
     curve = series.chop(fading * series.times(on.to_series, unit), False)
-    feet = np.linspace(-1, 1, len(z))
-    verdict = examine(curve, (-1, 1), feet, 0.0, False, medium)
-    if verdict.fault or verdict.lost:
-        place = verdict.place if verdict.fault else verdict.start if verdict.start > -1 else 1
+    extent = validation.examine(curve, data._replace(tips=None), fit, frame.slope)
+    rank = np.linspace(-1, 1, len(z))
+    if extent.fault or extent.lost:
+        place = extent.place if extent.fault else extent.start if extent.start > -1 else 1
         raise InputError(
-            f"the smoothed curve {verdict.fault or INFLECTION} near row "
-            f"{np.argmin(np.abs(feet - place))}: change lam or mu, or leave out the smoother"
+            f"the smoothed curve {extent.fault or validation.INFLECTION} near row "
+            f"{np.argmin(np.abs(rank - place))}: change lam or mu, or leave out the smoother"
         )
-    offset = series.evaluate(curve, feet, False) - (z - centre) / size
-    return curve, float(np.sqrt(np.mean(np.abs(offset) ** 2) / 2))
+    return curve, rms(series.evaluate(curve, rank, False) - z) / np.sqrt(2)

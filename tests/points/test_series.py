@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from numpy.polynomial import chebyshev
 
-from jaxeik.points.fit import series
-from jaxeik.points.fit.curve import SeriesCurve, pack
+from jaxeik.points import series
+from jaxeik.points.series import SeriesCurve, pack
 
 T = np.linspace(-1, 1, 11)
 

@@ -1,17 +1,14 @@
 import numpy as np
 import pytest
 
-from jaxeik.points.fit import series
-from jaxeik.points.fit.models import Data
-from jaxeik.points.fit.shapes import Curvature, LogGeodesic, LogRadius, Radius
+from jaxeik.points import series
+from jaxeik.points.families import Samples, Shape
 
 FAMILIES = {
-    "curvature": lambda on, turning: Curvature(on, turning, 1.3),
-    "radius": Radius,
-    "log radius": lambda on, turning: LogRadius(on, turning, 0.6),
-    "log geodesic": lambda on, turning: LogGeodesic(
-        on, turning, 0.6, np.zeros(1), np.array([0.3, -0.2, 0.1])
-    ),
+    "curvature": lambda on, turning: Shape("curvature", on, turning, extra=(1.3,)),
+    "radius": lambda on, turning: Shape("radius", on, turning),
+    "log radius": lambda on, turning: Shape("log radius", on, turning, 0.6),
+    "in a medium": lambda on, turning: Shape("log radius", on, turning, 0.6, (0.3, -0.2, 0.1)),
 }
 
 
@@ -25,19 +22,19 @@ def test_the_jacobian_matches_finite_differences(family, closed):
         parameters[model.num_fixed :] *= 0.2
     else:
         parameters[4] = 1.0
-    feet = np.linspace(-1, 1, 20, endpoint=not closed)
-    z = series.evaluate(model.curve(parameters), feet, closed)
-    data = Data(z, np.arange(20), feet, np.ones(20), np.ones(20, bool), closed, None)
+    t = np.linspace(-1, 1, 20, endpoint=not closed)
+    z = series.evaluate(model.curve(parameters), t, closed)
+    data = Samples(z, np.arange(20), t, np.ones(20), np.ones(20, bool), closed, None)
     step = 1e-7 * random.standard_normal(parameters.shape)
-    table, _ = model.residual(parameters, feet, data, linearise=True)
-    behind, ahead = (model.residual(parameters + s * step, feet, data)[0] for s in (-1, 1))
-    # On a curve that is not quite shut, the sliding of the feet shows too.
+    table, _ = model.residual(parameters, t, data, slopes=True)
+    behind, ahead = (model.residual(parameters + s * step, t, data, False)[0] for s in (-1, 1))
+    # On a curve that is not quite shut, the sliding of the foot points shows too.
     tolerance = 3e-8 if closed else 1e-12
     np.testing.assert_allclose(table[:, 1:] @ step, (behind - ahead) / 2, atol=tolerance)
 
 
 def test_a_log_radius_cannot_change_the_sign_of_the_curvature():
-    model = LogRadius(series.grid(129, False), 2.0, 0.6)
+    model = Shape("log radius", series.grid(129, False), 2.0, 0.6)
     for seed in range(10):
         parameters = np.r_[0, 0, 0, 0, 1, np.random.default_rng(seed).standard_normal(5)]
         t = np.linspace(-1, 1, 400)

@@ -8,47 +8,68 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxeik.points.polygon import LEAST_NOISE, MIN_POINTS, turns
+
+MAX_NODES = 600  # a tour of so many takes under a second
+_POOL = 20_000  # points from which the nodes are chosen
+_NODE_RADIUS = 4.0  # in standard deviations of the noise: nodes this far apart show their order
+_LONE_RADIUS = 0.01  # in a crowd, a point with no company this near is an outlier
+_APART = 3.0  # times the distance to a fourth neighbour: a gap between separate curves
 _STIFFNESS = 2.0  # a radian of turning costs as much as this many typical steps
-_MAX_SWEEPS = 80
+_SMOOTH = 0.3  # radians; a path with no sharper turn has no cusp
+_DETOUR = 1.15  # how much longer than the open path a loop may be, and still be preferred
+_MAX_SWEEPS, _MAX_MOVES = 80, 300  # bounds on the work, and on that of each sweep
+_NUM_NEIGHBOURS = 8  # beside which a node is tried
 _Move = tuple[float, int, int, int]  # the change in cost, two positions, and the kind of move
+
+
+def choose_nodes(z: np.ndarray, noise: float) -> np.ndarray:
+    """Points along the middle of the curve, far enough apart for their order to show."""
+    pool = np.random.default_rng(0).permutation(z)[:_POOL]
+    radius, is_crowd = _NODE_RADIUS * noise, len(pool) > 3 * MAX_NODES
+    gap = np.full(len(pool), np.inf)  # to the nearest node; 0 once a point has been tried
+    nodes = np.empty(0, complex)
+    for _ in range(5 * MAX_NODES):
+        # Random picks follow the points into cusps, where they crowd; the farthest fill the holes.
+        seed = np.argmax(gap > radius if len(nodes) < MAX_NODES * 2 // 3 else gap)
+        if gap[seed] <= radius or len(nodes) == MAX_NODES:
+            break
+        distance = np.abs(pool - pool[seed])
+        company = np.sum(distance < min(gap[seed] / 2, _LONE_RADIUS) + radius)
+        gap[seed], node = 0, pool[seed]
+        for _ in range(2 * (np.sum(distance <= radius) > 1)):
+            node = pool[distance <= radius].mean()
+            distance = np.abs(pool - node)
+        if not (is_crowd and company < MIN_POINTS - 1) and np.all(abs(nodes - node) > 0.7 * radius):
+            nodes, gap = np.append(nodes, node), np.minimum(gap, distance)
+    return nodes
 
 
 def find_paths(z: np.ndarray) -> list[np.ndarray]:
     """An order for each group of distinct points that lies apart. Lone points are left out."""
+    from scipy.sparse.csgraph import connected_components
+
     distance = np.abs(z[:, None] - z[None, :])
-    reach = np.sort(distance, axis=1)[:, min(4, len(z) - 1)]
-    order, links = _spanning_order(distance)
-    groups = np.split(order, np.flatnonzero(links > 3 * np.quantile(reach, 0.85)))
+    reach = np.quantile(np.sort(distance, axis=1)[:, MIN_POINTS - 1], 0.85)
+    count, labels = connected_components(distance <= _APART * reach)
+    groups = [np.flatnonzero(labels == label) for label in range(count)]
     return [group[_path(z[group])] for group in groups if len(group) > 2]
-
-
-def _spanning_order(distance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The order in which Prim's tree reaches the points, and the link that reaches each."""
-    order, links = [0], [0.0]
-    best, free = distance[0].copy(), np.ones(len(distance), bool)
-    for _ in range(len(distance) - 1):
-        free[order[-1]] = False
-        best = np.where(free, np.minimum(best, distance[order[-1]]), np.inf)
-        order.append(int(np.argmin(best)))
-        links.append(best[order[-1]])
-    return np.array(order), np.array(links)
 
 
 def _path(z: np.ndarray) -> np.ndarray:
     # The last node is nowhere and no distance from any other: a tour through it is an open path.
     search = _Search(np.append(z, np.nan))
     start = _greedy_path(search.distance[:-1, :-1])
-    if len(z) < 5:
+    if len(z) < MIN_POINTS:
         return start
     path = search.improve(np.append(start, len(z)))
     path = np.roll(path, -1 - int(np.argmax(path)))[:-1]
-    edges = np.diff(z[path])
-    if np.abs(np.angle(edges[1:] * edges[:-1].conj())).max() < 0.3:
+    if np.abs(turns(z[path])).max() < _SMOOTH:
         return path
     # An open path would save a little by ending in a cusp, with both branches mixed.
     loop = search.improve(path)
     steps = np.abs(z[loop] - z[np.roll(loop, 1)])
-    if steps.sum() - steps.max() / 2 < 1.15 * np.abs(edges).sum():
+    if steps.sum() - steps.max() / 2 < _DETOUR * np.abs(np.diff(z[path])).sum():
         return np.roll(loop, -int(np.argmax(steps)))
     return path
 
@@ -81,14 +102,13 @@ class _Search:
     def __init__(self, z: np.ndarray) -> None:
         self.z = z
         self.distance = np.nan_to_num(np.abs(z[:, None] - z[None, :]))
-        self.near = np.argsort(self.distance, axis=1)[:, 1:9]
+        self.near = np.argsort(self.distance, axis=1)[:, 1 : 1 + _NUM_NEIGHBOURS]
         self.step = float(np.mean(np.sort(self.distance, axis=1)[:-1, 2:4]))
 
     def improve(self, tour: np.ndarray) -> np.ndarray:
         for stiffness in (0, _STIFFNESS * self.step):
             for _ in range(_MAX_SWEEPS):
-                moves = sorted(self._moves(tour, stiffness))
-                if not moves:
+                if not (moves := sorted(self._moves(tour, stiffness))):
                     break
                 tour = _apply(tour, moves)
         return tour
@@ -106,14 +126,11 @@ class _Search:
 
         def cost(*places: np.ndarray) -> np.ndarray:
             edges = np.diff(z[np.array(places) % size], axis=0)
-            total = np.nansum(np.abs(edges[1:-1]), axis=0)
-            if stiffness:
-                turns = np.abs(np.angle(edges[1:] * edges[:-1].conj()))
-                total += stiffness * np.nansum(turns, axis=0)
-            return total
+            bends = np.abs(np.angle(edges[1:] * edges[:-1].conj())) if stiffness else [0]
+            return np.nansum(np.abs(edges[1:-1]), axis=0) + stiffness * np.nansum(bends, axis=0)
 
         def better(change: np.ndarray, valid: np.ndarray, kind: int) -> Iterator[_Move]:
-            for k in np.flatnonzero(valid & (change < -1e-9 * self.step)):
+            for k in np.flatnonzero(valid & (change < -LEAST_NOISE * self.step)):
                 yield change[k], int(i[k]), int(j[k]), kind
 
         at, ahead = np.arange(size), (j - i) % size
@@ -133,7 +150,7 @@ def _apply(tour: np.ndarray, moves: list[_Move]) -> np.ndarray:
     """Make the best moves that do not touch one another."""
     size, tour = len(tour), tour.copy()
     busy = np.zeros(size, bool)
-    for _, i, j, kind in moves[:300]:
+    for _, i, j, kind in moves[:_MAX_MOVES]:
         ahead, length = (j - i) % size, abs(kind)
         forward = ahead < size / 2
         if kind == 0:

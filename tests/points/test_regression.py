@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.polynomial import chebyshev
 
-from jaxeik.points.fit.evidence import Posterior, Problem
+from jaxeik.points.regression import Posterior, Regression
 
 T = np.linspace(-1, 1, 200)
 TRUTH = np.exp(T)[:, None]
@@ -10,14 +10,14 @@ TRUTH = np.exp(T)[:, None]
 
 def _posterior(noise, seed=0, stated=None):
     target = TRUTH + noise * np.random.default_rng(seed).standard_normal(TRUTH.shape)
-    return Posterior(Problem(chebyshev.chebvander(T, 20), target, np.arange(2, 21), stated))
+    return Posterior(Regression(chebyshev.chebvander(T, 20), target, np.arange(2, 21), stated))
 
 
 @pytest.mark.parametrize("noise", [1e-9, 1e-5, 1e-2])
 def test_the_noise_is_found_and_averaged_out(noise):
     posterior = _posterior(noise)
     assert posterior.noise == pytest.approx(noise, rel=0.15)
-    assert np.std(posterior.problem.matrix @ posterior.coefficients - TRUTH) < noise / 3
+    assert np.std(posterior.rows.matrix @ posterior.coefficients - TRUTH) < noise / 3
 
 
 def test_a_stated_noise_is_used_unless_the_scatter_is_far_larger():
@@ -29,7 +29,7 @@ def test_draws_spread_as_widely_as_the_true_error():
     random, true, drawn = np.random.default_rng(1), [], []
     for seed in range(40):
         posterior = _posterior(1e-3, seed)
-        matrix = posterior.problem.matrix
+        matrix = posterior.rows.matrix
         true.append(matrix @ posterior.coefficients - TRUTH)
         drawn.append(matrix @ posterior.deviation(posterior.choose(0.5), random))
     assert np.std(drawn) == pytest.approx(np.std(true), rel=0.25)

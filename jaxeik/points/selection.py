@@ -1,0 +1,232 @@
+"""Model selection: fit every family, set outliers aside, and rank the fits by their evidence."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxeik.points import polygon, series
+from jaxeik.points.families import ORDERS, Fit, Samples, Shape, Slope, fit_in_rank, rms
+from jaxeik.points.polygon import LEAP, MIN_POINTS, OUTLIER_SHARE, SIGNIFICANT
+from jaxeik.points.regression import Posterior, Regression
+from jaxeik.points.validation import examine, stalls
+
+_EXACT = 1e-10  # a fit this close needs no rival
+_POWERS = (0.35, 0.6, 0.85)  # of the curvature in dt/ds, between arc length and turning angle
+_NUM_REFINED = (4, 2, 1)  # the best fits that go on to each higher order
+_NUM_NODES = 129, 257  # of a shape; the finer grid serves from order 64, or past eight turns
+_SETBACK = 3.0  # log odds; a refined fit that is worse by more has lost its way
+_OUTLIER_ODDS = 0.002  # the prior odds of an outlier, for each e-fold of its distance
+_LEAST_OUTLIER = 1e-4  # a smaller miss is the family's fault, or noise
+_SUSPECT = 4.0  # times the median residual: 2.7 standard deviations, worth a trial without it
+_HOPELESS = 10.0  # log odds behind the best set of outliers, at which the search stops
+_EVEN = 0.1  # the least share of the spacing's variance that is noise, for it to help the ends
+_BANDS = (18, 27, 40, 60, 90)  # the numbers of slow waves along the points that noise is sought in
+_WIDE_BAND = 40  # wider ones only refine a level that has been found
+_LEAST_SPARE = 9.5  # waves that the curve leaves unexplained; fewer do not make a plateau
+_VOUCHED = 100.0  # detail this far above a noise that is known is shape
+_STATIONARY = 0.28  # the least RMS in a quarter of the curve over the most; below, it is shape
+_RAISED = 2.5  # times the scatter, which may be underestimated by 1.7
+
+
+class Selection(NamedTuple):
+    """The fits, best first, with the data as they were used."""
+
+    data: Samples
+    fits: list[Fit]
+
+
+def select(data: Samples, noise: float, slope: Slope | None) -> Selection:
+    """Fit points whose scatter is about `noise`.
+
+    A curve can bend to a stray end point, so it is also tried without any that may be one.
+    """
+    best = _without_outliers(data, noise, slope)
+    for end, way in ((0, 1), (-1, -1)):
+        if data.closed or best.data.tips is None or len(data.z) * OUTLIER_SHARE < 1:
+            break
+        if best.data.keep[end] and _starts_astray(data.z[::way], noise):
+            keep = np.ones(len(data.z), bool)
+            keep[[0, -1]] = best.data.keep[[0, -1]]
+            keep[end] = False
+            rival = _without_outliers(data._replace(keep=keep), noise, slope)
+            best = max(best, rival, key=_total_evidence)
+    return best
+
+
+def _starts_astray(z: np.ndarray, noise: float) -> bool:
+    """Whether the first point leaps, or breaks the trend of those after it."""
+    steps, rows = np.abs(np.diff(z)), polygon.simplify(z, noise)[:4]
+    if steps[0] > LEAP * np.quantile(steps[1:], 0.75) and steps[0] > 2 * steps[1]:
+        return True
+    if len(rows) < 4 or rows[1] > 2:
+        return False
+    edges, (own, following) = np.abs(np.diff(z[rows])), polygon.turns(z[rows])
+    expected = following * (edges[0] + edges[1]) / (edges[1] + edges[2])
+    return bool(abs(own - expected) > abs(expected) + SIGNIFICANT * noise / edges[0] + 0.03)
+
+
+def _total_evidence(selection: Selection) -> float:
+    """The evidence for all the points: an outlier falls about as far as its nearest neighbour."""
+    z, keep, weight = selection.data.z, selection.data.keep, selection.data.weight
+    distance = np.abs(z[~keep, None] - z[None, keep]).min(axis=1)
+    return selection.fits[0].evidence + _outlier_evidence(distance * weight[~keep], 2)
+
+
+def _outlier_evidence(distance: np.ndarray, dimensions: int) -> float:
+    distance = np.maximum(distance, 10 * _LEAST_OUTLIER)
+    extent = 2 * distance if dimensions == 1 else 2 * np.pi * distance**2
+    return float(np.sum(np.log(_OUTLIER_ODDS / extent)))
+
+
+def _without_outliers(data: Samples, noise: float, slope: Slope | None) -> Selection:
+    """Start without the spikes, and let the fit judge every point anew."""
+    kept = np.flatnonzero(data.keep)
+    keep = np.isin(np.arange(len(data.z)), kept[polygon.without_spikes(data.z[kept], noise)])
+    for _ in range(3):
+        selection = _fit_all(data._replace(keep=keep), noise, slope)
+        # A shape judges, since a point that is merely out of step is no outlier.
+        judge = next((fit for fit in selection.fits if fit.shape), selection.fits[0])
+        keep = _inliers(judge, selection.data)
+        if np.array_equal(keep, selection.data.keep):
+            break
+    return selection
+
+
+def _inliers(fit: Fit, data: Samples) -> np.ndarray:
+    """Drop the least expected point again and again, and keep the stage of highest evidence."""
+    place = np.arange(len(data.z))
+    keep = best = within = data.closed | ((place >= data.ends[0]) & (place <= data.ends[-1]))
+    best_score, near = -np.inf, fit.posterior.decay
+    for _ in range(int(OUTLIER_SHARE * len(keep)) + 1):
+        posterior = Posterior(data._replace(keep=keep).regression(fit.rows), near)
+        near, dropped = posterior.decay, within & ~keep
+        miss = (fit.rows.target - fit.rows.matrix @ posterior.coefficients)[: len(keep)]
+        distance = np.linalg.norm(miss, axis=1)
+        weighted = distance * data.weight
+        score = posterior.evidence + _outlier_evidence(weighted[dropped], miss.shape[1])
+        if score > best_score and np.all(distance[dropped] > _LEAST_OUTLIER):
+            best, best_score = keep, score
+        unexplained = np.maximum(1 - posterior.leverage[: keep.sum()], _EXACT)
+        surprise = weighted[keep] / np.sqrt(unexplained)
+        surprise[[0, -1]] *= data.closed | keep[[0, -1]]  # an arc loses no more than its end points
+        # Outliers hide one another, so the search runs on a while past the best stage.
+        is_clean = surprise.max() < _SUSPECT * np.median(surprise) + _EXACT
+        is_fine = max(distance[dropped].min(initial=1), posterior.noise) < _LEAST_OUTLIER / 10
+        if is_clean or is_fine or score < best_score - _HOPELESS:
+            break
+        keep = keep & (place != np.flatnonzero(keep)[np.argmax(surprise)])
+    return best
+
+
+def _fit_all(data: Samples, noise: float, slope: Slope | None) -> Selection:
+    in_rank = fit_in_rank(data, np.c_[data.z.real, data.z.imag])
+    curve, posterior = in_rank.curve(), in_rank.posterior
+    stalled, tail = stalls(curve, data.closed), in_rank.parameters[ORDERS[1] + 1 :]
+    is_short = np.all(np.abs(tail) < SIGNIFICANT * posterior.noise)
+    if posterior.noise < _EXACT and posterior.leverage.sum() < data.keep.sum() - MIN_POINTS:
+        usable = examine(curve, data, in_rank, slope)
+        if not (stalled or usable.fault) and (is_short or not _plateau(in_rank.rows, data)):
+            return Selection(data, [in_rank])
+    rough = polygon.outline(data.z, data.keep, noise, data.closed)
+    shapes = _first_fits(rough, data, slope)
+    shape, parameters = _lengthened(shapes[0], ORDERS[2], slope)
+    rows = shape.linearise(parameters, shapes[0].foot_points, data)[0]
+    if equivalent := _plateau(rows, data, posterior.noise if is_short else np.inf):
+        data = data._replace(stated_noise=equivalent, is_correlated=True)
+        rough = polygon.outline(data.z, data.keep, max(noise, equivalent / 4), data.closed)
+        shapes = _first_fits(rough, data, slope)
+    for order, count in zip(ORDERS[1:], _NUM_REFINED, strict=True):
+        convex = next((fit for fit in shapes if fit.shape and fit.shape.kind == "log radius"), None)
+        for k, fit in enumerate(shapes):
+            if (k < count or fit is convex) and fit.is_saturated:
+                shapes[k] = _refine(fit, order, data, slope)
+        shapes.sort(key=lambda fit: -fit.evidence)
+    # A shape explains only the distances across the curve; the rank explains those along it too.
+    data, spacing_evidence = _spacing(shapes[0], data)
+    fits = [fit._replace(evidence=fit.evidence + spacing_evidence) for fit in shapes]
+    fits += [] if stalled or equivalent else [in_rank]
+    return Selection(data, sorted(fits, key=lambda fit: -fit.evidence))
+
+
+def _first_fits(rough: polygon.Outline, data: Samples, slope: Slope | None) -> list[Fit]:
+    """Every family of shapes at the lowest order, best first."""
+    turning, swing = rough.angle[-1] - rough.angle[0], np.abs(np.diff(rough.angle)).sum()
+    on = series.grid(_NUM_NODES[int(abs(turning) > 16 * np.pi)], data.closed)
+    is_bent = abs(turning) > polygon.LEAST_NOISE
+    shapes = [Shape("curvature", on, turning, extra=(max(swing / 2, 10 * _LEAST_OUTLIER),))]
+    shapes += [Shape("radius", on, turning)] * int(is_bent)
+    fits = [shape.start(rough, data, None, ORDERS[0]) for shape in shapes]
+    for power in _POWERS if is_bent or slope else ():
+        fit = Shape("log radius", on, turning, power).start(rough, data, slope, ORDERS[0])
+        fits.append(_refine(fit, ORDERS[0], data, slope) if slope else fit)
+    return sorted(fits, key=lambda fit: -fit.evidence)
+
+
+def _lengthened(fit: Fit, order: int, slope: Slope | None) -> tuple[Shape, np.ndarray]:
+    """The fit's shape and parameters at this order, with the medium taken along its curve."""
+    assert fit.shape is not None
+    shape = fit.shape
+    if order >= ORDERS[2]:
+        shape = replace(shape, grid=series.grid(_NUM_NODES[1], shape.grid.closed))
+    more = shape.num_fixed + order - len(fit.parameters)
+    parameters = np.pad(fit.parameters, ((0, more), (0, 0)))
+    if slope is not None and shape.kind == "log radius":
+        shape = shape.following(parameters, slope)
+    return shape, parameters
+
+
+def _refine(fit: Fit, order: int, data: Samples, slope: Slope | None) -> Fit:
+    shape, parameters = _lengthened(fit, order, slope)
+    again = shape.descend(parameters, fit.foot_points, data, fit.posterior.decay)
+    return again if again.evidence > fit.evidence - _SETBACK else fit
+
+
+def _plateau(rows: Regression, data: Samples, known: float = np.inf) -> float:
+    """The noise in the slow waves along the points, if that between neighbours is weaker; or 0.
+
+    The spectrum of a smooth curve falls until it meets the noise. Noise that neighbours share
+    makes a plateau above their own scatter, which a long series would take for shape.
+    `known` is the noise about a series too short to follow any, if there is one.
+    """
+    count, rows, level = data.keep.sum(), data.regression(rows), 0.0
+    scatter = polygon.estimate_noise(data.z[data.keep]) * np.median(data.weight)
+    for band in _BANDS:
+        if band > count / 2 or (band > _WIDE_BAND and not level):
+            break
+        waves = np.cos(np.pi * np.outer(np.arange(band), np.arange(count) + 0.5) / count)
+        waves /= np.linalg.norm(waves, axis=1, keepdims=True)
+        matrix, target = (np.vstack([waves @ each[:count], each[count:]]) for each in rows[:2])
+        slow = Posterior(Regression(matrix, target, rows.degrees, None, rows.amplitude))
+        spare = len(target) - slow.leverage.sum()
+        if spare > _LEAST_SPARE and slow.noise > max(_RAISED * scatter, level / _RAISED**2):
+            quarters = [rms(part) for part in np.array_split(waves.T @ slow.residual[:band], 4)]
+            is_local = band <= _WIDE_BAND and min(quarters) < _STATIONARY * max(quarters)
+            level = 0.0 if is_local else max(level, slow.noise)
+    known = max(min(data.stated_noise or np.inf, known), scatter)
+    return level * ((data.stated_noise or 0) < level < _VOUCHED * known)
+
+
+def _spacing(fit: Fit, data: Samples) -> tuple[Samples, float]:
+    """Fit arc length as a series in rank. If it is smooth, all the points help to fix the ends."""
+    on, curve = series.grid(_NUM_NODES[1], data.closed), fit.curve()
+    speed = np.abs(series.jet(curve, on.nodes, data.closed)[1])
+    drift = speed.mean() * data.closed
+    point, velocity, _ = series.jet(curve, fit.foot_points, data.closed)
+    tangent = np.exp(1j * np.angle(velocity))
+    places = series.basis(fit.foot_points, len(speed), data.closed) @ (on.integral @ speed)
+    places += ((data.z - point) * tangent.conj()).real + drift * (fit.foot_points - data.rank)
+
+    along = fit_in_rank(data._replace(stated_noise=None), places[:, None])
+    noise, ends, which = fit.posterior.noise, data.ends, [0, -1][: len(data.ends)]
+    trust = min(noise / along.posterior.noise, 1.0) ** 2
+    expected = (along.rows.matrix @ along.parameters)[:, 0]
+    shift = trust * (expected - places)[ends]
+    variance = 1 - trust * (1 - along.posterior.leverage[which])
+    deviation = noise * np.sqrt(variance) / data.weight[ends]
+    if not data.closed:  # an end point that is an outlier belongs about a step farther on
+        steps = np.abs(places[data.keep][[3, -4]] - places[ends]) / 3
+        shift += expected[which] - expected[ends]
+        deviation += ~data.keep[which] * (noise if trust > _EVEN else steps)
+    tips = data.z[ends] + (trust > _EVEN) * shift * tangent[ends]
+    return data._replace(tips=(tips, deviation)), along.evidence

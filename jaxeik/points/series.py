@@ -1,0 +1,160 @@
+"""Chebyshev and Fourier series on -1 <= t <= 1. Plane curves are complex series, z = x + iy."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from jaxeik.numerics import chebyshev
+
+_NEGLIGIBLE = 2e-15  # of a series' largest term: ten roundings
+_PACKED_SIZES = (128, 512)  # so few that new points seldom need a new program
+
+
+def basis(t: np.ndarray, count: int, closed: bool) -> np.ndarray:
+    """The first `count` of 1, cos(pi t), sin(pi t), cos(2 pi t), ... or of T_0, T_1, ... at t."""
+    if closed:
+        waves = np.vander(np.exp(1j * np.pi * t), count // 2 + 1, increasing=True)
+        matrix = waves.view(float)[:, 1 : count + 1]  # the leading pair (1, 0) makes one column
+        matrix[:, 0] = 1
+        return matrix
+    if np.any(np.abs(t) > 1):
+        return chebyshev.synthesis(t, count)
+    powers = np.vander(t + 1j * np.sqrt((1 - t) * (1 + t)), count, increasing=True)
+    return np.ascontiguousarray(powers.real)  # several times quicker than the recurrence
+
+
+def degrees(count: int, closed: bool) -> np.ndarray:
+    """The degree or the harmonic of each basis function."""
+    return (np.arange(count) + 1) // 2 if closed else np.arange(count)
+
+
+def times(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A real matrix times a complex array, without making the matrix complex."""
+    pairs = np.ascontiguousarray(values, complex).reshape(len(values), -1).view(float)
+    return (matrix @ pairs).view(complex).reshape(len(matrix), *values.shape[1:])
+
+
+@dataclass(frozen=True)
+class Collocation:
+    """Nodes, and the matrices that act on a series of as many terms."""
+
+    closed: bool
+    nodes: np.ndarray
+    to_values: np.ndarray
+    to_series: np.ndarray
+    derivative: np.ndarray  # series to series
+    integral: np.ndarray  # values to series, with no constant term; a periodic mean is dropped
+    running: np.ndarray  # the same integral, as values
+
+
+@functools.cache
+def grid(size: int, closed: bool) -> Collocation:
+    """The grid of an odd number of nodes."""
+    if closed:
+        nodes, derivative = np.linspace(-1, 1, size, endpoint=False), np.zeros((size, size))
+        rate, sine = np.pi * np.arange(1, size // 2 + 1), np.arange(2, size, 2)
+        derivative[sine - 1, sine], derivative[sine, sine - 1] = rate, -rate
+        integral = -derivative / np.maximum(np.pi * degrees(size, closed), 1) ** 2
+    else:
+        nodes, derivative = chebyshev.zeros(size), chebyshev.derivative(size)
+        integral = chebyshev.integral(size)[:size] * (np.arange(size) > 0)[:, None]
+    to_values = basis(nodes, size, closed)
+    to_series = np.linalg.inv(to_values)
+    integral = integral @ to_series
+    running = to_values @ integral
+    return Collocation(closed, nodes, to_values, to_series, derivative, integral, running)
+
+
+def evaluate(series: np.ndarray, t: np.ndarray, closed: bool) -> np.ndarray:
+    """The complex series, or one in each column, at t."""
+    return times(basis(t, len(series), closed), series)
+
+
+def differentiate(series: np.ndarray, closed: bool) -> np.ndarray:
+    """The series of the derivative, with as many terms."""
+    return times(_grid_for(len(series), closed).derivative[: len(series), : len(series)], series)
+
+
+def jet(series: np.ndarray, t: np.ndarray, closed: bool) -> np.ndarray:
+    """z, z' and z'' at t, shape (3, len(t))."""
+    velocity = differentiate(series, closed)
+    return evaluate(np.stack([series, velocity, differentiate(velocity, closed)], 1), t, closed).T
+
+
+def chop(series: np.ndarray, closed: bool) -> np.ndarray:
+    """Drop the tail whose derivative is rounding error, which continuation would amplify."""
+    weight = np.abs(series) * degrees(len(series), closed)
+    last = np.flatnonzero(weight >= _NEGLIGIBLE * weight.max())[-1]
+    return series[: max(last + 1, 3) | 1]
+
+
+def restrict(series: np.ndarray, start: float, stop: float, closed: bool) -> np.ndarray:
+    """The series of the same curve from `start` to `stop`, which are a period apart if closed."""
+    on = _grid_for(len(series), closed)
+    middle, half = (start + stop) / 2, (stop - start) / 2
+    velocity = evaluate(differentiate(series, closed), middle + half * on.nodes, closed)
+    result = chop(times(on.integral, half * velocity)[: len(series)], closed)
+    shift = evaluate(series, np.array([middle]), closed) - evaluate(result, np.zeros(1), closed)
+    result[0] = shift[0]
+    return result
+
+
+def _grid_for(count: int, closed: bool) -> Collocation:
+    return grid(max(64, 1 << (count - 2).bit_length()) + 1, closed)
+
+
+class SeriesCurve(eqx.Module):
+    """An analytic curve t -> (x, y) on 0 <= t <= 1; t may be complex.
+
+    An arc is a polynomial in s = 2t - 1. A closed curve is A(s) + B(s) sin(2 pi t), with
+    polynomials in s = cos(2 pi t). Term k of a polynomial is the product of the Chebyshev
+    polynomials T_1, T_2, T_4, ... that the bits of k select, so N terms take log2(N) steps.
+    """
+
+    coefficients: Float[Array, "*curves terms columns"]  # 2 columns for an arc, 4 if closed
+    closed: bool = eqx.field(static=True)
+
+    def __call__(self, t: ArrayLike) -> tuple[Array, Array]:
+        factors = [jnp.cos(2 * np.pi * t) if self.closed else 2 * jnp.asarray(t) - 1]
+        while 2 ** len(factors) < len(self.coefficients):
+            factors.append(2 * factors[-1] ** 2 - 1)
+        terms = self.coefficients
+        for factor in reversed(factors):
+            low, high = jnp.split(terms, 2)
+            terms = low + factor * high
+        point = terms[0]
+        if self.closed:
+            point = point[:2] + jnp.sin(2 * np.pi * t) * point[2:]
+        return point[0], point[1]
+
+
+def pack(curves: Sequence[np.ndarray], closed: bool) -> np.ndarray:
+    """The coefficients of a `SeriesCurve` for each complex series, stacked."""
+    longest = max(degrees(len(series), closed)[-1] for series in curves)
+    size = next((size for size in _PACKED_SIZES if longest < size), _PACKED_SIZES[-1])
+    polynomials = np.stack([_polynomials(series, size, closed) for series in curves]).view(float)
+    # Divide by T_n for n = N/2, N/4, ..., using T_(n + k) = 2 T_n T_k - T_(n - k).
+    for half in 2 ** np.arange(size.bit_length() - 2, 0, -1):
+        blocks = polynomials.reshape(-1, 2, half, polynomials.shape[-1])
+        blocks[:, 0, 1:] -= blocks[:, 1, :0:-1]
+        blocks[:, 1, 1:] *= 2
+    return polynomials
+
+
+def _polynomials(series: np.ndarray, size: int, closed: bool) -> np.ndarray:
+    """Chebyshev coefficients, shape (size, 1), or those of A and B, shape (size, 2)."""
+    padded = np.zeros(2 * size + 1, complex)
+    padded[: len(series)] = series
+    if not closed:
+        return padded[:size, None]
+    padded *= (-1.0) ** degrees(len(padded), closed)  # the series' own t starts at -1
+    # sin((k + 1) a) / sin(a) = 2 T_k + 2 T_(k - 2) + ..., with T_0 counted once.
+    odd = 2 * np.cumsum(padded[2::2].reshape(-1, 2)[::-1], axis=0)[::-1].ravel()
+    odd[0] /= 2
+    return np.stack([np.append(padded[0], padded[1:-2:2]), odd], axis=1)
