@@ -135,10 +135,8 @@ def main(numbers, seed):
         covered, silent, share = figures(part)
         refused = sum(each.complaint.startswith("refused") for each in part)
         warned = sum(bool(each.complaint) for each in part) - refused
-        label = f"{field} {value}"
-        print(
-            f"{label:18} {len(part):5} {covered:8.2%} {silent:7} {share:13.1%} {warned:7} {refused:8}"
-        )
+        label = f"{f'{field} {value}':18} {len(part):5}"
+        print(f"{label} {covered:8.2%} {silent:7} {share:13.1%} {warned:7} {refused:8}")
 
 
 if __name__ == "__main__":
