@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxeik._jax import compiled, compiled_hastily, einsum, epsilon, real, remembered
 from jaxeik.caustic.table import CurveTable
 from jaxeik.field.hodograph import Hodograph, Nodes, Vector, sample
-from jaxeik.field.transport import Amplitudes
+from jaxeik.field.transport import Amplitudes, nearest_node
 from jaxeik.methods.displacement import NUM_ROWS, SIGMA, mesh_sigma
 from jaxeik.numerics import panels
 from jaxeik.numerics.spectral import Basis
@@ -71,8 +71,8 @@ def least_wave_number(table: CurveTable, amplitudes: Amplitudes) -> float:
 @compiled_hastily
 def error_table(
     hodograph: Hodograph, amplitudes: Amplitudes, mesh: Nodes
-) -> Float[Array, "places rows 4"]:
-    """The `Errors` at the nodes of the panels, on the rows SIGMA."""
+) -> Float[Array, "nodes rows 4"]:
+    """The `Errors` on the grid of the amplitudes."""
     hodograph, amplitudes, mesh = lax.stop_gradient((hodograph, amplitudes, mesh))
     table, values = hodograph.table, amplitudes.on_caustic
     position, relative = _mesh_error(hodograph, amplitudes.s, mesh)
@@ -85,20 +85,15 @@ def error_table(
         return jnp.linalg.norm(found, axis=0) + miss
 
     size, g0, g1 = scale * lax.map(continued, terms / scale)
-    errors = Errors(
-        amplitudes.error + relative * size, position * amplitudes.slowness * size, g0, g1
-    )
-    return jnp.abs(hodograph.on_panels(jnp.stack(errors) * amplitudes.size[None], 2)).T
+    eikonal = position * jnp.sqrt(amplitudes.slowness[::2])
+    errors = Errors(amplitudes.error + relative * size, eikonal * size, g0, g1)
+    return (jnp.stack(errors) * amplitudes.size[None]).T
 
 
-def look_up(errors: jax.Array, s: Vector, tau: Vector) -> Errors:
+def look_up(errors: jax.Array, closed: bool, lazutkin: Vector, tau: Vector) -> Errors:
     """The `Errors` at the nearest node of their table."""
-    panel, place = panels.piece_at(s, len(errors) // panels.ORDER)
-    node = panels.piece_at(
-        jnp.arccos(-jnp.clip(place, -1, 1)) * (panels.ORDER / np.pi), panels.ORDER
-    )
-    row = panels.piece_at(jnp.sqrt(jnp.maximum(tau, 0)) * (NUM_ROWS - 1) + 0.5, NUM_ROWS)
-    return Errors(*errors[panel * panels.ORDER + node[0], row[0]].T)
+    row = panels.piece_at(jnp.sqrt(jnp.maximum(tau, 0)) * (NUM_ROWS - 1) + 0.5, NUM_ROWS)[0]
+    return Errors(*errors[nearest_node(Basis(len(errors), closed), lazutkin), row].T)
 
 
 def _next_g0(extent: Any, closed: bool, curvature: Any, amplitude: Any) -> tuple[Any, Any]:
@@ -122,13 +117,14 @@ def _next_g1(
     hodograph: Hodograph, amplitudes: Amplitudes, next_g0: Any, along: Any, noise: jax.Array
 ) -> jax.Array:
     """k times the next term of g1 on the caustic: laplace(g0) / (n^2 (2 curvature)^(2/3))."""
-    s, values, curvature = amplitudes.s, amplitudes.on_caustic, amplitudes.curvature
+    values, curvature = amplitudes.on_caustic, amplitudes.curvature
     deepest, size = (1.5 * hodograph.v_max) ** (2 / 3), jnp.linalg.norm(values, axis=0)
     rate = (2 * curvature) ** (2 / 3) + (jnp.linalg.norm(next_g0, axis=0) / size.max()) ** (2 / 3)
-    reach = jnp.maximum(hodograph.reach_at(hodograph.on_caustic(s)[2]), SIGMA[1] ** 2)
+    column = hodograph.column(amplitudes.s)[0]
+    reach = jnp.maximum(hodograph.reach_at(column.u), SIGMA[1] ** 2)
     span = jnp.minimum(reach * deepest / 2, _SPAN / rate)  # in rho
     tau = real(_SHARES)[:, None] * span[None] / deepest
-    g0 = sample(amplitudes.table, jnp.tile(s, len(tau)), tau.ravel())[:, 0, ::2]
+    g0 = sample(amplitudes.table, jnp.tile(column.lazutkin, len(tau)), tau.ravel())[:, 0, ::2]
     weights = np.linalg.inv(np.vander(_SHARES, increasing=True))[1:3]
     slope, bend = einsum("dr,rnf->dfn", real(weights), g0.reshape(*tau.shape, -1))
     stiffness, row = amplitudes.continuation.stiffness, NUM_ROWS // 8
@@ -144,7 +140,7 @@ def _next_g1(
 def _mesh_error(hodograph: Hodograph, s: Vector, mesh: Nodes) -> tuple[jax.Array, jax.Array]:
     """On the rows SIGMA, the error in position, and that of the displacement over its length."""
     num_v, num_u = mesh.x.shape
-    share = hodograph.on_caustic(s)[2] / hodograph.table.length
+    share = hodograph.column(s)[0].u / hodograph.table.length
     column = panels.piece_at(share * (num_u - 1) + 0.5, num_u)[0][None]
     last = jnp.maximum(mesh.valid.sum(axis=0) - 1, 1)[column]
     row = jnp.minimum(np.maximum(np.ceil(SIGMA**3 * (num_v - 1)), 1).astype(int)[:, None], last)

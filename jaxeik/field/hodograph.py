@@ -3,13 +3,14 @@
 The panel coordinate s runs along the caustic from 0 to the number of panels of its table, and
 tau = (v / v_max)^(2/3). In these the map is regular on the caustic,
 
-    z(s, tau) = caustic(s) + tau * offset(s, tau),
+    z(s, tau) = caustic(s) + tau * unit(s) * tangent(s) * displacement(lazutkin(s), tau),
 
-and it continues a little way to the lit side, where tau < 0.
+with the scaled displacement along + i across as a complex number. It continues a little way
+to the lit side, where tau < 0.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,17 +19,19 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxeik._jax import at_least, einsum, epsilon, in_blocks, real
-from jaxeik.caustic.table import NUM_PANELS, CurveTable, Frame
+from jaxeik.caustic.table import CurveTable, Frame
 from jaxeik.methods import displacement
 from jaxeik.numerics import panels, roots
 from jaxeik.numerics.interpolation import STENCIL, resample
 from jaxeik.numerics.spectral import Basis
 
 Vector = Float[Array, " points"]
-Table = Float[Array, "pieces rows order fields"]  # power series in s, on rows even in sqrt(tau)
+# Power series on equal pieces of Lazutkin's coordinate, on rows that are even in sqrt(tau).
+Table = Float[Array, "pieces rows order fields"]
 
 THIN = 2e-3  # how far in tau the rows may be extrapolated to the lit side
-_PIECES = 4  # a panel; the caustic itself has twice as many, to be exact to rounding
+PIECES = 192  # of a `Table`: one for each node of a march
+_PIECES_A_PANEL = 8  # of the caustic itself, which must be exact to rounding
 _AGREEMENT = 1e-3  # of the distance from the caustic, between the interpolant and the mesh
 # Where the rows are this many times closer than is usual, v may be off by this share of itself.
 _CROWDING, _SHARE_OF_V = 5, 0.01
@@ -64,33 +67,44 @@ class Jet(NamedTuple):
         return (scale * self.y_tau, -scale * self.x_tau), (-scale * self.y_s, scale * self.x_s)
 
 
+class Column(NamedTuple):
+    """Where a line of constant s starts; or the derivatives of that in s."""
+
+    x: Vector
+    y: Vector
+    u: Vector
+    lazutkin: Vector
+    unit_x: Vector  # the tangent, with the length of the scaled displacement's unit
+    unit_y: Vector
+
+
 class Hodograph(NamedTuple):
     """The interpolant, and how deep it is trusted."""
 
     table: CurveTable
-    lazutkin: Float[Array, " nodes"]  # Lazutkin's coordinate at the nodes of the panels
-    caustic: Float[Array, "pieces order 6"]  # x, y and u, and their derivatives in s
-    offset: Table  # its x and y, and their derivatives in s
+    columns: Float[Array, "pieces order 12"]  # a `Column` and its derivatives
+    displacement: Table  # along, to the left, and their derivatives in Lazutkin's coordinate
     v_max: Float[Array, ""]
     reach: Float[Array, " num_u"]  # each mesh column's last trusted tau; negative if it has none
 
-    def on_caustic(self, s: Vector) -> tuple[Vector, ...]:
-        """The first six fields of a `Jet`."""
-        piece, place = _place(s, self.caustic)
-        return jnp.unstack(panels.sum_powers(self.caustic[piece], place), axis=1)
+    def column(self, s: Vector) -> tuple[Column, Column]:
+        piece, place = panels.piece_at(s * _PIECES_A_PANEL, len(self.columns))
+        fields = jnp.unstack(panels.sum_powers(self.columns[piece], place), axis=1)
+        return Column(*fields[:6]), Column(*fields[6:])
 
     def jet(self, s: Vector, tau: Vector) -> Jet:
-        x, y, u, x_s, y_s, u_s = self.on_caustic(s)
-        offset, rate = jnp.unstack(sample(self.offset, s, tau), axis=1)
-        dx, dy, dx_s, dy_s = jnp.unstack(offset, axis=1)
-        lever = jnp.where(tau > -THIN, tau, 0)
-        down = dx + lever * rate[:, 0], dy + lever * rate[:, 1]
-        return Jet(x + tau * dx, y + tau * dy, u, x_s + tau * dx_s, y_s + tau * dy_s, u_s, *down)
+        start, rate = self.column(s)
+        values = jnp.unstack(sample(self.displacement, start.lazutkin, tau).reshape(-1, 8), axis=1)
+        return _jet(start, rate, tau, values)
 
-    def on_panels(self, values: jax.Array, size: int = 14) -> jax.Array:
-        """From the nodes of a `Basis`, on the last axis, to those of the panels."""
-        basis = Basis(values.shape[-1], self.table.closed)
-        return basis.interpolate_locally(values, self.lazutkin, size)
+    def jet_on_grid(self, s: Vector, lazutkin: np.ndarray, tau: np.ndarray) -> Jet:
+        """On (rows, columns) that are known in advance, and so need only matrix products."""
+        piece = np.clip(lazutkin * PIECES, 0, PIECES - 1).astype(int)
+        powers = np.vander(2 * (lazutkin * PIECES - piece) - 1, panels.PIECE_ORDER, increasing=True)
+        rows = einsum("ck,crkf->rfc", real(powers), self.displacement[piece])
+        values = einsum("dqr,rfc->dfqc", real(_row_matrix(tau, len(rows) - 1)), rows)
+        start, rate = jax.tree.map(lambda a: a[None], self.column(s))
+        return _jet(start, rate, real(tau[:, None]), jnp.unstack(values.reshape(8, len(tau), -1)))
 
     def reach_at(self, u: Vector) -> Vector:
         count = len(self.reach) - 1
@@ -104,31 +118,35 @@ def interpolate(
     """The interpolant of a mesh, from the method's scaled displacement if it made one."""
     if scaled is None:
         scaled = _displacement_of(table, v_max, mesh)
-    frame, basis = table.at_nodes(), Basis(scaled.shape[-1], table.closed)
-    local = basis.interpolate_locally(jnp.where(jnp.isfinite(scaled), scaled, 0), frame.lazutkin)
-    offset = jnp.stack(displacement.to_plane(local, frame, table.side, v_max))
-    fields = np.array([Frame._fields.index(name) for name in "xyu"])
-    caustic = panels.subdivide(table.table[..., fields], 2 * _PIECES, slopes=True)
-    hodograph = Hodograph(table, frame.lazutkin, caustic, tabulate(offset, True), v_max, mesh.x[0])
+    frame = table.at_nodes()
+    unit = displacement.unit(frame, v_max)[None] * jnp.stack([frame.tangent_x, frame.tangent_y])
+    series = Frame(*jnp.unstack(table.table, axis=-1))
+    unit_x, unit_y = panels.tabulate(unit.reshape(2, *series.x.shape))
+    fields = jnp.stack(Column(series.x, series.y, series.u, series.lazutkin, unit_x, unit_y), -1)
+    scaled = jnp.where(jnp.isfinite(scaled), scaled, 0) * table.side ** real([[[0]], [[1]]])
+    tables = panels.subdivide(fields, _PIECES_A_PANEL), tabulate(scaled, table.closed, slopes=True)
+    hodograph = Hodograph(table, *tables, v_max, mesh.x[0])
     return hodograph._replace(reach=_reach(*lax.stop_gradient((hodograph, mesh))))
 
 
-def tabulate(values: Float[Array, "fields rows nodes"], slopes: bool = False) -> Table:
-    """The table of a function with these values at the nodes of the panels."""
-    series = panels.tabulate(values.reshape(*values.shape[:2], NUM_PANELS, panels.ORDER))
-    return panels.subdivide(series.transpose(2, 3, 1, 0), _PIECES, slopes).swapaxes(1, 2)
+def tabulate(
+    values: Float[Array, "fields rows nodes"], closed: bool, slopes: bool = False
+) -> Table:
+    """The table of values at the nodes of a `Basis`, followed by their slopes if asked."""
+    matrix = real(_to_pieces(Basis(values.shape[-1], closed))[: 1 + slopes])
+    table = einsum("dpkn,frn->prkdf", matrix, values)
+    return table.reshape(*table.shape[:3], -1)
 
 
-def sample(table: Table, s: Vector, tau: Vector) -> Float[Array, "points 2 fields"]:
+def sample(table: Table, lazutkin: Vector, tau: Vector) -> Float[Array, "points 2 fields"]:
     """A table's values, and their derivatives in tau."""
-    (piece, place), count = _place(s, table), table.shape[1] - 1
+    (piece, place), count = panels.piece_at(lazutkin * PIECES, PIECES), table.shape[1] - 1
     square = at_least(tau, -THIN) * count**2
     row = jnp.floor(jnp.sqrt(jnp.clip(lax.stop_gradient(square), 0, (count - 0.5) ** 2)))
-    # The stencil leans to the shallow side, so that a breakdown spoils little above it.
-    first = jnp.clip(row.astype(piece.dtype) - STENCIL // 2, 0, count + 1 - STENCIL)
     weights = panels.sum_powers(real(_row_weights(count))[row.astype(piece.dtype)], square - row**2)
+    first = piece * (count + 1) + _first_row(row.astype(piece.dtype), count)
     rows = functools.partial(lax.dynamic_slice_in_dim, table.reshape(-1, *table.shape[2:]))
-    near = jax.vmap(lambda start: rows(start, STENCIL))(piece * (count + 1) + first)
+    near = jax.vmap(lambda start: rows(start, STENCIL))(first)
     return einsum("pdr,prf->pdf", weights, panels.sum_powers(near.swapaxes(1, 2), place))
 
 
@@ -137,15 +155,51 @@ def last_before(failed: Bool[Array, "rows columns"], tau: np.ndarray) -> Float[A
     return jnp.where(failed, real(np.append(-1, tau[:-1]))[:, None], 1).min(axis=0)
 
 
-def _place(s: Vector, pieces: jax.Array) -> panels.Place:
-    return panels.piece_at(s * (len(pieces) / NUM_PANELS), len(pieces))
+def _jet(start: Column, rate: Column, tau: jax.Array, values: tuple[jax.Array, ...]) -> Jet:
+    """The product rule. `values` are the displacement's four fields, then their slopes in tau."""
+
+    def turned(column: Column, along: jax.Array, left: jax.Array) -> tuple[jax.Array, jax.Array]:
+        cos, sin = column.unit_x, column.unit_y
+        return cos * along - sin * left, sin * along + cos * left
+
+    lever = jnp.where(tau > -THIN, tau, 0)
+    (dx, dy), (swing_x, swing_y) = (turned(column, *values[:2]) for column in (start, rate))
+    slide_x, slide_y = turned(start, *values[2:4])
+    x_s = rate.x + tau * (swing_x + rate.lazutkin * slide_x)
+    y_s = rate.y + tau * (swing_y + rate.lazutkin * slide_y)
+    down = turned(start, values[0] + lever * values[4], values[1] + lever * values[5])
+    return Jet(start.x + tau * dx, start.y + tau * dy, start.u, x_s, y_s, rate.u, *down)
+
+
+@functools.lru_cache(maxsize=4)
+def _to_pieces(basis: Basis) -> np.ndarray:
+    """From values at the nodes to the power series on each piece, and to that of their slope."""
+    values = basis.local_matrix(panels.piece_nodes(PIECES).ravel())
+    series = panels.to_powers(values.reshape(PIECES, panels.PIECE_ORDER, -1))
+    slopes = np.roll(series * np.arange(panels.PIECE_ORDER)[:, None], -1, axis=1)
+    return np.stack([series, 2 * PIECES * slopes])
+
+
+def _first_row(row: Any, count: int) -> Any:
+    """A stencil leans to the shallow side, so that a breakdown spoils little above it."""
+    return (row - STENCIL // 2).clip(0, count + 1 - STENCIL)
+
+
+def _row_matrix(tau: np.ndarray, count: int) -> np.ndarray:
+    """From a table's rows to its values at these tau, and to their slopes."""
+    row = np.minimum(np.sqrt(tau) * count, count - 1).astype(int)
+    powers = np.vander(tau * count**2 - row**2, STENCIL, increasing=True)
+    matrix, near = np.zeros((2, len(tau), count + 1)), _first_row(row, count)[:, None]
+    weights = np.einsum("qk,qkdr->dqr", powers, _row_weights(count)[row])
+    matrix[:, np.arange(len(tau))[:, None], near + np.arange(STENCIL)] = weights
+    return matrix
 
 
 @functools.cache
 def _row_weights(count: int) -> np.ndarray:
     """Below each row, the series in count^2 tau - row^2 of Lagrange's weights and their slopes."""
     row = np.arange(count)[:, None]
-    nodes = (np.clip(row - STENCIL // 2, 0, count + 1 - STENCIL) + np.arange(STENCIL)) ** 2 - row**2
+    nodes = (_first_row(row, count) + np.arange(STENCIL)) ** 2 - row**2
     series = np.zeros((count, STENCIL, 2, STENCIL))
     for below, node in np.ndindex(nodes.shape):
         others = np.delete(nodes[below], node).astype(float)
@@ -160,18 +214,15 @@ def _reach(hodograph: Hodograph, mesh: Nodes) -> Float[Array, " num_u"]:
     panel, place = hodograph.table.place_of_time(np.linspace(0, 1, num_u))
     tau = displacement.mesh_sigma(num_v) ** 2
     grid = jnp.tile(panel + (place + 1) / 2, num_v), real(np.repeat(tau, num_u))
-    values = in_blocks(functools.partial(sample, hodograph.offset), *grid, size=_NODES_AT_ONCE)
-    lever = real(tau[:, None, None, None])
-    offset, rate = jnp.unstack(lever * values.reshape(num_v, num_u, 2, -1), axis=2)
-    dx, dy = x - x[:1], y - y[:1]
-    miss, distance = jnp.hypot(offset[..., 0] - dx, offset[..., 1] - dy), jnp.hypot(dx, dy)
+    jet = Jet(*(a.reshape(x.shape) for a in in_blocks(hodograph.jet, *grid, size=_NODES_AT_ONCE)))
+    miss, distance = jnp.hypot(jet.x - x, jet.y - y), jnp.hypot(x - x[:1], y - y[:1])
     # The stride v |z_v| is as a rule 2/3 of the distance. Where it is less, as before a focus, a
     # small error in place is a large one in v.
-    down = offset + lever[..., 0] * rate
-    stride = 2 / 3 * jnp.hypot(down[..., 0], down[..., 1])
+    stride = real(2 / 3 * tau[:, None]) * jnp.hypot(jet.x_tau, jet.y_tau)
     doubt = error + miss + epsilon() * distance
     crowded = (_CROWDING * stride < distance) & (doubt > _SHARE_OF_V * stride)
-    return last_before(~(valid & (miss <= 3 * error + _AGREEMENT * distance)) | crowded, tau)
+    allowed = 3 * (error + hodograph.table.position_error) + _AGREEMENT * distance
+    return last_before(~(valid & (miss <= allowed)) | crowded, tau)
 
 
 def _displacement_of(table: CurveTable, v_max: jax.Array, mesh: Nodes) -> jax.Array:

@@ -22,7 +22,7 @@ from jaxeik._jax import (
     where_wanted,
 )
 from jaxeik.caustic.table import NUM_PANELS, CurveTable
-from jaxeik.field.hodograph import Hodograph, Nodes, Vector, interpolate
+from jaxeik.field.hodograph import Column, Hodograph, Nodes, Vector, interpolate
 from jaxeik.numerics import roots
 
 Points = Float[Array, "points 2"]
@@ -121,7 +121,7 @@ def _in_shadow(function: Any, count: int, hodograph: Hodograph, cells: Any, poin
 @compiled
 def _eikonal(hodograph: Hodograph, points: Points, spot: Spot) -> tuple[jax.Array]:
     s, tau = with_derivatives(hodograph, points, spot)
-    return (lax.complex(hodograph.on_caustic(s)[2], hodograph.v_max * tau * _root(tau)),)
+    return (lax.complex(hodograph.column(s)[0].u, hodograph.v_max * tau * _root(tau)),)
 
 
 @compiled
@@ -141,7 +141,11 @@ def _miss(problem: tuple[Hodograph, Points], s: Vector, tau: Vector) -> roots.Ve
 
 
 def _cover(hodograph: Hodograph) -> Float[Array, "8 cells"]:
-    reach = hodograph.reach_at(hodograph.caustic[:, 0, 2]).reshape(_COLUMNS, -1).max(axis=1)
+    reach = (
+        hodograph.reach_at(Column(*hodograph.columns[:, 0, :6].T).u)
+        .reshape(_COLUMNS, -1)
+        .max(axis=1)
+    )
     height = jnp.repeat(jnp.maximum(reach, 10 * _SLACK) / _ROWS, _ROWS)
     tau = height * real(np.tile(np.arange(_ROWS) + 0.5, _COLUMNS))
     s = _WIDTH * (np.repeat(np.arange(_COLUMNS), _ROWS) + np.array([[0.5], [0], [1]]))
@@ -203,7 +207,7 @@ def _newton(
     along, down = _from_centre(start, x, y)
     guess = confine(_WIDTH * (real(column) + 0.5) + along, start.tau + down)
     s, tau, slack = roots.iterate(step, (*guess, jnp.zeros_like(x)), _MAX_STEPS)
-    u = hodograph.on_caustic(s)[2]
+    u = hodograph.column(s)[0].u
     reach = hodograph.reach_at(u)
     found = active & (reach >= 0) & (jnp.abs(u / table.length - 0.5) <= 0.5 + _SLACK)
     found &= (tau >= -jnp.minimum(margin, reach / 8) - slack) & (tau < best.tau)

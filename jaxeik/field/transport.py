@@ -19,7 +19,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxeik._jax import Closure, compiled_hastily, confine, einsum, epsilon, real, remembered
 from jaxeik.caustic.table import NUM_PANELS, Frame
-from jaxeik.field.hodograph import THIN, Hodograph, Table, last_before, tabulate
+from jaxeik.field.hodograph import PIECES, THIN, Hodograph, Table, Vector, last_before, tabulate
 from jaxeik.methods.displacement import NUM_ROWS, SIGMA
 from jaxeik.numerics import panels
 from jaxeik.numerics.cutoff import choose, pick, ripple, rising_degrees
@@ -71,7 +71,7 @@ class Continuation(NamedTuple):
         first = jnp.broadcast_to(jnp.stack([first, 0 * first]), (len(matrices), 2, *start.shape))
         stages = np.minimum(2 * np.arange(NUM_ROWS)[:, None] + np.arange(3), 2 * NUM_ROWS - 2)
         inputs = jax.tree.map(lambda a: a[stages], (self.stiffness, source))
-        marches = lax.scan(step, first, inputs)[1].swapaxes(0, 1)
+        marches = lax.scan(jax.checkpoint(step, prevent_cse=False), first, inputs)[1].swapaxes(0, 1)
         best, error = choose(
             *jnp.unstack(marches.reshape(*marches.shape[:2], -1, basis.size), axis=2)
         )
@@ -84,7 +84,7 @@ class Amplitudes(NamedTuple):
     """The amplitudes, and what an estimate of the field's error needs of their making."""
 
     table: Table  # the real parts of g0 and g1, then the imaginary parts if there are any
-    reach: Float[Array, " places"]  # the last trusted tau, at the nodes of the panels
+    reach: Float[Array, " nodes"]  # the last trusted tau
     margin: Float[Array, ""]  # how far in tau the table serves on the lit side
     s: Float[Array, " nodes"]
     curvature: Float[Array, " nodes"]
@@ -92,7 +92,7 @@ class Amplitudes(NamedTuple):
     continuation: Continuation
     size: Grid  # |g0 - i sqrt(rho) g1| for an amplitude of 1
     error: Grid  # of the continued amplitude
-    slowness: Grid  # 1 / |z_u|
+    slowness: Float[Array, "halves nodes"]  # 1 / |z_u|^2
 
 
 @remembered
@@ -100,10 +100,16 @@ class Amplitudes(NamedTuple):
 def transport(hodograph: Hodograph, amplitude: Closure | None, *, size: int) -> Amplitudes:
     """March on `size` nodes. `amplitude(u)` gives g0's real and imaginary parts; None means 1."""
     table, v_max = hodograph.table, hodograph.v_max
-    s = table.panel_of_lazutkin(Basis(size, table.closed).nodes)
-    frame = Frame(*panels.evaluate(table.table, panels.piece_at(s, NUM_PANELS)).T)
-    log_curvature = frame.curvature  # as the table holds it
-    stiffness, slowness = _metric(hodograph, s)
+    nodes = Basis(size, table.closed).nodes
+    s = table.panel_of_lazutkin(nodes)
+    series = Frame(*jnp.unstack(table.table, axis=-1)).curvature  # of its logarithm
+    log_curvature = panels.evaluate(series, panels.piece_at(s, NUM_PANELS))
+    # At an end the parametrisation may stand still.
+    inside = confine(s, epsilon() ** 0.5, NUM_PANELS - epsilon() ** 0.5)
+    jet = hodograph.jet_on_grid(inside, nodes, np.linspace(0, 1, 2 * NUM_ROWS - 1) ** 2)
+    slowness = jet.u_s**2 / (jet.x_s**2 + jet.y_s**2)
+    stiffness = slowness * (jet.x_tau**2 + jet.y_tau**2) / (1.5 * v_max) ** 2
+    stiffness = confine(stiffness, stiffness[:1] / LARGEST, stiffness[:1] * LARGEST)
     march = Continuation(3 * v_max * jnp.exp(2 / 3 * log_curvature) / table.extent, stiffness)
 
     log_flux, error = march((log_curvature[None] + np.log(2).item()) / 3, table.closed, True)
@@ -112,7 +118,7 @@ def transport(hodograph: Hodograph, amplitude: Closure | None, *, size: int) -> 
     parts = lax.complex(modulus * jnp.cos(log_flux.imag / 2), modulus * jnp.sin(log_flux.imag / 2))
     values, absolute = jnp.ones((1, size), s.dtype), error
     if amplitude is not None:
-        values = amplitude(frame.u).T
+        values = amplitude(hodograph.column(s)[0].u).T
         scale = lax.stop_gradient(jnp.abs(values).max()) + jnp.finfo(values.dtype).tiny
         continued, miss = march(values / scale, table.closed)
         largest = jnp.abs(lax.stop_gradient(continued)).max(axis=0)
@@ -124,22 +130,15 @@ def transport(hodograph: Hodograph, amplitude: Closure | None, *, size: int) -> 
     divide[0, 1:5] = polynomial_weights(SIGMA[1:5] ** 2, 0) / SIGMA[1:5]
     g1 = einsum("qr,crn->cqn", real(-divide), parts.imag) / root
     fields = jnp.stack([parts.real, g1], axis=1).reshape(-1, NUM_ROWS, size)
-    reach = hodograph.on_panels(last_before(~(error <= TOLERANCE), SIGMA**2), 2)
+    trust = last_before(~(error <= TOLERANCE), SIGMA**2), _margin(hodograph)
     made = s, jnp.exp(log_curvature), values, march, modulus[0], absolute, slowness
-    return Amplitudes(
-        tabulate(hodograph.on_panels(fields)), *lax.stop_gradient((reach, _margin(hodograph), *made))
-    )
+    return Amplitudes(tabulate(fields, table.closed), *lax.stop_gradient((*trust, *made)))
 
 
-def _metric(hodograph: Hodograph, s: jax.Array) -> tuple[jax.Array, Grid]:
-    """The stiffness of a `Continuation`, and 1 / |z_u|."""
-    # At an end the parametrisation may stand still.
-    s = confine(s, epsilon() ** 0.5, NUM_PANELS - epsilon() ** 0.5)
-    tau = np.linspace(0, 1, 2 * NUM_ROWS - 1) ** 2
-    jet = hodograph.jet(jnp.tile(s, len(tau)), real(np.repeat(tau, len(s))))
-    along = (jet.u_s**2 / (jet.x_s**2 + jet.y_s**2)).reshape(len(tau), -1)
-    rows = along * (jet.x_tau**2 + jet.y_tau**2).reshape(along.shape) / (1.5 * hodograph.v_max) ** 2
-    return confine(rows, rows[:1] / LARGEST, rows[:1] * LARGEST), jnp.sqrt(along[::2])
+def nearest_node(basis: Basis, lazutkin: Vector) -> jax.Array:
+    middles = (np.arange(2 * PIECES) + 0.5) / (2 * PIECES)
+    nearest = jnp.asarray(np.abs(middles[:, None] - basis.nodes).argmin(axis=1))
+    return nearest[panels.piece_at(lazutkin * len(middles), len(middles))[0]]
 
 
 def _margin(hodograph: Hodograph) -> jax.Array:

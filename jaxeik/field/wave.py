@@ -17,6 +17,7 @@ from jaxeik._jax import (
     as_closure,
     compiled,
     compiled_hastily,
+    confine,
     elementwise,
     in_stages,
     remembered,
@@ -27,9 +28,9 @@ from jaxeik.errors import InputError, check_positive, is_concrete
 from jaxeik.field.accuracy import Errors, error_table, least_wave_number, look_up
 from jaxeik.field.hodograph import Hodograph, Nodes, Vector, sample
 from jaxeik.field.inverse import Points, Spot, locate, with_derivatives
-from jaxeik.field.transport import transport
-from jaxeik.numerics import panels
+from jaxeik.field.transport import nearest_node, transport
 from jaxeik.numerics.airy import airy_wave
+from jaxeik.numerics.spectral import Basis
 from jaxeik.rays.lit import lit_rays
 from jaxeik.rays.table import RayTable
 
@@ -103,9 +104,7 @@ def _terms(
     # Just on the lit side the two rays' difference cancels, so the hodograph serves there too.
     spot = locate(hodograph, cells, points, margin)
     dark = functools.partial(_shadow_terms, hodograph, *amplitudes, errors, unit)
-    lit = functools.partial(
-        _lit_terms, hodograph.table, hodograph.reach, rays, profile, errors, unit
-    )
+    lit = functools.partial(_lit_terms, hodograph, rays, profile, errors, unit)
     terms = where_wanted(spot.found, dark, (points, spot), terms)
     return where_wanted(~spot.found, lit, (points, spot.found), terms)
 
@@ -115,38 +114,41 @@ def _shadow_terms(
     hodograph: Hodograph, table: Any, reach: Any, errors: Any, unit: Any, points: Points, spot: Spot
 ) -> Terms:
     s, tau = with_derivatives(hodograph, points, spot)
-    parts = sample(table, s, tau)[:, 0]
+    column, closed = hodograph.column(s)[0], hodograph.table.closed
+    parts = sample(table, column.lazutkin, tau)[:, 0]
     g0, g1 = (parts[:, :2] + 1j * parts[:, 2:] if parts.shape[1] > 2 else parts + 0j).T
-    u, rho = hodograph.on_caustic(s)[2], (1.5 * hodograph.v_max) ** (2 / 3) * tau
-    found = tau <= 1.001 * reach[panels.piece_at(s * panels.ORDER, len(reach))[0]]
-    errors = None if errors is None else look_up(errors, s, tau)
+    u, rho = column.u, (1.5 * hodograph.v_max) ** (2 / 3) * tau
+    found = tau <= 1.001 * reach[nearest_node(Basis(len(reach), closed), column.lazutkin)]
+    errors = None if errors is None else look_up(errors, closed, column.lazutkin, tau)
     return Terms(u, rho, g0, g1, found, unit * _size(hodograph.table, u, points), 0 * u, errors)
 
 
 @compiled
-def _lit_terms(table: CurveTable, reach: Any, rays: Any, profile: Any, *rest: Any) -> Terms:
+def _lit_terms(hodograph: Hodograph, rays: Any, profile: Any, *rest: Any) -> Terms:
     """From the two real rays: u +- (2/3) (-rho)^(3/2) are their eikonals, and
     (g0 +- sqrt(-rho) g1) / (-rho)^(1/4) their amplitudes.
     """
-    errors, unit, points, dark = rest
+    table, (errors, unit, points, dark) = hodograph.table, rest
     pair = lit_rays(table, rays, *jnp.where(dark[:, None], jnp.nan, points).T)
     (leaving, arriving), u = pair.u + pair.time, sum(pair.u + pair.time) / 2
     blur = unit * _size(table, u, points)
-    found = pair.found[0] & pair.found[1] & (jnp.minimum(*pair.width) > 0) & (reach.max() >= 0)
-    found &= leaving - arriving > -blur / _ROUNDING_TOLERANCE
+    found = pair.found[0] & pair.found[1] & (jnp.minimum(*pair.width) > 0)
+    found &= (leaving - arriving > -blur / _ROUNDING_TOLERANCE) & (hodograph.reach.max() >= 0)
     lag = jnp.where(found, jnp.where(leaving - arriving > blur, leaving - arriving, blur), 1)
     root = jnp.exp(jnp.log(0.75 * lag) / 3)  # sqrt(-rho)
     width = jnp.where(found[None], pair.width, 1)
     size = jnp.exp(jnp.log(2 * pair.curvature) / 6) * jnp.sqrt(root[None] / width)
     if errors is not None:
-        touch = look_up(errors, pair.s.ravel(), jnp.zeros(size.size))
+        lazutkin = hodograph.column(pair.s.ravel())[0].lazutkin
+        touch = look_up(errors, table.closed, lazutkin, 0 * lazutkin)
         errors = Errors(*(sum(a.reshape(size.shape) * size) / 2 for a in touch))
         # The next term grows along a ray only for as far as the amplitudes vary.
         rate = sum(jnp.cbrt(2 * pair.curvature)) / 2
         errors = errors._replace(next_g1=errors.next_g1 / jnp.hypot(1, _FADING * rate * root))
     size += 0j
     if profile is not None:
-        values = profile(jnp.where(found[None], pair.u % table.length, table.length / 2))
+        u_touch = pair.u % table.length if table.closed else confine(pair.u, 0, table.length)
+        values = profile(jnp.where(found[None], u_touch, table.length / 2))
         size *= lax.complex(values[..., 0], values[..., 1])
     g0, g1 = (size[0] + size[1]) / 2, (size[0] - size[1]) * (0.5 / root)
     return Terms(u, -(root**2), g0, g1, found, blur, blur / (3 * lag), errors)

@@ -67,14 +67,25 @@ def evaluate(table: jax.Array, place: Place) -> jax.Array:
     return einsum("pk,pk...->p...", polynomials(coordinate), table[panel])
 
 
-def subdivide(table: jax.Array, count: int, slopes: bool = False) -> jax.Array:
+def subdivide(table: jax.Array, count: int) -> jax.Array:
     """Short power series on `count` pieces of each panel, which are quicker to evaluate.
 
-    From (panels, ORDER, ..., fields) to (pieces, PIECE_ORDER, ..., fields). With `slopes` the
-    fields are followed by their derivatives in the panel coordinate, which rises by 1 a panel.
+    From (panels, ORDER, fields) to (pieces, PIECE_ORDER, 2 * fields): the fields, then their
+    derivatives in the panel coordinate, which rises by 1 a panel.
     """
-    pieces = einsum("cdjk,pk...f->pcj...df", real(_to_pieces(count)[:, : 1 + slopes]), table)
-    return pieces.reshape(-1, *pieces.shape[2:-2], (1 + slopes) * table.shape[-1])
+    values = chebyshev.synthesis(piece_nodes(count) * 2 - 1, ORDER)
+    both = np.stack([to_powers(values), to_powers(2 * values @ chebyshev.derivative(ORDER))], 2)
+    return einsum("cjdk,pkf->pcjdf", real(both), table).reshape(len(table) * count, PIECE_ORDER, -1)
+
+
+def piece_nodes(count: int) -> np.ndarray:
+    """The (count, PIECE_ORDER) nodes of equal pieces of [0, 1]."""
+    return (np.arange(count)[:, None] + (1 + chebyshev.zeros(PIECE_ORDER)) / 2) / count
+
+
+def to_powers(values: np.ndarray) -> np.ndarray:
+    """The power series on each piece, from (pieces, PIECE_ORDER, columns) values at its nodes."""
+    return np.linalg.solve(np.vander(chebyshev.zeros(PIECE_ORDER), increasing=True), values)
 
 
 def piece_at(position: jax.Array, count: int) -> Place:
@@ -89,16 +100,6 @@ def sum_powers(series: jax.Array, x: jax.Array) -> jax.Array:
     x = lax.broadcast_in_dim(x, terms[0].shape, (0,))
     total = functools.reduce(lambda total, term: lax.add(lax.mul(total, x), term), terms[::-1])
     return lax.optimization_barrier(total)  # or XLA would sum it again for each use
-
-
-@functools.cache
-def _to_pieces(count: int) -> np.ndarray:
-    """From a panel's coefficients to those of the powers on each piece, and of their slopes."""
-    nodes = chebyshev.zeros(PIECE_ORDER)
-    places = (2 * np.arange(count)[:, None] + 1 + nodes) / count - 1
-    values = chebyshev.synthesis(places, ORDER)
-    both = np.stack([values, 2 * values @ chebyshev.derivative(ORDER)], axis=1)
-    return np.linalg.solve(np.vander(nodes, increasing=True), both)
 
 
 def invert(table: jax.Array, edges: jax.Array, fractions: jax.Array) -> Place:

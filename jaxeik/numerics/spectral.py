@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxeik._jax import confine
 from jaxeik.numerics import chebyshev
-from jaxeik.numerics.interpolation import resample
+from jaxeik.numerics.interpolation import lagrange_weights, resample
 
 _LOG_PRECISION = 36.0  # -log of float64's rounding unit
 _FILTER_SLOPE = 0.6  # per degree; a sharp cut-off rings, and costs a digit
@@ -57,14 +57,28 @@ class Basis:
         self, values: jax.Array, points: jax.Array, size: int = 14
     ) -> jax.Array:
         """From nearby nodes alone, so that a bad stretch of the last axis spoils no other."""
+        return resample(values[..., self._extended(size)], self._position(points) + size, size)
+
+    def local_matrix(self, points: np.ndarray, size: int = 14) -> np.ndarray:
+        """`interpolate_locally` at a vector of fixed points, as a (points, size) matrix."""
+        position, matrix = self._position(points) + size, np.zeros((len(points), self.size))
+        first = np.floor(position).astype(int) - (size - 1) // 2
+        near = self._extended(size)[first[:, None] + np.arange(size)]
+        weights = lagrange_weights(position - first, size)
+        np.add.at(matrix, (np.arange(len(points))[:, None], near), weights)
+        return matrix
+
+    def _extended(self, size: int) -> np.ndarray:
+        return np.pad(np.arange(self.size), size, "wrap" if self.periodic else "reflect")
+
+    def _position(self, points: Any) -> Any:
+        """Counted in nodes. On an arc they are even in an angle, and the values even in it."""
         if self.periodic:
-            position = points * self.size
-        else:  # the nodes are even in an angle, of which the values are an even function
-            stretch, edge = _stretch(self.size), 1 - float(jnp.finfo(points.dtype).eps)
-            y = jnp.sin((2 * points - 1) * float(np.arcsin(stretch))) / stretch
-            position = jnp.arccos(-confine(y, -edge, edge)) * ((self.size - 1) / np.pi)
-        extended = np.pad(np.arange(self.size), size, "wrap" if self.periodic else "reflect")
-        return resample(values[..., extended], position + size, size)
+            return points * self.size
+        xp, clip = (np, np.clip) if isinstance(points, np.ndarray) else (jnp, confine)
+        stretch, edge = _stretch(self.size), 1 - float(jnp.finfo(points.dtype).eps)
+        y = xp.sin((2 * points - 1) * float(np.arcsin(stretch))) / stretch
+        return xp.arccos(-clip(y, -edge, edge)) * ((self.size - 1) / np.pi)
 
     def modes(self, degree: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Analysis of nodal values, synthesis of their derivative, and each mode's degree.

@@ -123,7 +123,7 @@ def _rays_from(
 
 def _straight_rays(curve: CurveTable) -> Float[Array, "pieces order 8"]:
     """x, y, the tangent and u, then the derivatives in s of the last three."""
-    pieces = panels.subdivide(curve.table[..., _FIELDS], _PIECES, slopes=True)
+    pieces = panels.subdivide(curve.table[..., _FIELDS], _PIECES)
     return jnp.concatenate([pieces[..., :5], pieces[..., 7:]], axis=-1)
 
 
