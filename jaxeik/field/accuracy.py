@@ -85,7 +85,7 @@ def error_table(
         return jnp.linalg.norm(found, axis=0) + miss
 
     size, g0, g1 = scale * lax.map(continued, terms / scale)
-    eikonal = position * jnp.sqrt(amplitudes.slowness[::2])
+    eikonal = position * jnp.sqrt(amplitudes.slowness[::4])
     errors = Errors(amplitudes.error + relative * size, eikonal * size, g0, g1)
     return (jnp.stack(errors) * amplitudes.size[None]).T
 
@@ -128,7 +128,7 @@ def _next_g1(
     weights = np.linalg.inv(np.vander(_SHARES, increasing=True))[1:3]
     slope, bend = einsum("dr,rnf->dfn", real(weights), g0.reshape(*tau.shape, -1))
     stiffness, row = amplitudes.continuation.stiffness, NUM_ROWS // 8
-    stretch = (stiffness[2 * row] / stiffness[0] - 1) / (2 * deepest * SIGMA[row].item() ** 2)
+    stretch = (stiffness[4 * row] / stiffness[0] - 1) / (2 * deepest * SIGMA[row].item() ** 2)
     term = along + (2 * bend / span[None] - stretch[None] * slope) / span[None]
     # In a thin shadow the differences may be noise. A circle's term is then the better guess.
     noise = 2 * np.abs(weights[1]).sum().item() * (noise[0] + epsilon()) * size / span**2

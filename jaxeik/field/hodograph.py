@@ -76,13 +76,14 @@ class Column(NamedTuple):
     lazutkin: Vector
     unit_x: Vector  # the tangent, with the length of the scaled displacement's unit
     unit_y: Vector
+    log_curvature: Vector
 
 
 class Hodograph(NamedTuple):
     """The interpolant, and how deep it is trusted."""
 
     table: CurveTable
-    columns: Float[Array, "pieces order 12"]  # a `Column` and its derivatives
+    columns: Float[Array, "pieces order 14"]  # a `Column` and its derivatives
     displacement: Table  # along, to the left, and their derivatives in Lazutkin's coordinate
     v_max: Float[Array, ""]
     reach: Float[Array, " num_u"]  # each mesh column's last trusted tau; negative if it has none
@@ -90,20 +91,22 @@ class Hodograph(NamedTuple):
     def column(self, s: Vector) -> tuple[Column, Column]:
         piece, place = panels.piece_at(s * _PIECES_A_PANEL, len(self.columns))
         fields = jnp.unstack(panels.sum_powers(self.columns[piece], place), axis=1)
-        return Column(*fields[:6]), Column(*fields[6:])
+        return Column(*fields[:7]), Column(*fields[7:])
 
     def jet(self, s: Vector, tau: Vector) -> Jet:
         start, rate = self.column(s)
         values = jnp.unstack(sample(self.displacement, start.lazutkin, tau).reshape(-1, 8), axis=1)
         return _jet(start, rate, tau, values)
 
-    def jet_on_grid(self, s: Vector, lazutkin: np.ndarray, tau: np.ndarray) -> Jet:
+    def jet_on_grid(
+        self, column: tuple[Column, Column], lazutkin: np.ndarray, tau: np.ndarray
+    ) -> Jet:
         """On (rows, columns) that are known in advance, and so need only matrix products."""
         piece = np.clip(lazutkin * PIECES, 0, PIECES - 1).astype(int)
         powers = np.vander(2 * (lazutkin * PIECES - piece) - 1, panels.PIECE_ORDER, increasing=True)
         rows = einsum("ck,crkf->rfc", real(powers), self.displacement[piece])
         values = einsum("dqr,rfc->dfqc", real(_row_matrix(tau, len(rows) - 1)), rows)
-        start, rate = jax.tree.map(lambda a: a[None], self.column(s))
+        start, rate = jax.tree.map(lambda a: a[None], column)
         return _jet(start, rate, real(tau[:, None]), jnp.unstack(values.reshape(8, len(tau), -1)))
 
     def reach_at(self, u: Vector) -> Vector:
@@ -122,10 +125,12 @@ def interpolate(
     unit = displacement.unit(frame, v_max)[None] * jnp.stack([frame.tangent_x, frame.tangent_y])
     series = Frame(*jnp.unstack(table.table, axis=-1))
     unit_x, unit_y = panels.tabulate(unit.reshape(2, *series.x.shape))
-    fields = jnp.stack(Column(series.x, series.y, series.u, series.lazutkin, unit_x, unit_y), -1)
-    scaled = jnp.where(jnp.isfinite(scaled), scaled, 0) * table.side ** real([[[0]], [[1]]])
-    tables = panels.subdivide(fields, _PIECES_A_PANEL), tabulate(scaled, table.closed, slopes=True)
-    hodograph = Hodograph(table, *tables, v_max, mesh.x[0])
+    fields = Column(series.x, series.y, series.u, series.lazutkin, unit_x, unit_y, series.curvature)
+    scaled = jnp.where(jnp.isfinite(scaled), scaled, 0) * jnp.where(
+        np.arange(2)[:, None, None], table.side, 1
+    )
+    columns = panels.subdivide(jnp.stack(fields, axis=-1), _PIECES_A_PANEL)
+    hodograph = Hodograph(table, columns, tabulate(scaled, table.closed, True), v_max, mesh.x[0])
     return hodograph._replace(reach=_reach(*lax.stop_gradient((hodograph, mesh))))
 
 
@@ -133,8 +138,8 @@ def tabulate(
     values: Float[Array, "fields rows nodes"], closed: bool, slopes: bool = False
 ) -> Table:
     """The table of values at the nodes of a `Basis`, followed by their slopes if asked."""
-    matrix = real(_to_pieces(Basis(values.shape[-1], closed))[: 1 + slopes])
-    table = einsum("dpkn,frn->prkdf", matrix, values)
+    matrix = real(_to_pieces(Basis(values.shape[-1], closed))[..., : 1 + slopes])
+    table = einsum("frn,npkd->prkdf", values, matrix)
     return table.reshape(*table.shape[:3], -1)
 
 
@@ -177,7 +182,7 @@ def _to_pieces(basis: Basis) -> np.ndarray:
     values = basis.local_matrix(panels.piece_nodes(PIECES).ravel())
     series = panels.to_powers(values.reshape(PIECES, panels.PIECE_ORDER, -1))
     slopes = np.roll(series * np.arange(panels.PIECE_ORDER)[:, None], -1, axis=1)
-    return np.stack([series, 2 * PIECES * slopes])
+    return np.moveaxis(np.stack([series, 2 * PIECES * slopes], axis=-1), 2, 0).copy()
 
 
 def _first_row(row: Any, count: int) -> Any:

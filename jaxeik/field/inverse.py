@@ -34,6 +34,7 @@ _SAME_SHEET = 3  # columns that one start of Newton's method serves
 _MAX_STEPS = 16
 _LONGEST_STEP = 1.0, 0.2  # in s and in tau
 _BEYOND = 0.05, 0.1, 0.01  # how far Newton's method may stray: past an end, above and below
+_STUCK = 1e-3  # a step that is cut to this share of its length has met one of those bounds
 _SLACK = 1e-4  # past the mesh's far edges, so that its own error does not shut their points out
 _NAN = complex(np.nan, np.nan)
 
@@ -142,7 +143,7 @@ def _miss(problem: tuple[Hodograph, Points], s: Vector, tau: Vector) -> roots.Ve
 
 def _cover(hodograph: Hodograph) -> Float[Array, "8 cells"]:
     reach = (
-        hodograph.reach_at(Column(*hodograph.columns[:, 0, :6].T).u)
+        hodograph.reach_at(Column(*hodograph.columns[:, 0, :7].T).u)
         .reshape(_COLUMNS, -1)
         .max(axis=1)
     )
@@ -198,10 +199,12 @@ def _newton(
         short = jnp.maximum(abs(moves[0]) - noise[0], abs(moves[1]) - noise[1]) < epsilon() ** 0.5
         ds, dtau = (jnp.clip(a, -most, most) for a, most in zip(moves, _LONGEST_STEP, strict=True))
         new = confine(s + ds, tau + dtau)
-        stuck = abs(new[0] - s) + abs(new[1] - tau) < 1e-3 * (abs(moves[0]) + abs(moves[1]))
+        stuck = abs(new[0] - s) + abs(new[1] - tau) < _STUCK * (abs(moves[0]) + abs(moves[1]))
         upright = table.side * (jet.x_s * jet.y_tau - jet.x_tau * jet.y_s) > 0
-        slack = jnp.where(short & upright, noise[1], jnp.nan)
-        return (*new, slack), short | stuck | ~active | jnp.isnan(moves[0])
+        # Once settled, this is the doubt in tau, or NaN where there is no root.
+        slack = jnp.where(stuck | ~active | jnp.isnan(moves[0]), jnp.nan, jnp.inf)
+        slack = jnp.where(short, jnp.where(upright, noise[1], jnp.nan), slack)
+        return (*new, slack), ~jnp.isinf(slack)
 
     start, column = Cells(*stacked.T[cell].T), cell // _ROWS
     along, down = _from_centre(start, x, y)
@@ -209,7 +212,8 @@ def _newton(
     s, tau, slack = roots.iterate(step, (*guess, jnp.zeros_like(x)), _MAX_STEPS)
     u = hodograph.column(s)[0].u
     reach = hodograph.reach_at(u)
-    found = active & (reach >= 0) & (jnp.abs(u / table.length - 0.5) <= 0.5 + _SLACK)
+    found = active & jnp.isfinite(slack) & (reach >= 0)
+    found &= jnp.abs(u / table.length - 0.5) <= 0.5 + _SLACK
     found &= (tau >= -jnp.minimum(margin, reach / 8) - slack) & (tau < best.tau)
     found &= tau <= reach * (1 + 10 * _SLACK) + slack
     return select(found, Spot(s, tau, found), best), (column + _SAME_SHEET) * _ROWS

@@ -9,7 +9,8 @@ The hodograph gives tanh chi = |z_u| / |z_v|, so this needs neither the method n
 is as ill-posed as the eikonal's own march, and chooses a spectral cut-off in the same way.
 """
 
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +19,10 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxeik._jax import Closure, compiled_hastily, confine, einsum, epsilon, real, remembered
-from jaxeik.caustic.table import NUM_PANELS, Frame
+from jaxeik.caustic.table import NUM_PANELS
 from jaxeik.field.hodograph import PIECES, THIN, Hodograph, Table, Vector, last_before, tabulate
 from jaxeik.methods.displacement import NUM_ROWS, SIGMA
-from jaxeik.numerics import panels
+from jaxeik.numerics import panels, roots
 from jaxeik.numerics.cutoff import choose, pick, ripple, rising_degrees
 from jaxeik.numerics.interpolation import polynomial_weights
 from jaxeik.numerics.spectral import Basis
@@ -31,51 +32,53 @@ Grid = Float[Array, "rows nodes"]  # on the rows SIGMA, at the nodes of a `Basis
 TOLERANCE = 0.05  # the largest trusted error, as a fraction of the largest amplitude
 LARGEST = 1e3  # a march that diverges is held here
 _RIPPLE = 1e-10  # above the noise of the hodograph's derivatives
-_STEP = SIGMA[1].item()
+# For each stage of a step: how far ahead it looks, its weight, and whether it is the last.
+_RULE = np.stack(
+    [SIGMA[1] * np.array([0, 0.5, 0.5, 1]), SIGMA[1] * np.array([1, 2, 2, 1]) / 6, np.eye(4)[3]], 1
+)
+_STAGES = np.append(SIGMA[:-1, None] + _RULE[:, 0], 1)  # their sigma
 
 
 class Continuation(NamedTuple):
     """The equation f_sigma = i pace stiffness f', where ' is in Lazutkin's coordinate."""
 
     pace: Float[Array, " nodes"]
-    stiffness: Float[Array, "halves nodes"]  # (sigma / tanh chi)^2, also halfway between rows
+    stiffness: Float[Array, "stages nodes"]  # (sigma / tanh chi)^2, at `_STAGES`
 
     def __call__(
         self, start: Float[Array, "fields nodes"], closed: bool, is_density: bool = False
     ) -> tuple[Complex[Array, "fields rows nodes"], Grid]:
         """Continue real values of order one, or the logarithm of f_u, with their error."""
-        basis = Basis(len(self.pace), closed)
+        basis, count = Basis(len(self.pace), closed), len(start)
         matrices = real(basis.differentiation(rising_degrees(basis.size)).swapaxes(1, 2))
-        # A state holds real and imaginary parts: (cut-offs, 2, fields, nodes).
-        rate = (self.pace[None] * real([[-1], [1]]))[None, :, None]
-        source = None
-        if is_density:
-            source = einsum("sj,cji->sci", self.stiffness - self.stiffness[:, :1], matrices)
 
-        def slope(state: jax.Array, inputs: Any, stage: int) -> jax.Array:
-            change = einsum("cpfj,cji->cpfi", state, matrices) * inputs[0][None, None, None, stage]
-            if is_density:
-                change += inputs[1][stage, :, None, None] * real([[[[1]], [[0]]]])
-            return rate * change[:, ::-1]
+        def slope(f: jax.Array, stiffness: jax.Array) -> jax.Array:
+            """f has the real parts, then the imaginary: (cut-offs, 2 * fields, nodes)."""
+            stiffness = jnp.broadcast_to(stiffness, f[:, :1].shape)
+            both = jnp.concatenate([f, stiffness - stiffness[..., :1]], axis=1)
+            slopes = einsum("cfj,cji->cfi", both, matrices)
+            even, odd, source = jnp.split(slopes, [count, 2 * count], axis=1)
+            even = stiffness * even + source if is_density else stiffness * even
+            return self.pace[None, None] * jnp.concatenate([-stiffness * odd, even], axis=1)
 
-        def step(state: jax.Array, inputs: Any) -> tuple[jax.Array, jax.Array]:
-            a = slope(state, inputs, 0)
-            b = slope(state + _STEP / 2 * a, inputs, 1)
-            c = slope(state + _STEP / 2 * b, inputs, 1)
-            d = slope(state + _STEP * c, inputs, 2)
-            return confine(state + _STEP / 6 * (a + 2 * (b + c) + d), -LARGEST, LARGEST), state
+        # Runge and Kutta's classical rule, a stage at a time, which compiles to a quarter as much.
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def stage(state: tuple, inputs: tuple) -> tuple[tuple, jax.Array]:
+            (f, total, change), (stiffness, (lead, weight, is_last)) = state, inputs
+            change = slope(f + lead * change, stiffness)
+            total = confine(total + weight * change, -LARGEST, LARGEST)
+            return (jnp.where(is_last > 0, total, f), total, change), f
 
         # A constant is kept out of the matrices, where it would leave rounding errors.
         level = start[:, :1]
-        first = start - level + real(_RIPPLE * ripple(basis.size))[None]
-        first = jnp.broadcast_to(jnp.stack([first, 0 * first]), (len(matrices), 2, *start.shape))
-        stages = np.minimum(2 * np.arange(NUM_ROWS)[:, None] + np.arange(3), 2 * NUM_ROWS - 2)
-        inputs = jax.tree.map(lambda a: a[stages], (self.stiffness, source))
-        marches = lax.scan(jax.checkpoint(step, prevent_cse=False), first, inputs)[1].swapaxes(0, 1)
-        best, error = choose(
-            *jnp.unstack(marches.reshape(*marches.shape[:2], -1, basis.size), axis=2)
+        first = jnp.pad(
+            start - level + real(_RIPPLE * ripple(basis.size))[None], ((0, count), (0, 0))
         )
-        even, odd = pick(marches, best).transpose(1, 2, 0, 3)
+        first = jnp.broadcast_to(first, (len(matrices), *first.shape))
+        inputs = self.stiffness, real(np.resize(_RULE, (len(_STAGES), 3)))
+        marches = lax.scan(stage, (first,) * 3, inputs)[1][::4].swapaxes(0, 1)
+        best, error = choose(*jnp.unstack(marches, axis=2))
+        even, odd = jnp.split(pick(marches, best).swapaxes(0, 1), 2)
         diverged = jnp.maximum(abs(even), abs(odd)).max(axis=0) >= LARGEST
         return lax.complex(even + level[..., None], odd), jnp.where(diverged, LARGEST, error)
 
@@ -92,7 +95,7 @@ class Amplitudes(NamedTuple):
     continuation: Continuation
     size: Grid  # |g0 - i sqrt(rho) g1| for an amplitude of 1
     error: Grid  # of the continued amplitude
-    slowness: Float[Array, "halves nodes"]  # 1 / |z_u|^2
+    slowness: Float[Array, "stages nodes"]  # 1 / |z_u|^2
 
 
 @remembered
@@ -101,12 +104,12 @@ def transport(hodograph: Hodograph, amplitude: Closure | None, *, size: int) -> 
     """March on `size` nodes. `amplitude(u)` gives g0's real and imaginary parts; None means 1."""
     table, v_max = hodograph.table, hodograph.v_max
     nodes = Basis(size, table.closed).nodes
-    s = table.panel_of_lazutkin(nodes)
-    series = Frame(*jnp.unstack(table.table, axis=-1)).curvature  # of its logarithm
-    log_curvature = panels.evaluate(series, panels.piece_at(s, NUM_PANELS))
     # At an end the parametrisation may stand still.
-    inside = confine(s, epsilon() ** 0.5, NUM_PANELS - epsilon() ** 0.5)
-    jet = hodograph.jet_on_grid(inside, nodes, np.linspace(0, 1, 2 * NUM_ROWS - 1) ** 2)
+    s, gap = lax.stop_gradient(table).panel_of_lazutkin(nodes), epsilon() ** 0.5
+    s = jnp.clip(s, gap, NUM_PANELS - gap)
+    (s,) = roots.implicit(_miss, (hodograph, real(nodes)), (s,), np.abs(nodes - 0.5) < 0.5 - 1e-9)
+    column = hodograph.column(s)
+    log_curvature, jet = column[0].log_curvature, hodograph.jet_on_grid(column, nodes, _STAGES**2)
     slowness = jet.u_s**2 / (jet.x_s**2 + jet.y_s**2)
     stiffness = slowness * (jet.x_tau**2 + jet.y_tau**2) / (1.5 * v_max) ** 2
     stiffness = confine(stiffness, stiffness[:1] / LARGEST, stiffness[:1] * LARGEST)
@@ -114,11 +117,11 @@ def transport(hodograph: Hodograph, amplitude: Closure | None, *, size: int) -> 
 
     log_flux, error = march((log_curvature[None] + np.log(2).item()) / 3, table.closed, True)
     root = jnp.cbrt(1.5 * v_max)  # sqrt(rho) / sigma
-    modulus = jnp.exp(log_flux.real / 2) * jnp.sqrt(root * jnp.sqrt(stiffness[None, ::2]))
+    modulus = jnp.exp(log_flux.real / 2) * jnp.sqrt(root * jnp.sqrt(stiffness[None, ::4]))
     parts = lax.complex(modulus * jnp.cos(log_flux.imag / 2), modulus * jnp.sin(log_flux.imag / 2))
     values, absolute = jnp.ones((1, size), s.dtype), error
     if amplitude is not None:
-        values = amplitude(hodograph.column(s)[0].u).T
+        values = amplitude(column[0].u).T
         scale = lax.stop_gradient(jnp.abs(values).max()) + jnp.finfo(values.dtype).tiny
         continued, miss = march(values / scale, table.closed)
         largest = jnp.abs(lax.stop_gradient(continued)).max(axis=0)
@@ -139,6 +142,10 @@ def nearest_node(basis: Basis, lazutkin: Vector) -> jax.Array:
     middles = (np.arange(2 * PIECES) + 0.5) / (2 * PIECES)
     nearest = jnp.asarray(np.abs(middles[:, None] - basis.nodes).argmin(axis=1))
     return nearest[panels.piece_at(lazutkin * len(middles), len(middles))[0]]
+
+
+def _miss(problem: tuple[Hodograph, Vector], s: Vector) -> roots.Vector:
+    return (problem[0].column(s)[0].lazutkin - problem[1],)
 
 
 def _margin(hodograph: Hodograph) -> jax.Array:

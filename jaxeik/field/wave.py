@@ -226,9 +226,9 @@ def _review(table: CurveTable, least: float, k: np.ndarray) -> None:
     """Warn of a k that is too low, or that does not fit round a closed caustic."""
     if k.min() < least:
         _warn(
-            f"k = {k.min():.4g} is too low a frequency for this caustic: it bends, or its amplitude "
-            f"changes, within a few wavelengths, and the field is poor below about k = {least:.2g}; "
-            "return_error=True shows where"
+            f"k = {k.min():.4g} is too low a frequency for this caustic: it bends, or its "
+            "amplitude changes, within a few wavelengths, and the field is poor below about "
+            f"k = {least:.2g}; return_error=True shows where"
         )
     length = float(np.asarray(table.u_edges)[-1])
     orders = k.ravel() * length / (2 * np.pi)
@@ -249,8 +249,8 @@ def _review_range(wave: Any, lost: Any, unit: float, decibels: bool, outgoing: b
         single = unit > np.finfo(float).eps
         remedy = "solve in float64: jax.config.update('jax_enable_x64', True)"
         _warn(
-            f"rounding hides the wave at {count:,} of {lost.size:,} points, which are NaN; move the "
-            f"origin nearer to the caustic, shorten it, or {remedy if single else 'lower k'}"
+            f"rounding hides the wave at {count:,} of {lost.size:,} points, which are NaN; move "
+            f"the origin nearer to the caustic, shorten it, or {remedy if single else 'lower k'}"
         )
     if outgoing and not decibels and np.isinf(wave).any():
         _warn(

@@ -4,11 +4,13 @@ A table has a row of ORDER coefficients a panel. A place is a panel and a coordi
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 
 from jaxeik._jax import einsum, matmul, real
 from jaxeik.numerics import chebyshev, roots
@@ -75,7 +77,8 @@ def subdivide(table: jax.Array, count: int) -> jax.Array:
     """
     values = chebyshev.synthesis(piece_nodes(count) * 2 - 1, ORDER)
     both = np.stack([to_powers(values), to_powers(2 * values @ chebyshev.derivative(ORDER))], 2)
-    return einsum("cjdk,pkf->pcjdf", real(both), table).reshape(len(table) * count, PIECE_ORDER, -1)
+    pieces = einsum("pkf,kcjd->pcjdf", table, real(np.moveaxis(both, -1, 0)))
+    return pieces.reshape(len(table) * count, PIECE_ORDER, -1)
 
 
 def piece_nodes(count: int) -> np.ndarray:
@@ -94,12 +97,29 @@ def piece_at(position: jax.Array, count: int) -> Place:
     return piece.astype(jnp.int32), 2 * (position - piece) - 1
 
 
+@jax.custom_jvp
 def sum_powers(series: jax.Array, x: jax.Array) -> jax.Array:
     """A power series for each of a vector of x, with the degree on the second axis."""
+    return lax.optimization_barrier(_horner(series, x))  # or XLA would sum it again for each use
+
+
+@functools.partial(sum_powers.defjvp, symbolic_zeros=True)
+def _sum_powers_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    """By the series of the derivative. JAX's own rule would keep every partial sum."""
+    (series, x), (of_series, of_x) = primals, tangents
+    total, changes = sum_powers(series, x), []
+    if not isinstance(of_series, SymbolicZero):
+        changes.append(_horner(of_series, x))
+    if not isinstance(of_x, SymbolicZero) and series.shape[1] > 1:
+        slopes = series[:, 1:] * (1 + lax.broadcasted_iota(x.dtype, series[:, 1:].shape, 1))
+        changes.append(sum_powers(slopes, x) * lax.broadcast_in_dim(of_x, total.shape, (0,)))
+    return total, functools.reduce(lax.add, changes or [jnp.zeros_like(total)])
+
+
+def _horner(series: jax.Array, x: jax.Array) -> jax.Array:
     terms = jnp.unstack(series, axis=1)
     x = lax.broadcast_in_dim(x, terms[0].shape, (0,))
-    total = functools.reduce(lambda total, term: lax.add(lax.mul(total, x), term), terms[::-1])
-    return lax.optimization_barrier(total)  # or XLA would sum it again for each use
+    return functools.reduce(lambda total, term: lax.add(lax.mul(total, x), term), terms[::-1])
 
 
 def invert(table: jax.Array, edges: jax.Array, fractions: jax.Array) -> Place:

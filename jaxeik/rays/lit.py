@@ -25,10 +25,11 @@ Pair = Float[Array, "2 points"]  # the ray that has touched the caustic, then th
 _NUM_STEPS = 32
 _MAX_ITERATIONS = 30
 _LONGEST_MOVE = 8.0  # panels an iteration
+_STUCK = 1e-3  # a step that is cut to this share of the miss has met an end
 _PIECES = 8  # a panel, for straight rays
 _SHARE_BITS = 8  # of a foot point's place in its panel
 _FIELDS = np.array(
-    [Frame._fields.index(name) for name in ("x", "y", "tangent_x", "tangent_y", "u")]
+    [Frame._fields.index(name) for name in ("tangent_x", "tangent_y", "u", "x", "y")]
 )
 
 
@@ -59,7 +60,7 @@ def tangent_table(
     synthesis = chebyshev.synthesis(NODES, panels.ORDER)
     both = real(np.stack([synthesis, 2 * synthesis @ chebyshev.derivative(panels.ORDER)]))
     values, slopes = einsum("djk,pkf->dfpj", both, curve.table[..., _FIELDS])
-    (x, y, tangent_x, tangent_y, u), pace = values, slopes[-1]
+    (tangent_x, tangent_y, u, x, y), pace = values, slopes[2]
     if reach is None:
         radius = (curve.length / curve.extent) ** 1.5
         reach = 3 * jnp.clip(radius, curve.length, 4 * curve.length)
@@ -96,7 +97,8 @@ def _rays_from(
 ) -> LitRays:
     """The rays that Newton's method finds from these touching points."""
     curve, table = mask_gradient(curve.status == 0, (curve, table))
-    rays = _straight_rays(curve) if table is None else table
+    # Straight rays need the derivatives of the first three fields only.
+    rays = panels.subdivide(curve.table[..., _FIELDS], _PIECES)[..., :8] if table is None else table
     branch = jnp.repeat(real([1, -1]), len(x))
     x, y, hopeful = (jnp.tile(a, 2) for a in (x, y, hopeful & (curve.status == 0)))
     s, time, error = _search(*lax.stop_gradient((curve, rays, x, y, s.ravel())), branch, hopeful)
@@ -117,14 +119,9 @@ def _rays_from(
         curvature = jnp.exp(panels.evaluate(log_curvature, panels.piece_at(s, NUM_PANELS)))
     # Beside the caustic u and the time are less sure than their sum, which this keeps exact.
     u = ray.start + turns * curve.length + lax.stop_gradient(ray.miss(x, y)[0])
-    fields = (jnp.where(found, a, 1) for a in (u, time, spread * time * branch, curvature, s))
-    return LitRays(*(a.reshape(2, -1) for a in (*fields, error, found)))
-
-
-def _straight_rays(curve: CurveTable) -> Float[Array, "pieces order 8"]:
-    """x, y, the tangent and u, then the derivatives in s of the last three."""
-    pieces = panels.subdivide(curve.table[..., _FIELDS], _PIECES)
-    return jnp.concatenate([pieces[..., :5], pieces[..., 7:]], axis=-1)
+    fields = jnp.where(found[None], jnp.stack([u, time, spread * time * branch, curvature, s]), 1)
+    fields = lax.optimization_barrier(fields)  # or XLA would work each out again for each use
+    return LitRays(*(a.reshape(2, -1) for a in (*jnp.unstack(fields), error, found)))
 
 
 def _miss(problem: tuple, s: jax.Array, time: jax.Array) -> roots.Vector:
@@ -145,7 +142,7 @@ def _read(curve: CurveTable, rays: RayTable | jax.Array, s: jax.Array, time: jax
 def _probe(curve: CurveTable, read: Probe | jax.Array, time: jax.Array) -> Probe:
     if isinstance(read, Probe):
         return read
-    x, y, cos, sin, u, cos_s, sin_s, pace = jnp.unstack(read, axis=1)
+    cos, sin, u, x, y, cos_s, sin_s, pace = jnp.unstack(read, axis=1)
     index = Frame(*curve.table[0, 0]).index
     error = index * curve.position_error + jnp.abs(time) * curve.angle_error
     x, y = x + time * cos * (1 / index), y + time * sin * (1 / index)
@@ -188,6 +185,7 @@ def _foot_point(curve: CurveTable, x: jax.Array, y: jax.Array) -> tuple[Pair, ja
             ranks.append(jnp.where(sign * along >= -room, rank, jnp.inf))
         s = jnp.where(hopeful, s, NUM_PANELS * real(ranks[1] < ranks[0]))
         hopeful |= jnp.isfinite(jnp.minimum(*ranks))
+    s, hopeful = lax.optimization_barrier((s, hopeful))
     return jnp.stack([s, s]), hopeful
 
 
@@ -199,10 +197,10 @@ def _offsets(node: jax.Array, x: jax.Array, y: jax.Array) -> tuple[jax.Array, ja
 def _search(
     curve: CurveTable, rays: Any, x: Any, y: Any, s: Any, branch: Any, hopeful: Any
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """s, the time and the error, which is infinite where there is no ray."""
+    """s, the time and the error, which is not finite where there is no ray."""
 
     def step(state: tuple) -> tuple[tuple, jax.Array]:
-        s, time, error, going, read = state
+        s, time, error, read = state  # the error is infinite while the search goes on
         ray = _probe(curve, read, time)
         along, across = ray.miss(x, y)
         new_s, new_time = _step(curve, ray, s, branch, along, across)
@@ -215,17 +213,18 @@ def _search(
         arrived = residual <= 2 * floor + epsilon() ** 0.4 * lit
         stride = ray.pace + jnp.abs(ray.spread * time)
         moved = jnp.abs(new_time - time) + jnp.abs(new_s - s) * stride
-        going &= jnp.isfinite(moved)
         open_tube = curve.side * ray.spread > -(epsilon() ** 0.5)
-        error = jnp.where(going & arrived & known & open_tube, floor, error)
+        verdict = jnp.where(moved > _STUCK * residual, jnp.inf, jnp.nan)
+        verdict = jnp.where(arrived, jnp.where(known & open_tube, floor, jnp.nan), verdict)
+        going = jnp.isinf(error)
+        error = jnp.where(going, jnp.where(jnp.isfinite(moved), verdict, jnp.nan), error)
         s, time = select(going, (new_s, new_time), (s, time))
-        going &= ~arrived & (moved > 1e-3 * residual)
         # Carried to the next iteration, the tables are not read again for each of their uses.
-        return (s, time, error, going, _read(curve, rays, s, time)), ~going
+        return (s, time, error, _read(curve, rays, s, time)), ~jnp.isinf(error)
 
     time = jnp.zeros_like(x)
-    start = s, time, time + jnp.inf, hopeful, _read(curve, rays, s, time)
-    s, time, error, _, _ = roots.iterate(step, start, _MAX_ITERATIONS)
+    start = s, time, jnp.where(hopeful, time + jnp.inf, jnp.nan), _read(curve, rays, s, time)
+    s, time, error, _ = roots.iterate(step, start, _MAX_ITERATIONS)
     if isinstance(rays, RayTable):
         error = jnp.where(rays.contains(x, y), error, jnp.inf)
     return s, time, error

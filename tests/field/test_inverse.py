@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -60,6 +62,27 @@ def test_beyond_a_focus_it_is_right_or_nan():
     assert np.isfinite(found[0])
     assert np.isnan(found[-1])  # it belongs to a part of the curve beyond the arc
     assert np.nanmax(miss) < 0.02
+
+
+@pytest.mark.parametrize("v_max", [3.0, 20.0, 100.0, 1e4])
+def test_deep_in_the_shadow_v_is_right_or_nan(v_max):
+    chi = np.geomspace(0.1, 40, 300)
+    solution = je.solve(solved("circle")[0].caustic, v_max)
+    v = np.asarray(solution.eikonal(np.cos(1.5) / np.cosh(chi), np.sin(1.5) / np.cosh(chi))).imag
+    assert not np.any(np.abs(v / (chi - np.tanh(chi)) - 1) > 0.03)
+    assert v_max > 20 or np.isfinite(v[chi < 2]).all()
+
+
+def test_a_solution_prints_its_status_valid_share_and_error():
+    solution = solved("circle")[1]
+    assert "SUCCESS, valid=100.0%, error=at most " in repr(solution)
+    failed = dataclasses.replace(solution, status=solution.status + 1, valid=~solution.valid)
+    assert "ACCURACY_LOST, valid=0.0%, error=unknown" in repr(failed)
+    batch = jax.tree.map(lambda *each: np.stack(each), solution, failed)
+    assert all(part in repr(batch) for part in ("1 SUCCESS", "1 ACCURACY_LOST", "valid=50.0%"))
+    seen = []
+    jax.eval_shape(lambda traced: seen.append(repr(traced)), solution)
+    assert "nodes=91 x 101, status=<traced>" in seen[0]
 
 
 def test_the_gradient_is_the_closed_form_and_finite_on_the_caustic():

@@ -7,6 +7,7 @@ import scipy.special
 
 from jaxeik.errors import InputError
 from jaxeik.numerics import airy, airy_scaled
+from jaxeik.numerics.airy import airy_wave
 
 JOINS = [-16.000001, -16.0, -15.96875, -0.03125, 0.0, 1e-9, 15.96875, 16.0, 16.000001]
 POINTS = np.concatenate([np.linspace(-100, 100, 101), 17 * np.sin(np.arange(60)), JOINS])
@@ -36,6 +37,14 @@ def test_agrees_with_mpmath(function, scaled):
 def test_every_cell_of_the_table_agrees_with_scipy():
     x = np.linspace(-17, 17, 4001)
     assert error(airy(x), np.array(scipy.special.airy(x)[:2]), x).max() < 1e-12
+
+
+def test_the_outgoing_wave_agrees_with_scipy():
+    x = np.append(np.linspace(-17, 17, 4001), POINTS[np.abs(POINTS) < 60])
+    ai, ai_slope, bi, bi_slope = scipy.special.airy(x)
+    value, slope, exponent = jax.jit(airy_wave, static_argnums=1)(x, True)
+    np.testing.assert_allclose(value * np.exp(exponent), ai - 1j * bi, rtol=1e-12)
+    np.testing.assert_allclose(slope * np.exp(exponent), ai_slope - 1j * bi_slope, rtol=1e-12)
 
 
 def test_far_out_only_the_rounding_of_the_phase_is_lost():
