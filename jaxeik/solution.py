@@ -159,7 +159,7 @@ class Solution(eqx.Module):
         hodograph, cells = self._interpolant()
         columns = max((NUM_COLUMNS, *np.shape(self._displacement)[-1:]))
         rays = rays_in(self._medium, hodograph.table)
-        shadow = Shadow(hodograph, cells, self._nodes(), rays, columns)
+        shadow = Shadow(hodograph, cells, self._nodes(), rays, self.status, columns)
         return field(shadow, x, y, k, amplitude, estimate, decibels=decibels, outgoing=outgoing)
 
     def _interpolant(self) -> tuple[Hodograph, jax.Array]:

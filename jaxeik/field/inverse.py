@@ -29,7 +29,8 @@ Points = Float[Array, "points 2"]
 
 _COLUMNS, _ROWS = 96, 4  # of cells: along the caustic, and down to the trusted depth
 _CELLS, _WIDTH = _COLUMNS * _ROWS, NUM_PANELS / _COLUMNS
-_CELL_MARGIN = 0.85  # in cells, from the centre
+_PROBES = np.array([[0, -1, -1, 1, 1], [0, -1, 1, -1, 1]]) / 2  # a cell's centre and its corners
+_CELL_MARGIN = 1.5  # times the way to a cell's farthest corner, since its edges are curved
 _SAME_SHEET = 3  # columns that one start of Newton's method serves
 _MAX_STEPS = 16
 _LONGEST_STEP = 1.0, 0.2  # in s and in tau
@@ -49,7 +50,8 @@ class Cells(NamedTuple):
     tau_x: Vector
     tau_y: Vector
     tau: Vector
-    height: Vector  # how far in tau from its centre a point may seem to be
+    width: Vector  # how far from its centre, in s, the linear part may put one of its points
+    height: Vector  # and in tau
 
 
 class Spot(NamedTuple):
@@ -64,7 +66,7 @@ class Spot(NamedTuple):
 @compiled_hastily
 def prepare(
     table: CurveTable, scaled: jax.Array | None, v: jax.Array, mesh: Nodes
-) -> tuple[Hodograph, Float[Array, "8 cells"]]:
+) -> tuple[Hodograph, Float[Array, "9 cells"]]:
     """The interpolant of a solution, and its stacked `Cells`."""
     inputs = in_working_precision((table, scaled, v[-1], mesh))
     hodograph = interpolate(*mask_gradient(mesh.valid[0].any(), inputs))
@@ -141,7 +143,7 @@ def _miss(problem: tuple[Hodograph, Points], s: Vector, tau: Vector) -> roots.Ve
     return jet.x - points[:, 0], jet.y - points[:, 1]
 
 
-def _cover(hodograph: Hodograph) -> Float[Array, "8 cells"]:
+def _cover(hodograph: Hodograph) -> Float[Array, "9 cells"]:
     reach = (
         hodograph.reach_at(Column(*hodograph.columns[:, 0, :7].T).u)
         .reshape(_COLUMNS, -1)
@@ -149,14 +151,15 @@ def _cover(hodograph: Hodograph) -> Float[Array, "8 cells"]:
     )
     height = jnp.repeat(jnp.maximum(reach, 10 * _SLACK) / _ROWS, _ROWS)
     tau = height * real(np.tile(np.arange(_ROWS) + 0.5, _COLUMNS))
-    s = _WIDTH * (np.repeat(np.arange(_COLUMNS), _ROWS) + np.array([[0.5], [0], [1]]))
-    jets = hodograph.jet(real(s.ravel()), jnp.tile(tau, 3))
-    centre, *edges = (jets._make(a.reshape(3, -1)[i] for a in jets) for i in range(3))
-    along, down = centre.inverse
-    # A cell bends away from its linear part, and three times as far at the end of its margin.
-    bulges = (roots.apply((down,), (a.x - centre.x, a.y - centre.y))[0] for a in edges)
-    height = _CELL_MARGIN * height + 3 * jnp.maximum(*map(jnp.abs, bulges))
-    return jnp.stack(Cells(centre.x, centre.y, *along, *down, tau, height))
+    s = _WIDTH * (np.repeat(np.arange(_COLUMNS), _ROWS) + 0.5 + _PROBES[0, :, None])
+    jets = hodograph.jet(
+        real(s.ravel()), (tau[None] + height[None] * real(_PROBES[1, :, None])).ravel()
+    )
+    jets = jax.tree.map(lambda a: a.reshape(s.shape), jets)
+    centre = jax.tree.map(lambda a: a[:1], jets)
+    corners = roots.apply(centre.inverse, (jets.x - centre.x, jets.y - centre.y))
+    sizes = [_CELL_MARGIN * jnp.abs(a).max(axis=0, keepdims=True) for a in corners]
+    return jnp.concatenate([centre.x, centre.y, *sum(centre.inverse, ()), tau[None], *sizes])
 
 
 @compiled
@@ -167,7 +170,7 @@ def _next_cell(stacked: jax.Array, points: Points, first: jax.Array, best: Vecto
     number = np.arange(_CELLS, dtype=np.int32).reshape(cells.x.shape)
     x, y, first, best = (a[None, None] for a in (*points.T, first, best))
     along, down = _from_centre(cells, x, y)
-    near = (jnp.abs(along) < _CELL_MARGIN * _WIDTH) & (jnp.abs(down) < cells.height)
+    near = (jnp.abs(along) < cells.width) & (jnp.abs(down) < cells.height)
     near &= (number >= first) & (cells.tau - cells.height < best)
     return lax.optimization_barrier(jnp.where(near, number, _CELLS).min(axis=1)).min(axis=0)
 

@@ -24,13 +24,14 @@ from jaxeik.field.hodograph import PIECES, THIN, Hodograph, Table, Vector, last_
 from jaxeik.methods.displacement import NUM_ROWS, SIGMA
 from jaxeik.numerics import panels, roots
 from jaxeik.numerics.cutoff import choose, pick, ripple, rising_degrees
-from jaxeik.numerics.interpolation import polynomial_weights
+from jaxeik.numerics.interpolation import STENCIL, polynomial_weights
 from jaxeik.numerics.spectral import Basis
 
 Grid = Float[Array, "rows nodes"]  # on the rows SIGMA, at the nodes of a `Basis`
 
 TOLERANCE = 0.05  # the largest trusted error, as a fraction of the largest amplitude
 LARGEST = 1e3  # a march that diverges is held here
+_WILD = 10  # times that, a value spoils the interpolation of its neighbours
 _RIPPLE = 1e-10  # above the noise of the hodograph's derivatives
 # For each stage of a step: how far ahead it looks, its weight, and whether it is the last.
 _RULE = np.stack(
@@ -133,7 +134,7 @@ def transport(hodograph: Hodograph, amplitude: Closure | None, *, size: int) -> 
     divide[0, 1:5] = polynomial_weights(SIGMA[1:5] ** 2, 0) / SIGMA[1:5]
     g1 = einsum("qr,crn->cqn", real(-divide), parts.imag) / root
     fields = jnp.stack([parts.real, g1], axis=1).reshape(-1, NUM_ROWS, size)
-    trust = last_before(~(error <= TOLERANCE), SIGMA**2), _margin(hodograph)
+    trust = _reach(error), _margin(hodograph)
     made = s, jnp.exp(log_curvature), values, march, modulus[0], absolute, slowness
     return Amplitudes(tabulate(fields, table.closed), *lax.stop_gradient((*trust, *made)))
 
@@ -142,6 +143,15 @@ def nearest_node(basis: Basis, lazutkin: Vector) -> jax.Array:
     middles = (np.arange(2 * PIECES) + 0.5) / (2 * PIECES)
     nearest = jnp.asarray(np.abs(middles[:, None] - basis.nodes).argmin(axis=1))
     return nearest[panels.piece_at(lazutkin * len(middles), len(middles))[0]]
+
+
+def _reach(error: Grid) -> Float[Array, " nodes"]:
+    """The last tau at which the error is small, and no value in the stencil is wild."""
+    rows, (above, beside) = np.arange(NUM_ROWS), (STENCIL // 2 - 2, STENCIL // 2 - 1)
+    wild = ~(error <= _WILD * TOLERANCE)
+    wild = lax.reduce_window(wild, False, lax.bitwise_or, (1, 2 * beside + 1), (1, 1), "SAME")
+    served = np.where(rows >= STENCIL - 1, SIGMA[rows - above] ** 2, -1)  # by the rows so far
+    return jnp.minimum(last_before(~(error <= TOLERANCE), SIGMA**2), last_before(wild, served))
 
 
 def _miss(problem: tuple[Hodograph, Vector], s: Vector) -> roots.Vector:

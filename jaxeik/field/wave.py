@@ -33,6 +33,7 @@ from jaxeik.numerics.airy import airy_wave
 from jaxeik.numerics.spectral import Basis
 from jaxeik.rays.lit import lit_rays
 from jaxeik.rays.table import RayTable
+from jaxeik.status import Status
 
 Amplitude = ArrayLike | Callable[[Any], Any]
 
@@ -50,6 +51,7 @@ class Shadow(NamedTuple):
     cells: jax.Array
     mesh: Nodes
     rays: RayTable | None
+    status: jax.Array
     columns: int  # the resolution of its march along the caustic
 
 
@@ -89,8 +91,8 @@ def field(
     wave, error, lost = elementwise(functools.partial(_assemble, **kind), terms, k, factor)
     if is_concrete(table, amplitudes, k) and k.size:
         _review(table, least_wave_number(table, amplitudes), k)
-    if is_concrete(wave):
-        _review_range(wave, lost, unit, **kind)
+    if is_concrete(wave, shadow.status) and np.asarray(shadow.status) != Status.PRECISION_LOST:
+        _review_range(wave, lost, unit, **kind)  # of a shadow that is lost, `solve` has warned
     return wave, error
 
 

@@ -28,9 +28,8 @@ _LONGEST_MOVE = 8.0  # panels an iteration
 _STUCK = 1e-3  # a step that is cut to this share of the miss has met an end
 _PIECES = 8  # a panel, for straight rays
 _SHARE_BITS = 8  # of a foot point's place in its panel
-_FIELDS = np.array(
-    [Frame._fields.index(name) for name in ("tangent_x", "tangent_y", "u", "x", "y")]
-)
+_NAMES = "tangent_x", "tangent_y", "u", "x", "y"
+_FIELDS = np.array([Frame._fields.index(name) for name in _NAMES], np.int32)
 
 
 class LitRays(NamedTuple):

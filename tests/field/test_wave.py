@@ -147,6 +147,13 @@ def test_the_gradient_in_a_curve_parameter():
     assert program(1.0)[1] == pytest.approx(float(wanted), rel=1e-5)
 
 
+def test_an_amplitude_that_cannot_be_continued_does_not_spoil_the_caustic():
+    astroid = je.Caustic.from_function(lambda t: (jnp.cos(t) ** 3, jnp.sin(t) ** 3), 0, np.pi / 2)
+    solution = je.solve(astroid, 0.01)
+    size = np.abs(solution.field(solution.x[0], solution.y[0], 3000))
+    assert not np.any(np.abs(size - special.airy(0)[0]) > 0.02)
+
+
 def test_the_outgoing_wave_of_the_circle_is_hankels_function():
     hankel = 50 ** (1 / 3) * special.hankel1(100, 100 * RADIUS) * np.exp(100j * ANGLE)
     field, error = circle().field(POINTS.real, POINTS.imag, 100, outgoing=True, return_error=True)
