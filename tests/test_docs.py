@@ -8,23 +8,35 @@ import matplotlib
 import pytest
 
 import jaxeik as je
+from docs.tools import examples
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
-def blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
-
-
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if len(examples.parts(page)) > 1],
+    ids=lambda page: str(page.relative_to(ROOT)),
+)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")
-    namespace = {}
     with jax.numpy_rank_promotion("allow"):
-        for block in blocks(page):
-            exec(compile(block, page.name, "exec"), namespace)
+        examples.run(page)
+
+
+def test_no_block_escapes():
+    for page in PAGES:
+        text = page.read_text("utf-8")
+        assert len(re.findall(r"```+ *py", text)) == len(examples.parts(page)) // 2, page.name
+        assert not re.search(r"^    (import|from) \w+", "".join(examples.parts(page)[::2]), re.M)
+
+
+def test_the_notebooks_are_those_of_the_pages():
+    for page in examples.FOLDER.glob("*.md"):
+        assert page.with_suffix(".ipynb").read_text("utf-8") == examples.notebook(page), page.name
 
 
 def test_the_links_lead_somewhere():
