@@ -1,8 +1,9 @@
-"""Speed and memory, as ratios from one run in float64. Try --device gpu."""
+"""Speed and memory, as ratios from one run. `--device gpu` reports on a GPU."""
 
 import argparse
 import functools
 import os
+import re
 import resource
 import subprocess
 import sys
@@ -13,14 +14,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpy_scheme
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from timing import best_time, best_times, heading, machine, once, row
 
 import jaxeik as je
 from jaxeik.cli.runtime import find_device
 
-NUM_U, NUM_V, BATCH, V_MAX = 101, 91, 1024, 0.3
+NUM_U, NUM_V, BATCH, SWEEP, V_MAX = 101, 91, 1024, 40_000, 0.3
 METHODS = {"paper's scheme": je.QuasiReversibility(), "default": je.AngleMarch()}
+README = (Path(__file__).parent.parent / "README.md").read_text("utf-8")
+FIRST_GRADIENT = """
+import jax, jax.numpy as jnp, jaxeik as je
+
+def level(a):
+    caustic = je.Caustic.from_function(lambda t: (t, a * jnp.cosh(t)), -1.5, 1.5)
+    return jnp.abs(je.solve(caustic, 0.45).field(0.2, 1.1, 40.0))
+
+print(jax.jit(jax.grad(level))(1.0))
+"""
 
 
 def ellipse(axis, index=1.0):
@@ -52,32 +62,23 @@ def ms(seconds):
     return f"{1e3 * seconds:.3g} ms" if seconds < 1 else f"{seconds:.2f} s"
 
 
-def compare(baseline, works):
-    """Print each of the named works beside the baseline, and return their times."""
+def numpy_solve():
+    """The unit of time: the paper's scheme in NumPy, on the paper's example."""
+    return functools.partial(
+        numpy_scheme.march, start(je.examples.tschirnhausen().caustic), 0.45, NUM_V
+    )
+
+
+def compare(baseline, works, repeats=1):
+    """Print each of the named works beside `repeats` of the baseline, and return their times."""
     theirs, *times = best_times(baseline, *works.values())
     for name, ours in zip(works, times, strict=True):
-        row(name, ms(ours), ms(theirs), f"{theirs / ours:.2f}")
+        row(name, ms(ours), ms(repeats * theirs), f"{repeats * theirs / ours:.2f}")
     return times
 
 
 def batch_solve(method, keep):
-    return jax.vmap(lambda caustic: keep(je.solve(caustic, V_MAX, method=method)))
-
-
-def batched(method, keep, caustics):
-    """Plain vmap, on one device."""
-    return functools.partial(jax.jit(batch_solve(method, keep)), caustics)
-
-
-def sharded(method, keep, caustics):
-    """The same vmap on every device, each with its share of the batch."""
-    devices = jax.local_devices(backend=jax.config.jax_default_device.platform)
-    mesh = Mesh(np.array(devices[: 2 ** int(np.log2(len(devices)))]), "members")
-    split = PartitionSpec("members")
-    program = jax.shard_map(
-        batch_solve(method, keep), mesh=mesh, in_specs=split, out_specs=split, check_vma=False
-    )
-    return functools.partial(jax.jit(program), jax.device_put(caustics, NamedSharding(mesh, split)))
+    return jax.jit(jax.vmap(lambda caustic: keep(je.solve(caustic, V_MAX, method=method))))
 
 
 def mesh_only(solution):
@@ -85,53 +86,112 @@ def mesh_only(solution):
 
 
 def with_error(solution):
-    return solution.x, solution.y, solution.error, solution.valid, solution.status
+    return solution.x, solution.y, solution.error, solution.valid
+
+
+def naca_0012(path):
+    """The outline in the usual table: 35 cosine-spaced points a side, to seven decimals."""
+    x = (1 + np.cos(np.linspace(0, np.pi, 35))) / 2
+    y = 0.6 * (0.2969 * x**0.5 - 0.126 * x - 0.3516 * x**2 + 0.2843 * x**3 - 0.1015 * x**4)
+    np.savetxt(path, np.column_stack([[*x, *x[-2::-1]], [*y, *-y[-2::-1]]]), "%.7f")
+
+
+def first_answers():
+    heading("Whole process", "Time", "Over the imports")
+    with tempfile.TemporaryDirectory() as folder:
+        naca_0012(Path(folder) / "naca0012.dat")
+        platform = jax.config.jax_default_device.platform
+        environment = os.environ | {
+            "JAXEIK_CACHE": str(Path(folder) / "cache"),
+            "JAX_ENABLE_X64": str(int(jax.config.jax_enable_x64)),
+            "JAX_PLATFORM_NAME": platform,
+            "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # this process holds the device too
+        }
+        environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+
+        def python(*arguments):
+            command = [sys.executable, *arguments]
+            subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
+
+        example = re.search("```python\n(.*?)```", README, re.DOTALL)[1]
+        command = "-m", "jaxeik", "solve", "naca0012.dat", "--device", platform
+        imports = best_time(lambda: python("-c", "import jax, matplotlib.pyplot"))
+        row("`import jax, matplotlib.pyplot`", ms(imports), 1)
+        for name, arguments in {
+            "The README's example, no cache": ("-c", example),
+            "First `jit(grad)` of a field in a curve's parameter": ("-c", FIRST_GRADIENT),
+            "`jaxeik solve` on a NACA 0012 outline, first run": command,
+            "The same, second run": command,
+        }.items():
+            seconds = once(functools.partial(python, *arguments))
+            row(name, ms(seconds), f"{seconds / imports:.1f}")
 
 
 def against_numpy():
     heading("Work, 101 x 91", "jaxeik", "NumPy", "Speed ratio")
     caustic = je.examples.tschirnhausen().caustic
-    one = start(caustic)
     compare(
-        lambda: numpy_scheme.march(one, 0.45, NUM_V),
+        numpy_solve(),
         {
             f"One warm solve, {name}": functools.partial(je.solve, caustic, 0.45, method=method)
             for name, method in METHODS.items()
         },
     )
 
-    axes = np.linspace(1.5, 2.2, BATCH)
-    caustics = jax.jit(jax.vmap(ellipse))(axes)
+    caustics = jax.jit(jax.vmap(ellipse))(np.linspace(1.5, 2.2, BATCH))
     arrays = [np.asarray(array) for array in jax.vmap(_start)(caustics)]
-    starts = [numpy_scheme.Start(*member) for member in zip(*arrays, strict=True)]
-    compare(
-        lambda: [numpy_scheme.march(start, V_MAX, NUM_V)[0][-1, 0] for start in starts],
-        {
-            f"1,024 different caustics, {name}, {route.__name__}": route(
-                method, with_error, caustics
-            )
-            for name, method in METHODS.items()
-            for route in (sharded, batched)
-        },
-    )
+    starts = [numpy_scheme.Start(*member) for member in zip(*arrays, strict=True)][::8]
 
+    def loop():
+        return [numpy_scheme.march(start, V_MAX, NUM_V)[0][-1, 0] for start in starts]
+
+    batch = functools.partial(batch_solve(je.AngleMarch(), with_error), caustics)
+    compare(loop, {"1,024 different caustics, plain `vmap`": batch}, BATCH / len(starts))
+
+    def sweep(count):
+        axes = np.linspace(1.5, 2.2, count)
+        return je.sweep(_member, axes, reduce=_apex, progress=False)
+
+    sweep(4 * BATCH)
+    ours, theirs = once(lambda: sweep(SWEEP)), best_time(loop) * SWEEP / len(starts)
+    row("`sweep` of 40,000 with a reduction", ms(ours), ms(theirs), f"{theirs / ours:.2f}")
+
+
+def _member(axis):
+    return je.solve(ellipse(axis), V_MAX)
+
+
+def _apex(solution):
+    return solution.y[-1, NUM_U // 2], solution.error.max()
+
+
+def shared_matrices():
+    heading("1,024 that share the paper's matrices", "jaxeik", "NumPy", "Speed ratio")
     caustics = jax.jit(jax.vmap(turned))(np.linspace(0, 6, BATCH))
     *arrays, lengths = map(np.asarray, jax.vmap(_start)(caustics))
     many = numpy_scheme.Start(*arrays, lengths[0])
-    paper = METHODS["paper's scheme"]
-    times = compare(
-        lambda: numpy_scheme.march(many, V_MAX, NUM_V),
-        {
-            f"1,024 that share matrices, {name}, {route.__name__}": route(paper, keep, caustics)
-            for name, keep in (("x and y", mesh_only), ("with the error", with_error))
-            for route in (sharded, batched)
-        },
-    )
+    batch = functools.partial(batch_solve(je.QuasiReversibility(), mesh_only), caustics)
+    [ours] = compare(lambda: numpy_scheme.march(many, V_MAX, NUM_V), {"x and y": batch})
     square = np.ones((2000, 2000))
     rate = 2 * 2000**3 / best_time(lambda: square @ square)
     limit = BATCH * (NUM_V - 2) * 8 * NUM_U**2 / rate
-    print(f"\nThe scheme's matrix flops at {rate / 1e9:.0f} Gflop/s take {ms(limit)}; ", end="")
-    print(f"x and y, sharded, take {times[0] / limit:.2f} times that.")
+    print(f"\nThe scheme's matrix products, at NumPy's {rate / 1e9:.0f} Gflop/s, would ", end="")
+    print(f"take {ms(limit)}; jaxeik takes {ours / limit:.1f} times that.")
+
+
+def answers():
+    heading("Warm call", "Time", "In NumPy solves")
+    examples = je.examples.catenary(), je.examples.bent_catenary()
+    solution = je.solve(examples[0].caustic, examples[0].v_max)
+    x, y = np.meshgrid(np.linspace(-1.5, 1.5, 512), np.linspace(0, 2.5, 512))
+    works = {"`Solution.field` on 512 x 512": lambda: solution.field(x, y, 40.0)}
+    for name, example in zip(("catenary", "bent catenary"), examples, strict=True):
+        works[f"`ComplexRays` on the {name}"] = functools.partial(
+            je.solve, example.caustic, example.v_max, method=je.ComplexRays()
+        )
+    unit, *times = best_times(numpy_solve(), *works.values())
+    for name, seconds in zip(works, times, strict=True):
+        row(name, ms(seconds), f"{seconds / unit:.1f}")
 
 
 def gradients():
@@ -158,40 +218,6 @@ def gradients():
         row(name, ms(value), ms(both), f"{both / value:.2f}")
 
 
-def command_line():
-    heading("Whole process", "Time", "Over the imports")
-    with tempfile.TemporaryDirectory() as folder:
-        t = np.linspace(-1.5, 1.5, 61)
-        np.savetxt(Path(folder) / "points.csv", np.column_stack([t, np.cosh(t)]), "%.6f", ",")
-        environment = os.environ | {"JAXEIK_CACHE": str(Path(folder) / "cache")}
-        environment.pop("JAX_COMPILATION_CACHE_DIR", None)
-
-        def python(*arguments):
-            command = [sys.executable, *arguments]
-            subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
-
-        solve = functools.partial(python, "-m", "jaxeik", "solve", "points.csv")
-        first = once(solve)
-        imports, later = best_times(lambda: python("-c", "import jax, matplotlib.pyplot"), solve)
-        row("import jax, matplotlib.pyplot", ms(imports), 1)
-        for name, seconds in ("first", first), ("second", later):
-            row(f"jaxeik solve, {name} run", ms(seconds), f"{seconds / imports:.2f}")
-
-
-def methods():
-    heading("Case", "Method", "Relative error", "Warm solve", "First solve")
-    jax.clear_caches()
-    for name in "tschirnhausen", "bent_catenary":
-        example = getattr(je.examples, name)()
-        for method in *METHODS.values(), je.ComplexRays():
-
-            def solve(example=example, method=method):
-                return je.solve(example.caustic, example.v_max, method=method)
-
-            first, warm, error = once(solve), best_time(solve), example.relative_error(solve())
-            row(name, type(method).__name__, f"{error:.1e}", ms(warm), ms(first))
-
-
 def tenfold():
     heading("Ten times the", "Method", "Time ratio", "Working memory", "Result")
     caustic = ellipse(2.0)
@@ -206,21 +232,13 @@ def tenfold():
         ]
         batches = []
         for size in BATCH, 10 * BATCH:
-            caustics = je.sweep(_with_status, np.linspace(1.5, 2.2, size)).values
-            caustics = jax.device_put(caustics)
-            batches.append(
-                (jax.jit(batch_solve(method, mesh_only)).lower(caustics).compile(), caustics)
-            )
+            caustics = jax.jit(jax.vmap(ellipse))(np.linspace(1.5, 2.2, size))
+            batches.append((batch_solve(method, mesh_only).lower(caustics).compile(), caustics))
         for work, pair in ("nodes", meshes), ("batch", batches):
             usual, large = (best_time(lambda p=p: p[0](p[1]), least=2) for p in pair)
             memory = pair[1][0].memory_analysis()
             sizes = memory.temp_size_in_bytes, memory.output_size_in_bytes
             row(work, name, f"{large / usual:.1f}", *(f"{size / 1e6:,.0f} MB" for size in sizes))
-
-
-def _with_status(axis):
-    caustic = ellipse(axis)
-    return caustic, caustic.status
 
 
 def fresh_functions():
@@ -242,23 +260,21 @@ def _resident():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-PARTS = {
-    part.__name__: part
-    for part in (against_numpy, gradients, command_line, methods, tenfold, fresh_functions)
-}
+_ALL = first_answers, against_numpy, shared_matrices, answers, gradients, tenfold, fresh_functions
+PARTS = {part.__name__: part for part in _ALL}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)} (default: all)")
     parser.add_argument("--device", default="cpu")
+    parser.add_argument("--precision", choices=["float32", "float64"], default="float64")
     options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_num_cpu_devices", os.cpu_count())
+    jax.config.update("jax_enable_x64", options.precision == "float64")
     try:
         device = find_device(options.device)
     except je.InputError as error:
         parser.error(str(error))
-    print(f"{machine()}; on {device.device_kind}. Each time is the best of repeated calls.")
+    print(f"{machine()}; {options.precision} on {device.device_kind}.")
     with jax.default_device(device):
         for name in options.parts or PARTS:
             PARTS[name]()

@@ -34,21 +34,18 @@ def judge(problem: Problem, method: Method, mesh: Mesh, fit: uncertainty.Scatter
     problem, mesh, fit = lax.stop_gradient((problem, mesh, fit))
     if mesh.error is None:
         mesh = uncertainty.with_own_error(problem, mesh)
-    assert mesh.error is not None
     table, medium, (num_v, num_u) = problem.table, problem.medium, mesh.x.shape
     tolerance = method.tolerance if fit is None else max(method.tolerance, _MARCH_OF_FIT)
     distance = jnp.sqrt((mesh.x - mesh.x[:1]) ** 2 + (mesh.y - mesh.y[:1]) ** 2)
     # Where the rows bunch up, a small error in place is a large one in v.
     scale = distance if mesh.stride is None else jnp.minimum(distance, _DEPTH_FACTOR * mesh.stride)
-
-    relative = table.angle_error
     # A method that reads the index's own formula does not depend on its gradient being right.
-    flawed = jnp.full(num_u, np.inf)
-    if not medium.uniform and not method.needs_curve:
-        of_medium = uncertainty.of_medium(problem, mesh)
-        relative, flawed = relative + of_medium, _first_row(of_medium > tolerance / 2)
-    error = mesh.error + relative * distance
+    in_doubt = not medium.uniform and not method.needs_curve
+    of_medium = uncertainty.of_medium(problem, mesh) if in_doubt else real(0)
+
+    error = (table.angle_error + of_medium) * distance + mesh.error  # type: ignore[operator]
     passed = (error <= tolerance * scale) & mesh.sound
+    # The rest shifts whole columns, and leaves their shape alone.
     error += table.position_error
     if medium.tabulated:
         error += uncertainty.of_travel_time(problem)[None]
@@ -56,28 +53,34 @@ def judge(problem: Problem, method: Method, mesh: Mesh, fit: uncertainty.Scatter
         fit = uncertainty.on_mesh(fit, num_v, num_u)
         error += fit.position
         passed &= fit.displacement <= _FIT_TOLERANCE * distance
-    reach = _first_row(~passed)
 
-    depth = ACROSS_ON_CAUSTIC * unit(problem.start, problem.v_max)  # to leading order
-    rounding = 2 * epsilon() * jnp.maximum(jnp.abs(mesh.x[0]), jnp.abs(mesh.y[0]))
-    blurred = rounding > tolerance * depth * max(_SHALLOW, (num_v - 1) ** (-2 / 3))
-    reach = jnp.where(blurred, 1, reach)
+    # Each column's number of valid rows, and what ended it.
+    blurred = _blurred(problem, tolerance)
+    reach = jnp.where(blurred, 0, _first_row(~passed))
     if method.can_fold:
-        unfolded = _first_row(_folded(problem, mesh))
-        beside = jnp.append(unfolded[:1], unfolded), jnp.append(unfolded, unfolded[-1:])
-        reach = jnp.minimum(reach, jnp.minimum(*beside))
-    inside = num_v if medium.uniform else _first_row(~medium.contains(mesh.x, mesh.y))
-    short = reach < num_v
-    by_medium = short & (flawed < jnp.minimum(_NEARBY * reach + 1, inside))
-    status = first_failure(
+        reach = jnp.minimum(reach, _unfolded(problem, mesh))
+    causes = [
         (blurred.mean() > 0.5, Status.PRECISION_LOST),
         (mesh.status != Status.SUCCESS, mesh.status),
-        (jnp.any((inside <= reach) & (inside < num_v)), Status.LEFT_MEDIUM),
-        (by_medium.mean() > _SOME, Status.ROUGH_INDEX),
-        (short.mean() > 0.5, Status.ACCURACY_LOST),
-    )
-    valid = real(np.arange(num_v))[:, None] < jnp.minimum(reach, inside)[None]
-    return Verdict(error, valid & ~blurred[None], status)
+    ]
+    if not medium.uniform:
+        inside = _first_row(~medium.contains(mesh.x, mesh.y))
+        causes.append((jnp.any((inside <= reach) & (inside < num_v)), Status.LEFT_MEDIUM))
+        reach = jnp.minimum(reach, inside)
+    if in_doubt:
+        flawed = _first_row(of_medium > tolerance / 2)
+        ended = (reach < num_v) & (flawed < jnp.minimum(_NEARBY * reach + 1, num_v))
+        causes.append((ended.mean() > _SOME, Status.ROUGH_INDEX))
+    status = first_failure(*causes, (jnp.mean(reach < num_v) > 0.5, Status.ACCURACY_LOST))
+    return Verdict(error, real(np.arange(num_v))[:, None] < reach[None], status)
+
+
+def _blurred(problem: Problem, tolerance: float) -> Bool[Array, " num_u"]:
+    """The columns whose first rows are lost in the rounding of x and y."""
+    start = problem.start
+    depth = ACROSS_ON_CAUSTIC * unit(start, problem.v_max)  # to leading order
+    rounding = 2 * epsilon() * jnp.maximum(jnp.abs(start.x), jnp.abs(start.y))
+    return rounding > tolerance * depth * max(_SHALLOW, (problem.num_v - 1) ** (-2 / 3))
 
 
 def _first_row(failed: Bool[Array, "num_v columns"]) -> Float[Array, " columns"]:
@@ -86,8 +89,8 @@ def _first_row(failed: Bool[Array, "num_v columns"]) -> Float[Array, " columns"]
     return jnp.where(failed, real(np.where(rows, rows, len(rows)))[:, None], len(rows)).min(axis=0)
 
 
-def _folded(problem: Problem, mesh: Mesh) -> Bool[Array, "num_v cells"]:
-    """Whether the cell above each row is turned over, by the cross product of its diagonals."""
+def _unfolded(problem: Problem, mesh: Mesh) -> Float[Array, " num_u"]:
+    """Each column's rows before a cell beside it is turned over, as its diagonals show."""
     start, blur = problem.start, problem.table.position_error
     (falling_x, rising_x), (falling_y, rising_y) = (
         (a[1:, 1:] - a[:-1, :-1], a[1:, :-1] - a[:-1, 1:]) for a in (mesh.x, mesh.y)
@@ -95,4 +98,6 @@ def _folded(problem: Problem, mesh: Mesh) -> Bool[Array, "num_v cells"]:
     area = problem.table.side * (falling_x * rising_y - falling_y * rising_x)
     rounding = 4 * blur * (abs(falling_x) + abs(falling_y) + abs(rising_x) + abs(rising_y))
     turn = jnp.maximum(start.curvature[1:], start.curvature[:-1]) * jnp.diff(start.u)
-    return jnp.pad((area < -rounding) & (turn < _MAX_TURN_PER_COLUMN)[None], ((1, 0), (0, 0)))
+    folded = (area < -rounding) & (turn < _MAX_TURN_PER_COLUMN)[None]
+    rows = _first_row(jnp.pad(folded, 1)[:-1])
+    return jnp.minimum(rows[1:], rows[:-1])

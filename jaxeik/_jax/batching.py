@@ -72,6 +72,7 @@ def where_needed(
 
     Outside a trace it is compiled only when it is needed. A batch skips it unless some member
     needs it. A CPU then runs it for those members alone, unless derivatives are wanted.
+    `improve` should checkpoint its loops: the idle branch has to fill in all that a gradient keeps.
     """
     if is_concrete(needed):
         return improve(argument, result) if np.asarray(needed) else result
@@ -101,8 +102,7 @@ def where_needed(
 
     def derivative(primals: Any, tangents: Any) -> tuple[Tree, Tree]:
         def run(argument: Any, result: Tree) -> Tree:
-            # Checkpointed, it leaves no residuals, which the idle branch would have to fill.
-            improved = functools.partial(jax.checkpoint(for_all), primals[0], argument, result)
+            improved = functools.partial(for_all, primals[0], argument, result)
             return lax.cond(any_member(primals[0]), improved, lambda: result)
 
         return jax.jvp(run, primals[1:], tangents[1:])

@@ -23,6 +23,7 @@ _QUICK_COMPILATION = {
     _LEVEL: 1,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_use_fusion_emitters": False,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",  # it makes two kernels of each sum
 }
 
 

@@ -107,10 +107,8 @@ def reference_mesh(problem: Problem, rough: bool = False) -> Mesh:
 @compiled
 def _finer(problem: Problem, first: Shadow, *, columns: Basis) -> Shadow:
     if problem.table.closed:
-        resolution = Resolution(columns.size, rising_degrees(columns.size), _WINDOW.steps)
-        scheme = whole_caustic(problem, resolution, columns)
-        # A gradient keeps only the state after each step.
-        second = march(scheme._replace(step=jax.checkpoint(scheme.step, prevent_cse=False)))
+        fine = Resolution(columns.size, rising_degrees(columns.size), _WINDOW.steps)
+        second = jax.checkpoint(lambda: march(whole_caustic(problem, fine, columns)))()
     else:
         second = in_windows(problem, _WINDOW, columns)
     return select(second.mean_error < first.mean_error, second, first)

@@ -86,28 +86,23 @@ def in_windows(problem: Problem, resolution: Resolution, columns: Basis) -> Shad
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def add_window(blend: tuple[Array, ...], inputs: Any) -> tuple[tuple[Array, ...], None]:
-        """Update the weighted means, and the velocity's variance by Welford's formula."""
+        """Add to the weighted sums; to that of the squared deviations by Welford's formula."""
         window, place, fade = inputs
         motion = march(_on_window(problem, resolution, window, None))
         spread = basis.interpolation(place).T
         error = jnp.sqrt(matmul(lax.cummax(motion.error) ** 2, spread**2))
-        weight = (fade[None] / (error + 100 * epsilon())) ** _SHARPNESS
+        weight = ((fade[None] / (error + 100 * epsilon())) ** _SHARPNESS)[None]
 
-        total, velocity, variance, mean_error, degree = blend
-        share = weight / jnp.where(weight > 0, total + weight, 1)
-        change = matmul(motion.velocity, spread) - velocity
-        return (
-            total + weight,
-            velocity + share[None] * change,
-            (1 - share) * (variance + share * jnp.sum(lax.stop_gradient(change) ** 2, axis=0)),
-            mean_error + share * (error - mean_error),
-            degree + share * (motion.degree[:, None] - degree),
-        ), None
+        velocity, total = matmul(motion.velocity, spread), blend[0] + jnp.finfo(error.dtype).tiny
+        square = jnp.sum(lax.stop_gradient(velocity - blend[1] / total) ** 2, 0, keepdims=True)
+        square *= total / (total + weight)
+        terms = 1, velocity, square, error[None], motion.degree[None, :, None]
+        return tuple(a + weight * b for a, b in zip(blend, terms, strict=True)), None
 
-    zero = jnp.zeros((displacement.NUM_ROWS, fine.size), problem.v_max.dtype)
+    zero = jnp.zeros((1, displacement.NUM_ROWS, fine.size), problem.v_max.dtype)
     inputs = real(np.stack([starts, widths], axis=1)), real(places.clip(0, 1)), real(fades)
-    blend = lax.scan(add_window, (zero, jnp.stack([zero, zero]), zero, zero, zero), inputs)[0]
-    _, velocity, variance, error, degree = blend
+    total, *sums = lax.scan(add_window, (zero, zero.repeat(2, 0), zero, zero, zero), inputs)[0]
+    velocity, (variance,), (error,), (degree,) = (each / total for each in sums)
     offset, error, speed = _integrate(velocity, error + jnp.sqrt(variance))
 
     lazutkin = problem.start.lazutkin
