@@ -14,7 +14,7 @@ from jaxeik.errors import InputError
 
 Tree = TypeVar("Tree")
 
-_LARGEST_GATED = 8192
+_LARGEST_MASKED = 8192
 
 
 einsum = functools.partial(jnp.einsum, precision="highest")
@@ -68,12 +68,12 @@ def at_least(value: ArrayLike, least: ArrayLike) -> jax.Array:
 def mask_gradient(sound: ArrayLike, tree: Tree) -> Tree:
     """The same values, but unless `sound` no derivative passes back, not even a NaN."""
 
-    def gated(leaf: Any) -> Any:
-        # Under vmap a gate copies its leaf for each member, too much for a gridded index.
-        shared_table = jnp.size(leaf) > _LARGEST_GATED
+    def masked(leaf: Any) -> Any:
+        # Under vmap a mask copies its leaf for each member, too much for a gridded index.
+        shared_table = jnp.size(leaf) > _LARGEST_MASKED
         return leaf if shared_table else jnp.where(sound, leaf, lax.stop_gradient(leaf))
 
-    return jax.tree.map(gated, tree)
+    return jax.tree.map(masked, tree)
 
 
 @jax.custom_jvp

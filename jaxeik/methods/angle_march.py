@@ -13,7 +13,7 @@ from jaxeik._jax import compiled, real, select, where_needed
 from jaxeik.errors import check_count
 from jaxeik.methods import displacement
 from jaxeik.methods.angle_equations import Resolution
-from jaxeik.methods.angle_windows import Shadow, in_windows, whole_caustic
+from jaxeik.methods.angle_windows import Offsets, in_windows, whole_caustic
 from jaxeik.methods.base import Mesh, Method, Problem, Scheme, march
 from jaxeik.numerics.cutoff import rising_degrees
 from jaxeik.numerics.spectral import Basis
@@ -68,13 +68,13 @@ class AngleMarch(Method):
             resolution = dataclasses.replace(resolution, steps=_STEPS_IN_MEDIA)
         return whole_caustic(problem, resolution, self._columns(problem), self.degree)
 
-    def refine(self, problem: Problem, result: Shadow) -> Shadow:
+    def refine(self, problem: Problem, result: Offsets) -> Offsets:
         if self.degree is not None or self.max_nodes <= _CLOSED.nodes + 1:
             return result
         finer = functools.partial(_finer, columns=self._columns(problem))
         return where_needed(result.falls_short, finer, problem, result)
 
-    def mesh(self, problem: Problem, result: Shadow) -> Mesh:
+    def mesh(self, problem: Problem, result: Offsets) -> Mesh:
         start, v_max, num_v = problem.start, problem.v_max, problem.num_v
         dx, dy = displacement.to_plane(result.offset, start, problem.table.side, v_max)
         rows, unit = displacement.next_rows(num_v), displacement.unit(start, v_max)[None]
@@ -105,7 +105,7 @@ def reference_mesh(problem: Problem, rough: bool = False) -> Mesh:
 
 
 @compiled
-def _finer(problem: Problem, first: Shadow, *, columns: Basis) -> Shadow:
+def _finer(problem: Problem, first: Offsets, *, columns: Basis) -> Offsets:
     if problem.table.closed:
         fine = Resolution(columns.size, rising_degrees(columns.size), _WINDOW.steps)
         second = jax.checkpoint(lambda: march(whole_caustic(problem, fine, columns)))()

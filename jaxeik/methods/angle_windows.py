@@ -27,7 +27,7 @@ _FADE = 1 / 8  # of a window, over which it fades out towards an end that is not
 _SHARPNESS = 4  # a window's weight is its error to minus this power
 
 
-class Shadow(NamedTuple):
+class Offsets(NamedTuple):
     """The scaled displacement on the rows of SIGMA. The first three are at the mesh's columns."""
 
     offset: Float[Array, "2 rows num_u"]
@@ -51,15 +51,15 @@ class Motion(NamedTuple):
 def whole_caustic(
     problem: Problem, resolution: Resolution, columns: Basis, degree: Any = None
 ) -> Scheme:
-    """The march that gives a `Shadow` from the best cut-off, or from the given `degree`."""
+    """The march that gives a `Offsets` from the best cut-off, or from the given `degree`."""
     scheme = _on_window(problem, resolution, (0.0, 1.0), degree)
     basis = resolution.basis(problem.table.closed)
 
-    def finish(outputs: Any) -> Shadow:
+    def finish(outputs: Any) -> Offsets:
         motion = scheme.finish(outputs)
         offset, error, speed = _integrate(motion.velocity, motion.error)
         weights = basis.interpolation(problem.start.lazutkin).T
-        return Shadow(
+        return Offsets(
             offset=matmul(offset, weights),
             error=jnp.sqrt(matmul(error**2, lax.stop_gradient(weights) ** 2)),
             speed=matmul(speed, lax.stop_gradient(weights)),
@@ -72,7 +72,7 @@ def whole_caustic(
     return scheme._replace(finish=finish)
 
 
-def in_windows(problem: Problem, resolution: Resolution, columns: Basis) -> Shadow:
+def in_windows(problem: Problem, resolution: Resolution, columns: Basis) -> Offsets:
     """March windows of many widths along an arc, and blend them by their errors.
 
     Narrow windows resolve a long arc, and keep a focus or a cusp from spoiling the rest of it.
@@ -110,7 +110,7 @@ def in_windows(problem: Problem, resolution: Resolution, columns: Basis) -> Shad
     rougher = fine.interpolate_locally(offset, lazutkin, size=8)
     between = jnp.linalg.norm(lax.stop_gradient(on_mesh - rougher), axis=0)
     sizes = fine.interpolate_locally(jnp.stack([error, speed]), lax.stop_gradient(lazutkin), size=2)
-    return Shadow(
+    return Offsets(
         offset=on_mesh,
         error=sizes[0] + between,
         speed=sizes[1],

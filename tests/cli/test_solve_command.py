@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from matplotlib.image import imread
@@ -109,3 +111,12 @@ def test_a_failed_write_keeps_the_earlier_files(tmp_path):
     assert main(["example", "circle"]) == 2
     assert {path.name for path in (tmp_path / "out").iterdir()} == {"shadow.png", "solution.csv"}
     assert (tmp_path / "out" / "solution.csv").read_text() == "earlier"
+
+
+def test_a_rough_result_is_not_called_trusted(capsys):
+    noisy = CATENARY + np.random.default_rng(0).normal(0, 0.01, CATENARY.shape)
+    for v_max, trusted in ("0.3", True), ("1e-4", False):
+        assert main(["solve", write(noisy), "--v-max", v_max]) == 0
+        summary = capsys.readouterr().out
+        share = float(re.search(r"(\S+) of the distance", summary)[1])
+        assert ("  trusted" in summary) == (share <= 0.1) == trusted
