@@ -25,7 +25,7 @@ from jaxeik.sweeps.sweep import sweep
 if TYPE_CHECKING:
     from jaxeik import plot
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AngleMarch",
