@@ -17,7 +17,8 @@ def reference():
     lines = ["# Every public name"]
     for module in (importlib.import_module("jaxeik" + name) for name in MODULES):
         lines += [f"## {module.__name__}", module.__doc__.splitlines()[0]]
-        for name in module.__all__:
+        own = [n for n, v in vars(module).items() if getattr(v, "__module__", 0) == module.__name__]
+        for name in getattr(module, "__all__", [name for name in own if name[0] != "_"]):
             value = getattr(module, name)
             if callable(value):
                 options = f"heading_level: 3, heading: {name}, toc_label: {name}"
