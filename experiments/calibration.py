@@ -1,9 +1,11 @@
-"""Calibrate the paper's scheme, and judge it on curves that the calibration did not see.
+"""Find the defaults of ScaledQuasiReversibility, and judge tuned methods on unseen curves.
 
-Prints the tables of docs/calibration.md. Run: python experiments/calibration.py
+Prints the defaults, then the table of docs/calibration.md. Run: python experiments/calibration.py
 """
 
 import dataclasses
+import functools
+import warnings
 
 import jax
 import numpy as np
@@ -12,63 +14,72 @@ import jaxeik as je
 
 jax.config.update("jax_enable_x64", True)
 
-PAPER = je.QuasiReversibility()
-SEEN = "tschirnhausen", "catenary", "circle"
+START = je.ScaledQuasiReversibility(lam=0.005, mu=0.09, nu=0.5, xi=0.001)
+ARCS = "tschirnhausen", "catenary", "parabola", "ellipse_arc", "exponential"
 
 
-def cell(value):
-    if isinstance(value, str):
-        return value
-    return f"{value:.3f}" if value < 1e3 else "overflow"
+def five_arcs():
+    return [getattr(je.examples, name)() for name in ARCS]
 
 
-def row(*cells):
-    print("| " + " | ".join(map(cell, cells)) + " |", flush=True)
+def deepened(examples, factor):
+    return [dataclasses.replace(example, v_max=factor * example.v_max) for example in examples]
 
 
-def error(example, method):
-    return float(example.relative_error(je.solve(example.caustic, example.v_max, method=method)))
+def find_defaults():
+    family = je.examples.random_family(80, seed=0)
+    by_depth = sorted(family[:64], key=lambda example: example.v_max / example.caustic.length)
+    # Very deep shadows keep a margin against overflow. Very shallow ones need a small nu.
+    extremes = deepened(by_depth[-5:], 1.3) + deepened(family[:2], 1e-5)
+    return je.calibrate(START, five_arcs() + family[:16] + extremes, 200, held_out=family[64:])
 
 
-def with_noise(example, deviation):
-    def measured(u, v):
-        mesh = np.array(example.exact(u, v))
-        return mesh + np.random.default_rng(0).normal(0, deviation, mesh.shape)
+def moved(example, scale, shift):
+    """An example in n = 1, enlarged and then moved."""
+    curve, interval = example.caustic.curve, example.caustic.interval
+    caustic = je.Caustic.from_function(lambda t: scale * curve(t) + shift, *interval)
 
-    return dataclasses.replace(example, exact=measured)
+    def exact(u, v):
+        return scale * np.array(example.exact(u / scale, v / scale)) + shift
+
+    return je.examples.Example(caustic, scale * example.v_max, exact)
 
 
-def main():
-    examples = {name: getattr(je.examples, name)() for name in je.examples.NAMES}
-    methods = {"published": PAPER.explicit(101)}
-    methods |= {name: je.calibrate(PAPER, examples[name]).method for name in SEEN}
-    methods["all three"] = je.calibrate(PAPER, [examples[name] for name in SEEN]).method
-    print("Relative error on each curve (rows), by what was calibrated on (columns)")
-    row("", *methods)
-    for name, example in examples.items():
-        row(name, *(error(example, method) for method in methods.values()))
-    for name in PAPER.bounds:
-        row(name, *(f"{getattr(method, name):.2g}" for method in methods.values()))
+def errors(example, methods):
+    """The relative error of each method; infinite for an overflow."""
+    mesh = np.linspace(0, float(example.caustic.length), 101), np.linspace(0, example.v_max, 91)
+    exact = functools.cache(lambda: example.exact(*mesh))
+    example = dataclasses.replace(example, exact=lambda u, v: exact())
+    with warnings.catch_warnings(action="ignore"):  # that the paper's scheme is far from home
+        solutions = [je.solve(example.caustic, example.v_max, method=each) for each in methods]
+    return [
+        np.inf if each.status == je.Status.OVERFLOW else float(example.relative_error(each))
+        for each in solutions
+    ]
 
-    print("\nTrue relative error after 200 steps on the same curve, by target")
-    row("", "noise 0.05", "AngleMarch", "residual", "exact, 8 starts")
-    for name in SEEN:
-        example = examples[name]
-        own = example.caustic, example.v_max
-        fits = (
-            je.calibrate(PAPER, with_noise(example, 0.05), 200),
-            je.calibrate(PAPER, own, 200),
-            je.calibrate(PAPER, own, 200, against="residual"),
-            je.calibrate(PAPER, example, 200, starts=8),
-        )
-        row(name, *(error(example, fit.method) for fit in fits))
 
-    print("\nAngleMarch: relative error at the first degree, the tuned one and the automatic ones")
-    for name in SEEN:
-        fit = je.calibrate(je.AngleMarch(), examples[name], steps=100)
-        errors = fit.history[0], fit.loss, error(examples[name], je.AngleMarch())
-        row(name, f"degree {fit.method.degree:.1f}", *(f"{value:.0e}" for value in errors))
+def row(name, values):
+    cells = ("overflow" if value == np.inf else f"{value:.2g}" for value in values)
+    print("| " + " | ".join([name, *cells]) + " |", flush=True)
+
+
+def compare():
+    paper = je.QuasiReversibility().explicit(101)
+    tuned = (je.calibrate(start, five_arcs(), 200).method for start in (paper, START))
+    methods = paper, *tuned, je.ScaledQuasiReversibility(), je.AngleMarch()
+    print(*methods, sep="\n")
+    circle = je.examples.circle()
+    row("circle", errors(circle, methods))
+    row("circle, 10 times larger", errors(moved(circle, 10.0, 0.0), methods))
+    row("circle, moved by (10, 10)", errors(moved(circle, 1.0, 10.0), methods))
+    row("closed ellipse", errors(je.examples.ellipse(), methods))
+    row("bent catenary", errors(je.examples.bent_catenary(), methods))
+    fresh = np.array([errors(each, methods) for each in je.examples.random_family(100, seed=2)])
+    row("100 random: median", np.median(fresh, axis=0))
+    row("worst that did not overflow", fresh.max(axis=0, where=fresh < np.inf, initial=0))
+    row("overflows", np.isinf(fresh).sum(axis=0))
 
 
 if __name__ == "__main__":
-    main()
+    print(find_defaults())
+    compare()

@@ -19,6 +19,7 @@ from jaxeik.media.medium import Medium
 from jaxeik.methods.angle_march import AngleMarch
 from jaxeik.methods.base import Method, Problem, march, pose
 from jaxeik.methods.complex_rays import not_analytic
+from jaxeik.methods.quasi_reversibility import far_from_tuning
 from jaxeik.solution import Solution
 from jaxeik.status import Status, first_failure
 
@@ -74,6 +75,8 @@ def solve(
     fields = solve_to(scalar("v_max", v_max), method)
     if is_concrete(fields["status"]) and np.asarray(fields["status"]) == Status.PRECISION_LOST:
         warnings.warn(Status.PRECISION_LOST.message, stacklevel=2)
+    if warning := far_from_tuning(method, caustic._table, num_u, num_v, fields["status"]):
+        warnings.warn(warning, stacklevel=2)
     name = type(method).__name__
     return Solution(**fields, method=name, _table=caustic._table, _medium=caustic.index)
 

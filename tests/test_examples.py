@@ -35,3 +35,22 @@ def test_the_circle_is_its_closed_form():
 def test_exact_wants_two_vectors():
     with pytest.raises(je.InputError, match="two vectors"):
         solved("circle")[0].exact(np.zeros((2, 2)), [0.1])
+
+
+def test_a_random_shadow_solves_its_eikonal_equation_and_follows_its_seed():
+    family = je.examples.random_family(8, seed=5)
+    assert [example.caustic.closed for example in family] == [False, False, False, True] * 2
+    assert sum(example.caustic.index(0.3, 0.2) == 1 for example in family) == 4
+    for example in family:
+        caustic, h = example.caustic, 1e-5
+        u, v = np.linspace(0.1, 0.9, 5) * float(caustic.length), np.array([0.3, 1]) * example.v_max
+        np.testing.assert_allclose(np.array(example.exact(u, 0))[:, 0], caustic.point(u), atol=1e-9)
+        z_u, z_v = (
+            np.subtract(example.exact(u + a, v + b), example.exact(u - a, v - b)) / (2 * h)
+            for a, b in ((h, 0), (0, h))
+        )
+        area = z_u[0] * z_v[1] - z_u[1] * z_v[0]
+        square = ((z_v - 1j * z_u) ** 2).sum(axis=0) / area**2  # grad w . grad w
+        np.testing.assert_allclose(square, caustic.index(*example.exact(u, v)) ** 2, rtol=1e-5)
+    depths = [je.examples.random_family(1, seed)[0].v_max for seed in (5, 6)]
+    assert depths[0] == family[0].v_max != depths[1]

@@ -8,8 +8,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Bool, Int
 
-from jaxeik._jax import compiled, epsilon, real, select
+from jaxeik._jax import any_member, compiled, epsilon, real, select
 from jaxeik.calibration.targets import Target, loss
 from jaxeik.methods.base import Method
 
@@ -30,6 +31,22 @@ class Walker(NamedTuple):
     loss: jax.Array  # there; infinite until a point is accepted
     trial: Point
     optimizer_state: Any
+    num_refused: jax.Array
+
+
+class Chunk(NamedTuple):
+    """What the next `CHUNK` steps are to do."""
+
+    chosen: Sequence[Int[Array, "chunk some"]] | None  # each group's members in each mini-batch
+    measured: Bool[Array, " chunk"]  # whether a step's losses are wanted
+
+
+class Progress(NamedTuple):
+    """A walker's accepted point after a step. A loss is infinite after an overflow."""
+
+    loss: jax.Array  # over all the training examples
+    held_out_loss: jax.Array | None
+    parameters: dict[str, jax.Array]
     num_refused: jax.Array
 
 
@@ -57,9 +74,16 @@ def begin(points: Point, *, optimizer: Any) -> Walker:
 
 @compiled
 def advance(
-    walkers: Walker, method: Method, groups: Sequence[Target], steps: jax.Array, *, optimizer: Any
-) -> tuple[Walker, tuple[jax.Array, Point, jax.Array]]:
-    """`CHUNK` trials from each start, and after each the loss, parameters and refusals so far."""
+    walkers: Walker,
+    method: Method,
+    training: Sequence[Target],
+    held_out: Sequence[Target] | None,
+    chunk: Chunk,
+    steps: jax.Array,
+    *,
+    optimizer: Any,
+) -> tuple[Walker, Progress]:
+    """`CHUNK` of all the `steps` from each start. This is the one program of a calibration."""
     limits = {name: min(method.bounds[name], 1 / _LOWEST) for name in walkers.point}
 
     def confine(point: Point) -> Point:
@@ -76,20 +100,37 @@ def advance(
             for name, value in values.items()
         }
 
-    def objective(point: Point) -> tuple[jax.Array, jax.Array]:
-        # A logarithm, so that one learning rate serves errors of 1e-1 and of 1e-8.
-        value = loss(with_parameters(method, parameters(point)), groups)
-        return jnp.log(1 + value / epsilon()), value
+    def measure(groups: Sequence[Target], point: Point, wanted: jax.Array) -> jax.Array:
+        tuned = with_parameters(method, parameters(point))
+        value = lax.cond(any_member(wanted), lambda: loss(tuned, groups), lambda: real(math.inf))
+        return jnp.where(value < _OVERFLOW, value, math.inf)
 
-    def step(walker: Walker, _: None) -> tuple[Walker, Any]:
-        walker = _step(walker, objective, _optimizer(optimizer, steps))
-        walker = walker._replace(trial=confine(walker.trial))
-        return walker, (walker.loss, parameters(walker.point), walker.num_refused)
+    def step(walker: Walker, plan: Chunk) -> tuple[Walker, Progress]:
+        def objective(point: Point) -> tuple[jax.Array, jax.Array]:
+            # A logarithm, so that one learning rate serves errors of 1e-1 and of 1e-8.
+            value = loss(with_parameters(method, parameters(point)), training, plan.chosen)
+            return jnp.log(1 + value / epsilon()), value
 
-    return jax.vmap(lambda walker: lax.scan(step, walker, length=CHUNK))(walkers)
+        whole = None
+        if plan.chosen is not None:
+            due = plan.measured | jnp.isinf(walker.loss)
+            whole = due, measure(training, walker.trial, due)
+        walker = _step(walker, objective, _optimizer(optimizer, steps), whole)
+        unseen = None if held_out is None else measure(held_out, walker.point, plan.measured)
+        progress = Progress(walker.loss, unseen, parameters(walker.point), walker.num_refused)
+        return walker._replace(trial=confine(walker.trial)), progress
+
+    return jax.vmap(lambda walker: lax.scan(step, walker, chunk))(walkers)
 
 
-def _step(walker: Walker, objective: Callable, optimizer: Any) -> Walker:
+def _step(
+    walker: Walker, objective: Callable, optimizer: Any, whole: tuple[Any, Any] | None = None
+) -> Walker:
+    """Accept the trial and go on, or go halfway back.
+
+    For a mini-batch, `whole` is whether all examples were measured, and their loss. Only that
+    accepts a point: one that overflows on a rare example must not become the place to go back to.
+    """
     (value, error), gradient = jax.value_and_grad(objective, has_aux=True)(walker.trial)
     updates, state = optimizer.update(
         gradient,
@@ -101,13 +142,16 @@ def _step(walker: Walker, objective: Callable, optimizer: Any) -> Walker:
     )
     onward = jax.tree.map(jnp.add, walker.trial, updates)
     sound = jnp.isfinite(jnp.stack(jax.tree.leaves(onward))).all()
-    sound &= error < jnp.minimum(_OVERFLOW, _MAX_RISE * walker.loss + epsilon())
+    sound &= error < _OVERFLOW
+    due, error = (True, error) if whole is None else whole
+    sound &= jnp.where(due, error < _MAX_RISE * walker.loss + epsilon(), True)
+    point, error = select(due, (walker.trial, error), (walker.point, walker.loss))
 
     halfway = jax.tree.map(lambda a, b: (a + b) / 2, walker.point, walker.trial)
     retreat = select(jnp.isfinite(walker.loss), halfway, _probe(walker.point, walker.num_refused))
     return select(
         sound,
-        Walker(walker.trial, error, onward, state, walker.num_refused),
+        Walker(point, error, onward, state, walker.num_refused),
         walker._replace(trial=retreat, num_refused=walker.num_refused + 1),
     )
 

@@ -2,58 +2,72 @@
 
 import dataclasses
 from collections.abc import Sequence
+from operator import itemgetter
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jaxtyping import Array, Float, Int
 
-from jaxeik._jax import hypot, real, scalar
+from jaxeik._jax import compiled_hastily, hypot, real, scalar
 from jaxeik.caustic.caustic import Caustic
 from jaxeik.errors import InputError, check_positive, is_concrete
+from jaxeik.field.residual import residual
 from jaxeik.methods.angle_march import AngleMarch
-from jaxeik.methods.base import Method
+from jaxeik.methods.base import Method, Problem, march, pose
 from jaxeik.solve import check_mesh, solve
 from jaxeik.status import Status
 
 RESIDUAL = "residual"
 
+_pose = compiled_hastily(pose)
+
 
 class Target(eqx.Module):
-    """A caustic and the mesh that a method should find, or no mesh to judge by the residual."""
+    """A problem and the mesh that a method should find, or no mesh to judge by the residual."""
 
-    caustic: Caustic
-    v_max: jax.Array
-    weights: jax.Array  # (num_v, num_u): how much each node counts
-    points: jax.Array | None  # (2, num_v, num_u)
+    problem: Problem
+    weights: Float[Array, "num_v num_u"]  # how much each node counts
+    points: Float[Array, "2 num_v num_u"] | None
 
-    def squared_error(self, method: Method) -> jax.Array:
-        num_v, num_u = self.weights.shape
-        solution = solve(self.caustic, self.v_max, num_u, num_v, method)
+    def squared_error(self, method: Method) -> Float[Array, ""]:
+        # Not `solve`, whose `error` and `valid` would cost more than the march.
+        problem = self.problem
+        mesh = method.mesh(problem, method.refine(problem, march(method.scheme(problem))))
+        x, y = mesh.x, mesh.y
         if self.points is not None:
-            misses = jnp.stack([solution.x, solution.y]) - self.points
-            return jnp.sum(self.weights[None] * misses**2)
+            return jnp.sum(self.weights[None] * (jnp.stack([x, y]) - self.points) ** 2)
+        v, u = (real(np.linspace(0, 1, size)) for size in x.shape)
+        miss = residual(u * problem.table.length, v * problem.v_max, x, y, problem.medium(x, y))[1:]
         # Capped, or the few nodes where the mesh folds would outweigh all the rest. Weighted by
         # the distance moved, or one leap off the caustic to some other solution would be cheap.
-        residual = solution.residual()[1:]
-        moved = hypot(jnp.diff(solution.x, axis=0), jnp.diff(solution.y, axis=0))
-        weights = self.weights[1:] * moved
-        mean = jnp.sum(weights * (residual / (1 + residual)) ** 2) / weights.sum()
-        return jnp.where(solution.status == Status.OVERFLOW, jnp.inf, mean)
+        weights = self.weights[1:] * hypot(jnp.diff(x, axis=0), jnp.diff(y, axis=0))
+        mean = jnp.sum(weights * (miss / (1 + miss)) ** 2) / weights.sum()
+        return jnp.where(mesh.status == Status.OVERFLOW, jnp.inf, mean)
 
 
-def loss(method: Method, groups: Sequence[Target]) -> jax.Array:
-    """The RMS of the targets' errors."""
-    squares = [lax.map(lambda target: target.squared_error(method), group) for group in groups]
-    return jnp.sqrt(jnp.concatenate(squares).mean())
+def loss(
+    method: Method, groups: Sequence[Target], chosen: Sequence[Int[Array, " some"]] | None = None
+) -> Float[Array, ""]:
+    """The RMS of the targets' errors, or its estimate from the chosen members of each group."""
+    sizes = [len(group.weights) for group in groups]
+    if chosen is not None:
+        groups = [jax.tree.map(itemgetter(k), g) for g, k in zip(groups, chosen, strict=True)]
+    means = [jax.vmap(Target.squared_error, (0, None))(group, method).mean() for group in groups]
+    return jnp.sqrt(jnp.average(jnp.stack(means), weights=real(sizes)))
 
 
 def prepare(
-    method: Method, examples: Any, against: Method | str | None, num_u: int, num_v: int
+    method: Method,
+    examples: Any,
+    against: Method | str | None,
+    num_u: int,
+    num_v: int,
+    name: str = "examples",
 ) -> list[Target]:
-    """The targets, stacked in groups that can share a compiled solve."""
+    """The targets, stacked in groups: those that are alike closed or open, and in medium."""
     if not (against is None or isinstance(against, Method) or against == RESIDUAL):
         raise InputError(
             f'against must be a method such as AngleMarch(), or "{RESIDUAL}", not {against!r}'
@@ -62,13 +76,13 @@ def prepare(
     if not isinstance(examples, list | tuple) or _is_pair(examples):
         examples = [examples]
     if not examples:
-        raise InputError("examples is empty; give at least one Example or Caustic")
+        raise InputError(f"{name} is empty; give at least one Example or Caustic")
     groups: dict[Any, list[Target]] = {}
     for number, example in enumerate(examples):
         try:
-            target = _target(method, example, against, num_u, num_v)
+            target = _target(method, example, against, int(num_u), int(num_v))
         except InputError as error:
-            place = f"examples[{number}]: " if len(examples) > 1 else ""
+            place = f"{name}[{number}]: " if len(examples) > 1 or name != "examples" else ""
             raise InputError(f"{place}{error}") from error
         leaves, structure = jax.tree.flatten(target)
         groups.setdefault((structure, *map(np.shape, leaves)), []).append(target)
@@ -129,20 +143,22 @@ def _target(
         raise InputError("calibrate runs a Python loop; call it outside jit, vmap and grad")
     if np.ndim(caustic.status):
         raise InputError("this Caustic is a batch; give a list of single ones")
-    bare = stripped(caustic, method)
+    if status := int(caustic.status):
+        raise InputError(Status(status).message)
     if v_max is None:
         v_max = solve(caustic, None, num_u, num_v).v[-1]
     check_positive("v_max", v_max)
-    v_max = scalar("v_max", v_max)
+    v_max, curve = scalar("v_max", v_max), caustic.curve if method.needs_curve else None
+    problem = _pose(caustic._table, caustic.index, curve, v_max, num_u=num_u, num_v=num_v)
     if against == RESIDUAL:
         # A fault in one row is carried into every deeper one.
         rows_below = np.outer(np.arange(num_v, 0, -1), np.ones(num_u))
-        return Target(bare, v_max, real(rows_below), None)
+        return Target(problem, real(rows_below), None)
 
     points = reference_mesh(caustic, v_max, exact, against, num_u, num_v)
     known = np.isfinite(points).all(axis=0)
     if not known[1:].any():
         raise InputError("no node in the shadow has a known or trusted position; lower v_max")
-    starts = np.array(caustic.point(np.linspace(0, float(caustic.length), num_u)))
+    starts = np.array([problem.start.x, problem.start.y])
     depths = np.sum((points - starts[:, None]) ** 2, axis=0)
-    return Target(bare, v_max, real(known / depths[known].sum()), real(np.where(known, points, 0)))
+    return Target(problem, real(known / depths[known].sum()), real(np.where(known, points, 0)))

@@ -9,15 +9,25 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxeik import examples
+from jaxeik._jax import epsilon
 from jaxeik.calibration.calibrate import Calibration, calibrate
 from jaxeik.calibration.targets import RESIDUAL, reference_mesh, stripped
 from jaxeik.caustic.caustic import Caustic
 from jaxeik.cli import options as shared
 from jaxeik.cli import output
 from jaxeik.cli.arcs import fit_file
+from jaxeik.errors import InputError, check_count
+from jaxeik.examples.family import MAX_COUNT
+from jaxeik.files.points import MAX_POINTS
+from jaxeik.files.source import read_source
+from jaxeik.files.text import TextTable
 from jaxeik.methods.parameters import save_method
-from jaxeik.solve import solve
+from jaxeik.solve import MAX_NODES, solve
 from jaxeik.storage import make_folder
+
+
+_MESH_COLUMNS = "u", "v", "x", "y"
+_SAME_LENGTH = 0.01  # a mesh's range of u may differ by this share from its caustic's travel time
 
 
 class _Case(NamedTuple):
@@ -35,13 +45,27 @@ def add_parser(commands: Any) -> None:
         description="Tune one method for all the given caustics. Writes parameters.json, which "
         "jaxeik solve --parameters reads, history.csv and calibration.png. Ctrl-C writes the "
         "best so far.",
-        epilog="Example: jaxeik calibrate tschirnhausen catenary points.csv --fix nu --out tuned",
+        epilog="Example: jaxeik calibrate --random 40 --held-out 8 --batch-size 8 --out tuned",
     )
     parser.add_argument(
         "sources",
-        nargs="+",
+        nargs="*",
         metavar="SOURCE",
         help=f"a file of points, or an example: {', '.join(examples.NAMES)}",
+    )
+    parser.add_argument(
+        "--random",
+        type=int,
+        metavar="N",
+        help="add N random caustics, each with its own medium and depth. With this or --exact, "
+        "the default method is scaled-quasi-reversibility",
+    )
+    parser.add_argument(
+        "--exact",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="add an exact mesh: an .npz file of u, v, x and y, or a table with those columns",
     )
     shared.add_common(parser)
     group = parser.add_argument_group("the descent")
@@ -55,7 +79,13 @@ def add_parser(commands: Any) -> None:
         "--fix", action="append", default=[], metavar="NAMES", help="hold these, as in lam,mu"
     )
     group.add_argument("--starts", type=int, default=1, metavar="N", help="runs (default 1)")
-    group.add_argument("--seed", type=int, default=0, help="for the starts after the first")
+    group.add_argument("--seed", type=int, default=0, help="for all that is random")
+    group.add_argument(
+        "--held-out", type=int, metavar="N", help="keep the last N caustics to choose the best by"
+    )
+    group.add_argument(
+        "--batch-size", type=int, metavar="N", help="caustics in each step (default: all)"
+    )
     shared.add_points(parser)
     shared.add_mesh(parser)
     shared.add_method(parser, default="quasi-reversibility")
@@ -66,11 +96,28 @@ def run(options: argparse.Namespace) -> int:
     from jaxeik.plot.calibration import draw_calibration
 
     shared.check_before_work(options)
+    if options.random is not None or options.exact:
+        options.default_method = "scaled-quasi-reversibility"
+    elif not options.sources:
+        raise InputError("there is nothing to tune on; give a SOURCE, --random N or --exact FILE")
     method, mesh = shared.chosen_method(options), (options.num_u, options.num_v)
     against = options.against
     if against in shared.METHODS:
         against = shared.METHODS[against]()
     cases = [case for source in options.sources for case in _cases(source, options)]
+    cases += [_exact_case(path, options) for path in options.exact]
+    if options.random is not None:
+        check_count("--random", options.random, 1, MAX_COUNT)
+        family = examples.random_family(options.random, options.seed)
+        cases += [_Case(each.caustic, each.v_max, each.exact) for each in family]
+    held_out = []
+    if options.held_out:
+        if not 0 < options.held_out < len(cases):
+            raise InputError(
+                f"--held-out must be from 0 to {len(cases) - 1}, to leave a caustic to tune on, "
+                f"not {options.held_out}"
+            )
+        cases, held_out = cases[: -options.held_out], cases[-options.held_out :]
     make_folder(options.out)  # now, so that a long run cannot end with nowhere to write
     fit = calibrate(
         method,
@@ -83,6 +130,8 @@ def run(options: argparse.Namespace) -> int:
         num_u=options.num_u,
         num_v=options.num_v,
         progress=True,
+        held_out=held_out or None,
+        batch_size=options.batch_size,
     )
     # Before the picture, which takes long enough for a second Ctrl-C.
     save_method(options.out / "parameters.json", fit.method)
@@ -101,10 +150,12 @@ def run(options: argparse.Namespace) -> int:
     tuned = ", ".join(f"{name} {getattr(fit.method, name):.4g}" for name in fit.parameters)
     lines = [
         f"{after.method} on {len(cases)} caustic{'s' * (len(cases) > 1)}, "
-        f"{len(fit.history) - 1:,} steps{' before Ctrl-C' * fit.interrupted}",
+        f"{fit.steps[-1]:,} steps{' before Ctrl-C' * fit.interrupted}",
         f"  {loss_name} from {fit.histories[0, 0]:.3g} to {fit.loss:.3g}",
         f"  {tuned}",
     ]
+    if held_out:
+        lines.insert(2, f"  {fit.held_out_loss:.3g} on the {len(held_out)} held out")
     output.deliver(options.out, files, lines)
     return 130 if fit.interrupted else 0
 
@@ -123,7 +174,82 @@ def _cases(source: str, options: argparse.Namespace) -> Iterator[_Case]:
         yield _Case(caustic, v_max, None)
 
 
+def _exact_case(path: str, options: argparse.Namespace) -> _Case:
+    """The caustic through a mesh's first row, with the mesh interpolated as its exact shadow."""
+    from scipy.interpolate import make_interp_spline
+
+    u, v, z = _read_mesh(path)
+    index, first_row = shared.chosen_index(options), np.column_stack([z[0].real, z[0].imag])
+    try:
+        caustic = Caustic.from_samples(first_row, index, options.closed, options.noise)
+    except InputError as error:
+        raise InputError(f"{path}, the row v = 0: {error}") from error
+    if abs(np.ptp(u) / caustic.length - 1) > _SAME_LENGTH:
+        raise InputError(
+            f"{path}: u spans {np.ptp(u):.4g}, but the travel time along the row v = 0 is "
+            f"{caustic.length:.4g}; give the mesh's medium with --index"
+        )
+    # In v^(2/3) the offset from the caustic is smooth. A cubic would spread NaN everywhere.
+    offset, degree = z - z[:1], 3 if np.isfinite(z).all() else 1
+
+    def resample(old: np.ndarray, values: np.ndarray, new: np.ndarray) -> np.ndarray:
+        return make_interp_spline(old, values, degree, check_finite=False)(new)
+
+    def exact(new_u: np.ndarray, new_v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        columns = resample((u - u[0]) / np.ptp(u), offset.T, new_u / float(caustic.length))
+        rows = resample(v ** (2 / 3), columns.T, new_v ** (2 / 3))
+        rows[new_v > v[-1] * (1 + 4 * epsilon())] = complex(np.nan, np.nan)
+        x, y = map(np.asarray, caustic.point(new_u))
+        return x + rows.real, y + rows.imag
+
+    return _Case(caustic, options.v_max or float(v[-1]), exact)
+
+
+def _read_mesh(path: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Rising u and v, and x + iy, which is NaN where a node is missing or not `valid`."""
+    content = read_source(path)
+    if isinstance(content, str):
+        content = _arrays_in(TextTable(path, content, MAX_POINTS))
+    if not isinstance(content, dict) or not content.keys() >= set(_MESH_COLUMNS):
+        raise InputError(f"{path} is not a mesh; give arrays or columns named u, v, x and y")
+    u, v, x, y = arrays = [content[name] for name in _MESH_COLUMNS]
+    valid = content.get("valid", np.ones(x.shape))
+    shaped = u.ndim == v.ndim == 1 and x.shape == y.shape == valid.shape == (v.size, u.size)
+    if not shaped or min(x.shape) < 4 or any(each.dtype.kind not in "iuf" for each in arrays):
+        raise InputError(
+            f"{path}: u and v must be vectors of at least 4 real numbers, and x and y must have "
+            f"the shape (len(v), len(u)), not {x.shape} and {y.shape}"
+        )
+    if not all(np.isfinite(a).all() and np.all(a[1:] > a[:-1]) for a in (u, v)) or v[0] != 0:
+        raise InputError(f"{path}: u must rise, and v must rise from 0 on the caustic; sort them")
+    known = np.isfinite(x) & np.isfinite(y) & (valid != 0)
+    if not known[0].all():
+        raise InputError(f"{path} has no point at u = {u[~known[0]][0]:.6g}, v = 0; add it")
+    z = np.where(known, x, np.nan).astype(float) + 1j * np.where(known, y, np.nan)
+    return u.astype(float), v.astype(float), z
+
+
+def _arrays_in(table: TextTable) -> dict[str, np.ndarray]:
+    """A table of one node a line, in any order, as arrays. Empty if it lacks a column."""
+    found = {name: each[0] for name in (*_MESH_COLUMNS, "valid") if (each := table.named(name))}
+    if not found.keys() >= set(_MESH_COLUMNS):
+        return {}
+    table.warn_of_skipped()
+    columns = dict(zip(found, table.numbers(list(found.values())).T, strict=True))
+    (u, i), (v, j) = (np.unique(columns.pop(name), return_inverse=True) for name in "uv")
+    if len(u) * len(v) > MAX_NODES or len(np.unique(j * len(u) + i)) < len(i):
+        raise InputError(
+            f"{table.source} is not one mesh; give each pair of u and v once, for one caustic"
+        )
+    arrays = {name: np.full((len(v), len(u)), np.nan) for name in columns}
+    for name, values in columns.items():
+        arrays[name][j, i] = values
+    return {"u": u, "v": v, **arrays}
+
+
 def _write_history(path: Path, fit: Calibration) -> None:
-    table = np.column_stack([np.arange(len(fit.history)), fit.history, *fit.parameters.values()])
-    header = ",".join(["step", "loss", *fit.parameters])
-    np.savetxt(path, table, "%.17g", ",", header=header, comments="")
+    columns = {"step": fit.steps, "loss": fit.history, **fit.parameters}
+    if fit.held_out_history is not None:
+        columns["held_out_loss"] = fit.held_out_history
+    table = np.column_stack(list(columns.values()))
+    np.savetxt(path, table, "%.17g", ",", header=",".join(columns), comments="")

@@ -12,6 +12,7 @@ from jaxeik.examples.cases import (
     parabola,
     tschirnhausen,
 )
+from jaxeik.examples.family import random_family
 
 __all__ = [
     "NAMES",
@@ -23,5 +24,6 @@ __all__ = [
     "ellipse_arc",
     "exponential",
     "parabola",
+    "random_family",
     "tschirnhausen",
 ]

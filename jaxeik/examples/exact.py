@@ -33,6 +33,7 @@ class Formulas:
     # Closed forms of the speed and its integral. Without them, a square root and quadrature.
     speed: Callable[[Any, Any], Any] | None = None
     arc: Callable[[Any, Any], Any] | None = None
+    unit_velocity: bool = False  # whether `velocity` is already divided by `speed`
 
     def shadow(self, u: ArrayLike, v: ArrayLike) -> tuple[Any, Any]:
         """x and y, of shape (len(v), len(u)), where w = u + iv. NaN where Newton's method fails."""
@@ -104,7 +105,7 @@ class Formulas:
         return half * (speed * weights).sum(axis=-1)
 
     def _tangent(self, t: Any, xp: Any) -> list[Any]:
-        speed = self._speed(t, xp)
+        speed = 1 if self.unit_velocity else self._speed(t, xp)
         return [part / speed for part in self.velocity(t, xp)]
 
     def _turning(self, t: Any, xp: Any) -> list[Any]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxeik.errors import InputError, is_concrete
 from jaxeik.methods.base import Method
+from jaxeik.methods.quasi_reversibility import QuasiReversibility, Tuning, remember
 from jaxeik.storage import PathLike, atomic_path, open_input
 
 FORMAT = "jaxeik parameters"
@@ -31,6 +32,9 @@ def save_method(path: PathLike, method: Method) -> None:
         "method": type(method).__name__,
         "parameters": {name: np.asarray(value).item() for name, value in values.items()},
     }
+    # An optional entry, which a reader of version 1 may pass over.
+    if isinstance(method, QuasiReversibility) and method.tuning is not None:
+        document["tuned_for"] = method.tuning._asdict()
     with atomic_path(path) as temporary:
         temporary.write_text(json.dumps(document, indent=2) + "\n", encoding="utf-8")
 
@@ -52,9 +56,25 @@ def load_method(path: PathLike) -> Method:
         if not isinstance(value, int | float) and (value, defaults[key]) != (None, None):
             raise InputError(f"{path}: {key} must be a number, not {json.dumps(value)[:40]}")
     try:
-        return kinds[name](**values)
+        method = kinds[name](**values)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
+    tuning = document.get("tuned_for")
+    return method if tuning is None else remember(method, _tuning(path, tuning))
+
+
+def _tuning(path: PathLike, entry: Any) -> Tuning:
+    complete = isinstance(entry, dict) and entry.keys() == set(Tuning._fields)
+    if complete and all(
+        type(each) in (int, float) and 0 <= each < 1e300 for each in entry.values()
+    ):
+        tuning = Tuning(**entry)
+        if min(tuning.num_u, tuning.num_v) >= 2:
+            return tuning
+    raise InputError(
+        f'{path}: "tuned_for" must hold the numbers {", ".join(Tuning._fields)}; '
+        "correct it or remove it"
+    )
 
 
 def _arguments(kind: type[Method]) -> dict[str, Any]:

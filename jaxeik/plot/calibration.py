@@ -34,20 +34,27 @@ def draw_calibration(
 
 
 def calibration(fit: Calibration, ax: Axes | None = None) -> Axes:
-    """Draw the loss of `calibrate` at each step, from every start, and mark the best."""
+    """Draw the training and held-out losses of `calibrate` at each step, and mark the best."""
     if not isinstance(fit, Calibration):
         raise InputError(f"expected the result of calibrate, not a {type(fit).__name__}")
     axes = ax or new_figure().add_subplot()
     if len(fit.histories) > 1:
-        axes.plot(fit.histories.T, color="0.75", linewidth=0.8)[0].set_label("other starts")
-    axes.plot(fit.history, color="C0")
-    axes.plot(fit.history.argmin(), fit.loss, "o", color="C3", label="best")
-    if fit.histories[np.isfinite(fit.histories)].max() > 10 * fit.loss:
+        others = axes.plot(fit.steps, fit.histories.T, color="0.75", linewidth=0.8)
+        others[0].set_label("other starts")
+    axes.plot(fit.steps, fit.history, color="C0", label="training")
+    title, judge = f"From {fit.histories[0, 0]:.3g} to {fit.loss:.3g}", fit.history
+    if fit.held_out_history is not None:
+        axes.plot(fit.steps, fit.held_out_history, color="C1", label="held out")
+        title += f"; held out, {fit.held_out_loss:.3g}"
+        judge = np.where(np.isfinite(fit.history), fit.held_out_history, np.inf)
+    axes.plot(fit.steps[judge.argmin()], judge.min(), "o", color="C3", label="best")
+    losses = np.append(fit.histories, judge)
+    if losses[np.isfinite(losses)].max() > 10 * losses.min():
         axes.set_yscale("log")
     else:
         axes.set_ylim(bottom=0)
     axes.set(xlabel="step", ylabel="loss")
-    axes.set_title(f"From {fit.histories[0, 0]:.3g} to {fit.loss:.3g}", fontsize=10)
+    axes.set_title(title, fontsize=10)
     axes.tick_params(labelsize=8)
     axes.legend(frameon=False)
     return axes

@@ -7,6 +7,7 @@ import optax
 import pytest
 
 import jaxeik as je
+from experiments import calibration as experiment
 from jaxeik.calibration import descent
 
 PAPER = je.QuasiReversibility()
@@ -19,6 +20,65 @@ def error(example, method):
 @pytest.fixture(scope="module")
 def catenary():
     return je.examples.catenary()
+
+
+@pytest.fixture(scope="module")
+def arcs():
+    return [example for example in je.examples.random_family(10) if not example.caustic.closed]
+
+
+@pytest.mark.slow
+def test_tuning_on_five_arcs_carries_over_to_other_curves_media_and_meshes():
+    method = je.calibrate(experiment.START, experiment.five_arcs(), 200).method
+    for name in "circle", "ellipse", "bent_catenary":
+        assert error(getattr(je.examples, name)(), method) <= 0.01, name
+    for mesh in (51, 31), (201, 181):
+        for example in experiment.five_arcs():
+            solution = je.solve(example.caustic, example.v_max, *mesh, method)
+            assert example.relative_error(solution) <= 0.015
+
+
+def test_mini_batches_compile_once_and_the_held_out_loss_picks_the_best(arcs, caplog):
+    mesh = {"num_u": 21, "num_v": 11}
+    with jax.log_compiles():
+        fit = je.calibrate(experiment.START, arcs[:6], 45, held_out=arcs[6:], batch_size=2, **mesh)
+    assert len(re.findall(r"Compiling \S*advance", caplog.text)) == 1
+    assert fit.steps.tolist() == [0, 10, 20, 30, 40, 45]
+    assert fit.held_out_loss == fit.held_out_history.min() < fit.held_out_history[0] / 3
+    for loss, examples in (fit.loss, arcs[:6]), (fit.held_out_loss, arcs[6:]):
+        solutions = [je.solve(e.caustic, e.v_max, method=fit.method, **mesh) for e in examples]
+        errors = list(map(je.examples.Example.relative_error, examples, solutions))
+        assert loss == pytest.approx(np.sqrt(np.mean(np.square(errors))))
+    assert f"loss={fit.loss:.4g}, held_out_loss={fit.held_out_loss:.4g}" in repr(fit)
+    assert f"xi={fit.method.xi:.4g}" in repr(fit)
+    drawn = {line.get_label(): line.get_ydata() for line in je.plot.calibration(fit).lines}
+    np.testing.assert_array_equal(drawn["held out"], fit.held_out_history)
+    np.testing.assert_array_equal(drawn["training"], fit.history)
+
+    # Held-out meshes that the start fits exactly must choose the start, and move no step.
+    def as_at_the_start(example):
+        start = je.solve(example.caustic, example.v_max, method=experiment.START, **mesh)
+        return dataclasses.replace(example, exact=lambda u, v: (start.x, start.y))
+
+    held_out = list(map(as_at_the_start, arcs[6:]))
+    other = je.calibrate(experiment.START, arcs[:6], 45, held_out=held_out, batch_size=2, **mesh)
+    np.testing.assert_array_equal(other.history, fit.history)
+    assert other.loss == fit.history[0]
+    assert other.method.nu == pytest.approx(0.5)
+
+
+def test_a_tuned_paper_scheme_warns_far_from_home(catenary):
+    method = je.calibrate(PAPER, catenary, steps=60).method
+    assert jax.tree.structure(method) == jax.tree.structure(PAPER.explicit(101))
+    assert method.tuning[:3] == pytest.approx([2 * np.sinh(1.5)] * 2 + [0.359], rel=1e-2)
+    error(experiment.moved(catenary, 1.5, 0.2), method)  # a warning would be an error
+    for scale, shift, words in (10.0, 0.0, "time of 4.26, not 42.6"), (1.0, 10.0, "3.6 away"):
+        with pytest.warns(UserWarning, match=f"{words}.*ScaledQuasiReversibility"):
+            error(experiment.moved(catenary, scale, shift), method)
+    with pytest.warns(UserWarning, match="overflowed.*ScaledQuasiReversibility"):
+        je.solve(catenary.caustic, 300.0, method=method)
+    with pytest.warns(UserWarning, match="on 101 by 91 nodes, not 21 by 91"):
+        jax.eval_shape(lambda caustic: je.solve(caustic, 0.1, 21, 91, method).x, catenary.caustic)
 
 
 @pytest.mark.parametrize(
@@ -69,6 +129,7 @@ def test_a_step_into_an_overflow_is_halved():
     assert (walker.point["a"], walker.loss, walker.num_refused) == (0.75, 1.25, 2)
 
 
+@pytest.mark.slow
 def test_many_examples_and_starts_with_a_wild_optimiser_and_fixed_parameters(catenary):
     examples = [catenary, je.examples.circle()]
     fit = je.calibrate(
@@ -76,6 +137,7 @@ def test_many_examples_and_starts_with_a_wild_optimiser_and_fixed_parameters(cat
     )
     assert (fit.method.lam, fit.method.mu, list(fit.parameters)) == (0.005, None, ["nu", "xi"])
     assert fit.histories.shape == (4, 30)
+    assert f"loss_by_start=<4: {fit.loss:.4g} to " in repr(fit)
     assert len({tuple(history) for history in fit.histories}) == 4
     assert fit.loss == fit.histories.min() < fit.histories[0, 0]
     assert ((fit.parameters["nu"] > 0) & (fit.parameters["nu"] <= np.pi / 2)).all()
@@ -105,6 +167,7 @@ def test_the_residual_alone_lowers_the_true_error(name):
     assert error(example, fit.method) < 0.6 * error(example, PAPER)
 
 
+@pytest.mark.slow
 def test_the_angle_march_finds_its_degree(catenary):
     fit = je.calibrate(je.AngleMarch(4), catenary, steps=29)
     assert fit.method.degree > 10
@@ -136,6 +199,9 @@ def test_ctrl_c_keeps_what_is_done(catenary, monkeypatch, capsys):
         ({"fixed": ["lam", "mu", "nu", "xi"]}, "leave one free"),
         ({"steps": -1}, "steps"),
         ({"starts": 0}, "starts"),
+        ({"batch_size": 0}, "batch_size"),
+        ({"held_out": []}, "held_out is empty"),
+        ({"held_out": 0.2}, r"held_out\[0\].*float"),
         ({"num_u": 1}, "num_u"),
         ({"against": "exact"}, "residual"),
         ({"optimizer": "adam"}, "optax.adam"),

@@ -14,6 +14,7 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXEIK_CACHE", "off")
 
 
+@pytest.mark.slow
 def test_parameters_tuned_on_points_lower_the_true_error(tmp_path, capsys):
     t = np.linspace(-1.5, 1.5, 60)
     np.savetxt("arc.txt", np.column_stack([t, np.cosh(t)]))
@@ -25,6 +26,51 @@ def test_parameters_tuned_on_points_lower_the_true_error(tmp_path, capsys):
     history = np.genfromtxt("out/history.csv", delimiter=",", names=True)
     assert history["xi"][history["loss"].argmin()] == method.xi
     assert imread("out/calibration.png").std() > 0.05
+
+
+@pytest.mark.slow
+def test_a_random_family_with_held_out_members_and_mini_batches(capsys):
+    arguments = "--random 7 --held-out 2 --batch-size 3 --steps 35 --num-u 21 --num-v 11 --nu 0.5"
+    assert main(["calibrate", *arguments.split()]) == 0
+    history = np.genfromtxt("out/history.csv", delimiter=",", names=True)
+    assert history["step"].tolist() == [0, 10, 20, 30, 35]
+    method, unseen = load_method("out/parameters.json"), history["held_out_loss"]
+    assert isinstance(method, je.ScaledQuasiReversibility)
+    assert method.nu == history["nu"][unseen.argmin()] < 0.5
+    assert f"{unseen.min():.3g} on the 2 held out" in capsys.readouterr().out
+
+
+def test_an_exact_mesh_in_a_file_is_as_good_as_its_formula():
+    example = je.examples.catenary()
+    u, v = np.linspace(0, float(example.caustic.length), 60), np.linspace(0, 0.45, 40)
+    x, y = example.exact(u, v)
+    np.savez("mesh.npz", u=u + 7, v=v, x=x, y=y)
+    rows = np.stack([y, x, *np.meshgrid(u, v)], axis=-1).reshape(-1, 4)[:-5][::-1]
+    np.savetxt("mesh.csv", rows, delimiter=",", header="y,x,u,v", comments="")
+    for name, tolerance in ("mesh.npz", 1e-4), ("mesh.csv", 1e-3):
+        assert main(["calibrate", "--exact", name, "--nu", "0.5", "--steps", "19"]) == 0
+        losses = np.genfromtxt("out/history.csv", delimiter=",", names=True)["loss"]
+        solution = je.solve(example.caustic, 0.45, method=load_method("out/parameters.json"))
+        assert solution.method == "ScaledQuasiReversibility"
+        assert example.relative_error(solution) == pytest.approx(losses.min(), abs=tolerance)
+        assert losses.min() < losses[0] / 3
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"x": np.zeros((40, 4))}, "shape"),
+        ({"v": np.arange(1, 5)}, "rise from 0"),
+        ({"valid": np.zeros((4, 40))}, "no point at u = 0"),
+        ({"u": np.linspace(0, 1, 40)}, "--index"),
+    ],
+)
+def test_a_bad_mesh_is_named(change, words, capsys):
+    t, v = np.linspace(-1.5, 1.5, 40), np.arange(4.0)
+    mesh = {"u": np.sinh(t) - np.sinh(t[0]), "v": v, "x": np.tile(t, (4, 1))}
+    np.savez("mesh.npz", **mesh | {"y": np.cosh(t) + v[:, None]} | change)
+    assert main(["calibrate", "--exact", "mesh.npz"]) == 2
+    assert words in capsys.readouterr().err
 
 
 def test_ctrl_c_writes_the_best_so_far_and_a_rerun_goes_on_from_it(monkeypatch):
@@ -52,6 +98,9 @@ def test_ctrl_c_writes_the_best_so_far_and_a_rerun_goes_on_from_it(monkeypatch):
         ("circle --fix lam,rho", "'rho'"),
         ("circle --method complex-rays", "no continuous parameter"),
         ("circle --steps -1", "steps"),
+        ("", "nothing to tune on"),
+        ("--random 0", "--random"),
+        ("circle --held-out 1", "leave a caustic"),
     ],
 )
 def test_bad_input_is_one_line(arguments, words, capsys):

@@ -8,6 +8,7 @@ import pytest
 import jaxeik as je
 from jaxeik.methods.base import Method
 from jaxeik.methods.parameters import load_method, save_method
+from jaxeik.methods.quasi_reversibility import Tuning, remember
 
 VERSION_1 = {
     "format": "jaxeik parameters",
@@ -30,6 +31,13 @@ def test_a_method_comes_back_to_the_last_bit(method, tmp_path):
     assert eqx.tree_equal(load_method(tmp_path / "p.json"), method)
 
 
+def test_where_a_method_was_tuned_is_kept(tmp_path):
+    tuning = Tuning(1.5, 4.0, 0.25, 101, 91)
+    save_method(tmp_path / "p.json", remember(je.QuasiReversibility(), tuning))
+    assert load_method(tmp_path / "p.json").tuning == tuning
+    assert je.QuasiReversibility().tuning is None
+
+
 def test_version_1_is_read_with_defaults_and_a_byte_order_mark(tmp_path):
     (tmp_path / "p.json").write_text(json.dumps(VERSION_1), encoding="utf-8-sig")
     assert eqx.tree_equal(load_method(tmp_path / "p.json"), je.QuasiReversibility(0.25, xi=2))
@@ -42,6 +50,8 @@ def test_version_1_is_read_with_defaults_and_a_byte_order_mark(tmp_path):
         ({"format_version": 2}, "upgrade"),
         ({"format_version": "1"}, "damaged"),
         ({"method": "Euler"}, "AngleMarch"),
+        ({"tuned_for": {"num_u": 101}}, "tuned_for"),
+        ({"tuned_for": dict.fromkeys(Tuning._fields, 0)}, "tuned_for"),
         ({"method": []}, "unknown"),
         ({"parameters": [1]}, "names and numbers"),
         ({"parameters": {"lambda": 1}}, "it has lam, mu, nu, xi"),
