@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 from jaxeik._jax import compiled_hastily, hypot, real, scalar
 from jaxeik.caustic.caustic import Caustic
 from jaxeik.errors import InputError, check_positive, is_concrete
-from jaxeik.field.residual import residual
+from jaxeik.field.accuracy import residual
 from jaxeik.methods.angle_march import AngleMarch
 from jaxeik.methods.base import Method, Problem, march, pose
 from jaxeik.solve import check_mesh, solve

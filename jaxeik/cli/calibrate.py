@@ -25,7 +25,6 @@ from jaxeik.methods.parameters import save_method
 from jaxeik.solve import MAX_NODES, solve
 from jaxeik.storage import make_folder
 
-
 _MESH_COLUMNS = "u", "v", "x", "y"
 _SAME_LENGTH = 0.01  # a mesh's range of u may differ by this share from its caustic's travel time
 

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import weakref
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
@@ -14,7 +15,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxeik._jax import confine, real
 from jaxeik.caustic.table import CurveTable
-from jaxeik.errors import check_count, describe, is_concrete
+from jaxeik.errors import check_count, is_concrete
 from jaxeik.methods import regularisers
 from jaxeik.methods.base import Mesh, Method, Problem, Scheme
 from jaxeik.methods.regularisers import viscous_root
@@ -44,6 +45,10 @@ class Tuning(NamedTuple):
         """From single or stacked tables."""
         lengths, distances = np.hstack([_scale_and_position(table) for table in tables]).tolist()
         return cls(min(lengths), max(lengths), max(distances), int(num_u), int(num_v))
+
+
+# By the method's id. Kept outside the pytree, so that tuned methods stack and share programs.
+_TUNINGS: dict[int, Tuning] = {}
 
 
 class QuasiReversibility(Method):
@@ -80,7 +85,6 @@ class QuasiReversibility(Method):
         "xi": math.inf,
     }
     tolerance: ClassVar[float] = 0.25
-    tuning: ClassVar[Tuning | None] = None  # `remember` sets it on a calibrated method
 
     def __init__(
         self,
@@ -138,18 +142,18 @@ class QuasiReversibility(Method):
         mu = default_mu(num_u) if self.mu is None else self.mu
         return QuasiReversibility(self.lam, mu, self.nu, self.xi)
 
-    def __repr__(self) -> str:
-        return describe(type(self).__name__, **{name: getattr(self, name) for name in self.bounds})
+    @property
+    def tuning(self) -> Tuning | None:
+        """Where `calibrate` tuned this method, if it did."""
+        return _TUNINGS.get(id(self))
 
 
 def remember(method: Method, tuning: Tuning) -> Method:
-    """The method with a note of where it was tuned, if it is the paper's: no other needs one.
-
-    The note is no part of the pytree, so tuned methods still stack and share compiled programs.
-    """
+    """The method with a note of where it was tuned, if it is the paper's: no other needs one."""
     if isinstance(method, QuasiReversibility):
         method = copy.copy(method)
-        object.__setattr__(method, "tuning", tuning)
+        _TUNINGS[id(method)] = tuning
+        weakref.finalize(method, _TUNINGS.pop, id(method))
     return method
 
 

@@ -68,10 +68,10 @@ class ScaledQuasiReversibility(Method):
     # The defaults are what experiments/calibration.py finds.
     def __init__(
         self,
-        lam: ArrayLike = 1.3e-6,
-        mu: ArrayLike = 0.23,
-        nu: ArrayLike = 0.03,
-        xi: ArrayLike = 9e-6,
+        lam: ArrayLike = 3.5e-6,
+        mu: ArrayLike = 0.264,
+        nu: ArrayLike = 4.6e-4,
+        xi: ArrayLike = 2e-5,
     ) -> None:
         self.lam = self._parameter("lam", lam)
         self.mu = self._parameter("mu", mu)
