@@ -4,7 +4,6 @@ Prints the defaults, then the table of docs/calibration.md. Run: python experime
 """
 
 import dataclasses
-import functools
 import warnings
 
 import jax
@@ -48,8 +47,8 @@ def moved(example, scale, shift):
 def errors(example, methods):
     """The relative error of each method; infinite for an overflow."""
     mesh = np.linspace(0, float(example.caustic.length), 101), np.linspace(0, example.v_max, 91)
-    exact = functools.cache(lambda: example.exact(*mesh))
-    example = dataclasses.replace(example, exact=lambda u, v: exact())
+    exact = example.exact(*mesh)  # once for all the methods
+    example = dataclasses.replace(example, exact=lambda u, v: exact)
     with warnings.catch_warnings(action="ignore"):  # that the paper's scheme is far from home
         solutions = [je.solve(example.caustic, example.v_max, method=each) for each in methods]
     return [

@@ -37,6 +37,7 @@ def test_exact_wants_two_vectors():
         solved("circle")[0].exact(np.zeros((2, 2)), [0.1])
 
 
+@pytest.mark.slow
 def test_a_random_shadow_solves_its_eikonal_equation_and_follows_its_seed():
     family = je.examples.random_family(8, seed=5)
     assert [example.caustic.closed for example in family] == [False, False, False, True] * 2

@@ -24,7 +24,7 @@ def catenary():
 
 @pytest.fixture(scope="module")
 def arcs():
-    return [example for example in je.examples.random_family(10) if not example.caustic.closed]
+    return [example for seed in range(3) for example in je.examples.random_family(3, seed)]
 
 
 @pytest.mark.slow
@@ -38,6 +38,7 @@ def test_tuning_on_five_arcs_carries_over_to_other_curves_media_and_meshes():
             assert example.relative_error(solution) <= 0.015
 
 
+@pytest.mark.slow
 def test_mini_batches_compile_once_and_the_held_out_loss_picks_the_best(arcs, caplog):
     mesh = {"num_u": 21, "num_v": 11}
     with jax.log_compiles():

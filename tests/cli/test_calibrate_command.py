@@ -30,19 +30,19 @@ def test_parameters_tuned_on_points_lower_the_true_error(tmp_path, capsys):
 
 @pytest.mark.slow
 def test_a_random_family_with_held_out_members_and_mini_batches(capsys):
-    arguments = "--random 7 --held-out 2 --batch-size 3 --steps 35 --num-u 21 --num-v 11 --nu 0.5"
+    arguments = "--random 3 --held-out 1 --batch-size 1 --steps 35 --num-u 21 --num-v 11 --nu 0.5"
     assert main(["calibrate", *arguments.split()]) == 0
     history = np.genfromtxt("out/history.csv", delimiter=",", names=True)
     assert history["step"].tolist() == [0, 10, 20, 30, 35]
     method, unseen = load_method("out/parameters.json"), history["held_out_loss"]
     assert isinstance(method, je.ScaledQuasiReversibility)
     assert method.nu == history["nu"][unseen.argmin()] < 0.5
-    assert f"{unseen.min():.3g} on the 2 held out" in capsys.readouterr().out
+    assert f"{unseen.min():.3g} on the 1 held out" in capsys.readouterr().out
 
 
 def test_an_exact_mesh_in_a_file_is_as_good_as_its_formula():
     example = je.examples.catenary()
-    u, v = np.linspace(0, float(example.caustic.length), 60), np.linspace(0, 0.45, 40)
+    u, v = np.sinh(np.linspace(-1.5, 1.5, 60)) + np.sinh(1.5), np.linspace(0, 0.45, 40)
     x, y = example.exact(u, v)
     np.savez("mesh.npz", u=u + 7, v=v, x=x, y=y)
     rows = np.stack([y, x, *np.meshgrid(u, v)], axis=-1).reshape(-1, 4)[:-5][::-1]

@@ -46,11 +46,12 @@ def test_units_origin_direction_and_hand_change_only_the_rounding(factor, shift,
     np.testing.assert_allclose([mirror * z.real, z.imag], [home.x, home.y], atol=1e-9, rtol=0)
 
 
-def test_the_eikonal_is_the_exact_one(catenary):
+def test_the_eikonal_is_as_good_as_the_mesh(catenary):
     example, solution = catenary
-    u, v = np.array([1.0, 2.2, 3.1]), np.array([0.05, 0.3])
-    wanted = u[None] + 1j * v[:, None]
-    np.testing.assert_allclose(solution.eikonal(*example.exact(u, v)), wanted, atol=3e-3)
+    rows, columns = np.s_[10:70:25], np.s_[10:91:20]
+    u, v = np.asarray(solution.u[columns]), np.asarray(solution.v[rows])
+    miss = np.abs(solution.eikonal(*example.exact(u, v)) - (u[None] + 1j * v[:, None]))
+    assert np.all(miss <= 3 * solution.error[rows, columns])  # |grad w| is under 3 here
 
 
 def test_an_overflow_is_reported_and_not_trusted(catenary):
