@@ -233,7 +233,7 @@ def _arrays_in(table: TextTable) -> dict[str, np.ndarray]:
     found = {name: each[0] for name in (*_MESH_COLUMNS, "valid") if (each := table.named(name))}
     if not found.keys() >= set(_MESH_COLUMNS):
         return {}
-    table.warn_of_skipped()
+    table.warn_of_notes()
     columns = dict(zip(found, table.numbers(list(found.values())).T, strict=True))
     (u, i), (v, j) = (np.unique(columns.pop(name), return_inverse=True) for name in "uv")
     if len(u) * len(v) > MAX_NODES or len(np.unique(j * len(u) + i)) < len(i):
