@@ -46,12 +46,13 @@ def add_parser(commands: Any) -> None:
         "best so far.",
         epilog="Example: jaxeik calibrate --random 40 --held-out 8 --batch-size 8 --out tuned",
     )
-    parser.add_argument(
+    sources = parser.add_argument(
         "sources",
-        nargs="*",
+        nargs="+",
         metavar="SOURCE",
         help=f"a file of points, or an example: {', '.join(examples.NAMES)}",
     )
+    sources.required = False  # --random or --exact can stand in for them
     parser.add_argument(
         "--random",
         type=int,
@@ -103,7 +104,7 @@ def run(options: argparse.Namespace) -> int:
     against = options.against
     if against in shared.METHODS:
         against = shared.METHODS[against]()
-    cases = [case for source in options.sources for case in _cases(source, options)]
+    cases = [case for source in options.sources or () for case in _cases(source, options)]
     cases += [_exact_case(path, options) for path in options.exact]
     if options.random is not None:
         check_count("--random", options.random, 1, MAX_COUNT)
