@@ -80,6 +80,9 @@ def add_parser(commands: Any) -> None:
     add = functools.partial(group.add_argument, type=float)
     add("--window", nargs=4, required=True, metavar=("X0", "X1", "Y0", "Y1"), help="the grid")
     add("--pixels", type=int, default=500, metavar="N", help="on each side (default 500)")
+    group.add_argument(
+        "--deep", action="store_true", help="fill the darkest shadows from their eikonals; slow"
+    )
     parser.set_defaults(run=run)
 
 
@@ -102,7 +105,9 @@ def run(options: argparse.Namespace) -> None:
     medium = as_medium(shared.chosen_index(options))
     family = _family(medium, options)
 
-    found = family.field(x[None], y[:, None], k, return_error=True, absorption=absorption)
+    found = family.field(
+        x[None], y[:, None], k, return_error=True, absorption=absorption, deep=options.deep
+    )
     psi, error = map(np.asarray, found)
     if np.isnan(psi).all():
         raise InputError("the medium is not given anywhere in --window; move the window")

@@ -1,4 +1,7 @@
-"""One smooth arc of a family's caustic, as a Chebyshev series in the launch parameter."""
+"""One smooth arc of a family's caustic, as a Chebyshev series in the launch parameter.
+
+A ray touches a caustic at a zero of the width of its tube.
+"""
 
 import functools
 from collections.abc import Callable
@@ -11,16 +14,18 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxeik._jax import Closure, compiled, epsilon, matmul, real, scalar
+from jaxeik._jax import Closure, compiled, einsum, epsilon, matmul, real, scalar
 from jaxeik.caustic.caustic import Caustic
 from jaxeik.errors import check_positive
-from jaxeik.rays.envelope import Touch
+from jaxeik.media.medium import Medium
+from jaxeik.numerics import chebyshev, roots
+from jaxeik.rays.integrator import ANALYSIS, NODES, TOLERANCE, follow, locate, series_of
 from jaxeik.rays.sources import Source
 
 NUM_RAYS = 256
-_ANGLES = np.pi * (np.arange(NUM_RAYS)[::-1] + 0.5) / NUM_RAYS
-FRACTIONS = (np.cos(_ANGLES) + 1) / 2  # of the range of t, at which rays are traced
+FRACTIONS = (chebyshev.zeros(NUM_RAYS) + 1) / 2  # of the range of t, at which rays are traced
 _COARSEST = 1e-4  # the largest error of a series, as a share of the arc's size
+_ITERATIONS = 6  # of Newton's method, from between two nodes of one step
 
 
 class Arc(eqx.Module):
@@ -52,11 +57,11 @@ class Arc(eqx.Module):
 
 @compiled
 def _amplitude(arc: Arc, k: jax.Array, u: jax.Array) -> jax.Array:
-    track = arc.caustic._table
-    fractions = real(u).ravel() / track.length
-    fractions = fractions % 1 if track.closed else fractions
+    table = arc.caustic._table
+    fractions = real(u).ravel() / table.length
+    fractions = fractions % 1 if table.closed else fractions
     inside = jnp.abs(fractions - 0.5) <= 0.5 + epsilon() ** 0.5
-    frame = track.at_time(jnp.where(inside, fractions, 0.5))
+    frame = table.at_time(jnp.where(inside, fractions, 0.5))
     velocity = jax.jvp(arc.caustic.curve, (frame.t,), (jnp.ones_like(frame.t),))[1]
     pace = frame.index * jnp.linalg.norm(velocity, axis=1)
     strength = arc._source.strength(arc.caustic.index, frame.t, k)
@@ -66,7 +71,77 @@ def _amplitude(arc: Arc, k: jax.Array, u: jax.Array) -> jax.Array:
     return jnp.where(inside, strength * size * jnp.exp(1j * phase), jnp.nan).reshape(jnp.shape(u))
 
 
-class Series(NamedTuple):
+class Touch(NamedTuple):
+    """One entry a ray. Where not `found` the rest is finite and means nothing."""
+
+    x: jax.Array
+    y: jax.Array
+    time: jax.Array
+    error: jax.Array  # in units of x and y
+    found: jax.Array
+    reached: jax.Array  # the travel time for which the ray was followed
+    exhausted: jax.Array  # whether it stopped for want of steps
+
+
+@compiled
+def touch(
+    medium: Medium,
+    start: jax.Array,
+    rate: jax.Array,
+    duration: jax.Array,
+    order: jax.Array,
+    *,
+    num_steps: int,
+) -> Touch:
+    """The `order`th caustic of each ray, from its (4, rays) start and that start's rate in t."""
+    rays = np.arange(start.shape[1])
+
+    def traced(start: jax.Array) -> tuple[jax.Array, tuple]:
+        paths = follow(
+            medium, start[..., None], jnp.full(len(rays), duration), num_steps, TOLERANCE
+        )
+        state = start.T[:, None, :, None] + paths.change[..., 0]
+        return state, (series_of(paths, start), paths.edges, paths.error)
+
+    state, change, (series, edges, error) = jax.jvp(traced, (start,), (rate,), has_aux=True)
+    width = state[:, :, 2] * change[:, :, 1] - state[:, :, 3] * change[:, :, 0]
+    width_series = einsum("kj,rsj->rsk", real(ANALYSIS), width)
+
+    # The width at the start joins those at the nodes. From a point it is 0, and has no sign.
+    lengths = jnp.diff(edges, axis=1)[..., None]
+    times = (edges[:, :-1, None] + lengths * real((NODES + 1) / 2)[None, None]).reshape(
+        len(rays), -1
+    )
+    times, width = jnp.pad(times, ((0, 0), (1, 0))), width.reshape(len(rays), -1)
+    first = start[2] * rate[1] - start[3] * rate[0]
+    positive = jnp.column_stack([jnp.where(first == 0, width[:, 0], first), width]) > 0
+    passed = jnp.cumsum(positive[:, 1:] != positive[:, :-1], axis=1) >= order
+    found = passed[:, -1] & (edges[:, -1] > 0)
+    low, high = (times[rays, passed.argmax(axis=1) + i] for i in range(2))
+
+    tubes = edges, width_series
+
+    def closer(time: jax.Array) -> tuple[jax.Array, jax.Array]:
+        (change,), _ = roots.newton_step(functools.partial(_width, lax.stop_gradient(tubes)), time)
+        return jnp.clip(time + jnp.where(found, change, 0), low, high), ~found
+
+    time = roots.iterate(closer, (low + high) / 2, _ITERATIONS)
+    (time,) = roots.implicit(_width, tubes, (time,), found)
+    step, place, _ = locate(edges, time)
+    x, y, *momentum = chebyshev.evaluate(series[rays, step].T, place[None])
+    found &= medium.contains(*lax.stop_gradient((x, y))) & jnp.isfinite(time)
+    error = lax.stop_gradient(jnp.where(found, error[rays, step] / jnp.hypot(*momentum), 0))
+    exhausted = (lengths[:, -1, 0] > 0) & (edges[:, -1] < duration)
+    return Touch(x, y, time, error, found, edges[:, -1], exhausted)
+
+
+def _width(tubes: tuple[jax.Array, jax.Array], time: jax.Array) -> tuple[jax.Array]:
+    edges, series = tubes
+    step, place, _ = locate(edges, time)
+    return (chebyshev.evaluate(series[np.arange(len(time)), step].T, place),)
+
+
+class ArcSeries(NamedTuple):
     """The envelope of the rays from `low` to `high`, and whether it makes one arc."""
 
     coefficients: jax.Array  # (degree, 2); NaN unless it does
@@ -81,25 +156,18 @@ class Series(NamedTuple):
 
     def point(self, t: jax.Array) -> jax.Array:
         place = (2 * t - self.low - self.high) / (self.high - self.low)
-
-        def clenshaw(pair: tuple, term: jax.Array) -> tuple[tuple, None]:
-            return (term + 2 * place * pair[0] - pair[1], pair[0]), None
-
-        zero = jnp.zeros_like(self.coefficients[0])
-        (last, before), _ = lax.scan(clenshaw, (zero, zero), self.coefficients, reverse=True)
-        return last - place * before
+        return matmul(chebyshev.polynomials(place, NUM_RAYS), self.coefficients)
 
 
 @compiled
 def fit_series(
     touches: Touch, start: jax.Array, low: jax.Array, high: jax.Array, sound: jax.Array
-) -> Series:
+) -> ArcSeries:
     """From the touching points of the rays at `FRACTIONS`, whose eikonals begin at `start`."""
     eikonal = start + touches.time
     values = jnp.stack([touches.x, touches.y, eikonal], axis=1)
     middle = values[NUM_RAYS // 2]
-    analysis = np.cos(np.outer(np.arange(NUM_RAYS), _ANGLES)) * 2 / NUM_RAYS
-    analysis[0] /= 2
+    analysis = chebyshev.analysis(chebyshev.zeros(NUM_RAYS))
     series = matmul(real(analysis), values - middle[None]).at[0].add(middle)
 
     # Terms that are only noise go, since the march would amplify them. A derivative can need
@@ -120,7 +188,7 @@ def fit_series(
     backward = jnp.diff(eikonal) * jnp.where(rising, 1, -1) < -blur(touches, eikonal)
     resolved = error <= max(_COARSEST, 1e4 * epsilon()) * extent
     sound &= touches.found.all() & ~focused & ~backward.any() & resolved
-    return Series(
+    return ArcSeries(
         jnp.where(sound, terms, jnp.nan),
         low,
         high,

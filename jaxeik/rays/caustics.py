@@ -1,4 +1,9 @@
-"""From a family of rays to arcs of its caustic, or to the reason why there are none."""
+"""From a family of rays to arcs of its caustic, or to the reason why there are none.
+
+This runs on the host, since the number of arcs varies. The eikonal on a caustic is monotonic in
+the launch parameter except at cusps. Inflections need no search: there the tube's width and its
+rate would both be 0, and so it would have been 0 at the source too.
+"""
 
 import warnings
 from typing import Any
@@ -10,12 +15,21 @@ import numpy as np
 from jaxeik._jax import epsilon, mask_gradient, real
 from jaxeik.caustic.caustic import Caustic
 from jaxeik.errors import InputError, is_concrete
-from jaxeik.rays.arc import FRACTIONS, NUM_RAYS, Arc, Series, fit_series, is_focus
-from jaxeik.rays.envelope import Touch, touch
+from jaxeik.rays.arc import (
+    FRACTIONS,
+    NUM_RAYS,
+    Arc,
+    ArcSeries,
+    Touch,
+    blur,
+    fit_series,
+    is_focus,
+    touch,
+)
 from jaxeik.rays.sources import Fan, launch_with_rate
-from jaxeik.rays.splitting import smooth_ranges
 
-_CLOSER_LOOKS = 2
+_CLOSER_LOOKS = 2  # at a stretch that makes no arc
+_FEWEST_RAYS = 5  # of an arc
 _FOCUS = (
     "the rays meet in one point, near (x, y) = ({:.4g}, {:.4g}): a perfect focus is not a "
     "curve, and has no shadow to solve for"
@@ -46,7 +60,7 @@ def all_arcs(fan: Fan, order: int, margin: float) -> list[Arc]:
         touches, start, _ = jax.tree.map(np.asarray, _touches(fan, real(t), order))
         eikonal = start + touches.time
         focus = is_focus(touches, eikonal)
-        ranges = [] if focus else smooth_ranges(t, touches, eikonal, margin, periodic)
+        ranges = [] if focus else _smooth_ranges(t, touches, eikonal, margin, periodic)
         for low, high, closed in ranges:
             try:
                 arcs.append(one_arc(fan, real(low), real(high), order, closed))
@@ -118,7 +132,7 @@ def _why_none(fan: Fan, touches: Touch, eikonal: np.ndarray, order: int) -> str:
     )
 
 
-def _why_no_arc(fan: Fan, t: np.ndarray, touches: Touch, series: Series, order: int) -> str:
+def _why_no_arc(fan: Fan, t: np.ndarray, touches: Touch, series: ArcSeries, order: int) -> str:
     if not np.all(touches.found):
         ray = int(np.argmin(touches.found))
         return (
@@ -134,3 +148,47 @@ def _why_no_arc(fan: Fan, t: np.ndarray, touches: Touch, series: Series, order: 
             f"{touches.y[ray]:.4g}); keep to one side of it, or let caustics() split it"
         )
     return "the caustic has detail too fine to follow; narrow the range of t or smooth the index"
+
+
+def _smooth_ranges(
+    t: np.ndarray, touches: Touch, eikonal: np.ndarray, margin: float, periodic: bool
+) -> list[tuple[float, float, bool]]:
+    """The first and last t of each arc, and whether it is closed.
+
+    Args:
+        t: evenly spaced.
+        touches: of the rays at t.
+        eikonal: at the touching points.
+        margin: the share of an arc's range of t that is left out beside a cusp.
+        periodic: whether the last ray is the first again. An arc may then run on past it.
+    """
+    spacing = t[1] - t[0]
+    rise = np.diff(eikonal)
+    usable = touches.found[1:] & touches.found[:-1]
+    sign = np.where(usable & (np.abs(rise) > blur(touches, eikonal)), np.sign(rise), 0)
+    # A cusp midway between two rays gives them the same eikonal.
+    level = usable & (sign == 0) & (np.roll(sign, 1) * np.roll(sign, -1) < 0)
+    sign = np.where(level, np.roll(sign, 1), sign)
+    gaps = len(sign)
+    cuts = np.flatnonzero(sign != np.roll(sign, 1))
+    if periodic and not len(cuts):
+        return [(t[0], t[-1], True)] if sign[0] else []
+    cuts = np.append(cuts, cuts[0] + gaps) if periodic else np.union1d(cuts, [0, gaps])
+
+    def end(ray: int) -> tuple[float, bool]:
+        """The t of a cut, and whether it is a cusp."""
+        before, after = (ray - 1) % gaps, ray % gaps
+        if sign[before] * sign[after] >= 0 or not (periodic or 0 < ray < gaps):
+            return t[0] + ray * spacing, False
+        return t[0] + (ray - 0.5 + rise[before] / (rise[before] - rise[after])) * spacing, True
+
+    ranges = []
+    for first, last in zip(cuts[:-1], cuts[1:], strict=True):
+        if sign[first] and last - first >= _FEWEST_RAYS - 1:
+            (low, low_cusp), (high, high_cusp) = end(first), end(last)
+            # A cusp can also hide just inside the last gap, or lie on the last ray.
+            low_cusp |= abs(rise[first]) < 0.55 * abs(rise[(first + 1) % gaps])
+            high_cusp |= abs(rise[(last - 1) % gaps]) < 0.55 * abs(rise[(last - 2) % gaps])
+            trim = np.sign(spacing) * max(margin * abs(high - low), abs(spacing) / 2)
+            ranges.append((low + trim * low_cusp, high - trim * high_cusp, False))
+    return ranges

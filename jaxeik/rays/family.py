@@ -10,24 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float
 
 from jaxeik._jax import Closure, as_closure, compiled, mask_gradient, over_points, real, scalar
 from jaxeik.errors import InputError, check_count, check_positive, describe, is_concrete
 from jaxeik.media.medium import Index, Medium, as_medium
 from jaxeik.rays import caustics, wave
 from jaxeik.rays.arc import Arc
-from jaxeik.rays.arrivals import arrivals, make_net
-from jaxeik.rays.integrator import NODES
+from jaxeik.rays.integrator import NODES, NUM_STEPS, Rays, check_steps, finite, outside, trace
 from jaxeik.rays.sources import CurveSource, Fan, PointSource, Source, launch_with_rate
-from jaxeik.rays.table import tabulate
-from jaxeik.rays.tracing import NUM_STEPS, Rays, check_steps, finite, outside, trace
+from jaxeik.rays.table import arrivals, make_net, tabulate
 from jaxeik.status import Status, first_failure, in_words
 
 Profile = ArrayLike | Callable[[Any], Any]
 
 _NUM_PANELS = 48
 _PANEL_NODES = (np.arange(_NUM_PANELS)[:, None] + (NODES[None] + 1) / 2) / _NUM_PANELS
+_BLOCK = 256  # points that are searched together; each block stops when its own are found
 _CHECKED = np.linspace(0, 1, 1025)
 _tabulate = compiled(tabulate)
 
@@ -53,10 +52,9 @@ class Family(eqx.Module):
         """The rays of a point source, where the eikonal is 0. Their t is the launch angle.
 
         Args:
-            x: the source.
-            y: likewise.
+            x, y: the source.
             time: the travel time for which the rays are followed.
-            index: a positive number, a JAX function n(x, y) of scalars, or a `GridIndex`.
+            index: a positive number, a JAX function n(x, y) of scalars, or a table.
             angles: the first and the last, in radians anticlockwise from the x axis.
             amplitude: a number or a function of the angle, which may be complex. With 1, the
                 wave solves laplace(psi) + k^2 n^2 psi = -delta.
@@ -99,7 +97,7 @@ class Family(eqx.Module):
             t0: one end.
             t1: the other.
             time: the travel time for which the rays are followed.
-            index: a positive number, a JAX function n(x, y) of scalars, or a `GridIndex`.
+            index: a positive number, a JAX function n(x, y) of scalars, or a table.
             data: the eikonal on the curve: a number for a wavefront, or a function of t. It
                 must change more slowly than the travel time along the curve.
             side: +1 for the rays that leave to the left, going from t0 to t1; -1 for the right.
@@ -151,7 +149,8 @@ class Family(eqx.Module):
         *,
         return_error: bool = False,
         absorption: Index = 0.0,
-    ) -> Complex[Array, "*points"] | tuple[Complex[Array, "*points"], Float[Array, "*points"]]:
+        deep: bool = False,
+    ) -> Any:
         """The source's whole wave: every arrival, through folds and cusps and into shadows.
 
         It solves laplace(psi) + k^2 n^2 psi = 0 away from the source, for the time dependence
@@ -162,18 +161,22 @@ class Family(eqx.Module):
             x, y: arrays of points that broadcast together. A grid is quickest.
             k: the wave number where n = 1; 2 pi times the frequency if n is 1 / speed. An array
                 broadcasts with the points, and its members share one trace of the rays.
-            return_error: whether to return also the estimated |psi - true| at each point.
+            return_error: return (psi, error), with the estimated |psi - true| at each point.
             absorption: the amplitude's decay in nepers per length, much less than k n: a
                 number, or a JAX function of the scalars x and y.
+            deep: whether to solve for the complex eikonal of each arc of the caustic, and use it
+                where a shadow is too dark for the sum. It is slow, and not for jit, vmap or grad.
 
-        Example:
-            >>> source = je.rays.Family.from_point(0, 0, time=2)
-            >>> psi = source.field(1.0, 0.0, k=100)
-            >>> round(float(abs(psi)), 3)  # |H0(100)| / 4
-            0.02
+        >>> source = je.rays.Family.from_point(0, 0, time=2)
+        >>> print(f"{abs(source.field(1.0, 0.0, k=100)):.3f}")  # |H0(100)| / 4
+        0.020
         """
-        psi, error = wave.field(self._single(), x, y, k, absorption, bool(return_error))
-        return psi if error is None else (psi, error)
+        psi, error = wave.field(self._single(), x, y, k, absorption, bool(return_error or deep))
+        if deep:
+            from jaxeik.shadows import deepen  # it needs `solve`, which needs this package
+
+            psi, error = deepen(self, x, y, k, absorption, psi, error)
+        return (psi, error) if return_error else psi
 
     def rays(self, t: ArrayLike, time: ArrayLike) -> Rays:
         """The rays launched at t, at these travel times from the source, as in `trace`."""
@@ -182,14 +185,14 @@ class Family(eqx.Module):
         angle = jnp.where(fan.status == 0, jnp.arctan2(momentum[1], momentum[0]), jnp.nan)
         return trace(x, y, angle, time, fan.medium, fan.num_steps)
 
-    def eikonal(self, x: ArrayLike, y: ArrayLike) -> jax.Array:
+    def eikonal(self, x: ArrayLike, y: ArrayLike) -> Float[Array, "*points"]:
         """The real eikonal of the first ray to reach each point; NaN where none does.
 
         The rays of a curve also run backward, so that the eikonal is smooth across it.
         """
         return self.eikonals(x, y, 1)[0]
 
-    def eikonals(self, x: ArrayLike, y: ArrayLike, count: int = 2) -> jax.Array:
+    def eikonals(self, x: ArrayLike, y: ArrayLike, count: int = 2) -> Float[Array, "count *points"]:
         """The eikonals of the first `count` rays through each point, on a new first axis."""
         check_count("count", count, 1, 32)
         fan = self._single()
@@ -206,7 +209,7 @@ class Family(eqx.Module):
             pinched=False,
         )
         search = functools.partial(arrivals, count=int(count))
-        values = over_points(search, (table, make_net(table, backward=backward)), x, y)
+        values = over_points(search, (table, make_net(table, backward=backward)), x, y, _BLOCK)
         return jnp.moveaxis(values, -1, 0)
 
     def caustics(self, order: int = 1, margin: float = 0.1) -> list[Arc]:

@@ -18,8 +18,9 @@ from jaxtyping import Array, Complex, Float
 from jaxeik._jax import any_member, compiled, matmul
 from jaxeik.errors import is_concrete
 
-REACH = 6.5  # standard deviations, beyond which a Gaussian is below 1e-9 of its peak
-_SIDE = 32  # of a tile of a grid
+REACH = 6.2  # standard deviations, beyond which a Gaussian is 5e-9 of its peak
+_TERMS = 9  # of the Taylor series of a sine, for 1e-12 up to pi / 2
+_SIDE = 64  # of a tile of a grid
 _SCATTERED = 64  # points in any other tile
 
 
@@ -143,7 +144,10 @@ def add_gaussians(
             return lax.cond(near.any(), every, lambda: nothing)
 
         near = any_member(near).reshape(len(near), -1)
-        return total + lax.map(jax.checkpoint(on_tile), (points, shares, near))
+        rows = points, shares, near
+        return lax.cond(
+            near.any(), lambda: total + lax.map(jax.checkpoint(on_tile), rows), lambda: total
+        )
 
     return lax.map(add, (total, zones, gaussians))
 
@@ -167,5 +171,13 @@ def _sum(points: jax.Array, group: Gaussians, grid: bool) -> jax.Array:
 
 
 def _exp(real: jax.Array, imaginary: jax.Array) -> jax.Array:
-    size = jnp.exp(jnp.maximum(real, -40))
-    return lax.complex(size * jnp.cos(imaginary), size * jnp.sin(imaginary))
+    """The complex exponential. XLA vectorises these series, but not its own sine and cosine."""
+    turns = imaginary * (0.5 / np.pi)
+    half = np.pi * (turns - jnp.floor(turns + 0.5))
+    cosine = sine = jnp.zeros_like(half)
+    for n in reversed(range(_TERMS)):
+        cosine = cosine * half**2 + (-1) ** n / math.factorial(2 * n)
+        sine = sine * half**2 + (-1) ** n / math.factorial(2 * n + 1)
+    size = jnp.exp(jnp.where(real > -(REACH**2), real, -(REACH**2)))  # denormals are slow
+    parts = size * (cosine**2 - (half * sine) ** 2), 2 * size * half * sine * cosine
+    return lax.complex(*lax.optimization_barrier(parts))

@@ -36,17 +36,17 @@ _NARROWING = 0.7  # Gamma T / n^2 near a point source: less blurs it, more blurs
 _SKETCHED, _FAINT = 8, 0.03  # the bundles of a sketch, and the least amplitude that it shows
 _STRAYS = 6  # no ray may ask for more than this many times the mean density, as chaotic ones do
 
-# Gamma has four settings: the octaves of its entries, from n^2 / time, and its growth over the
-# family's length. The search moves them by shrinking strides, so that a small change of the
-# source or the medium leaves them alone, and a derivative need not know of them.
-_MOVES = np.array([[1, 1, 0, 0], [1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
-_STRIDES = np.repeat([2, 1, 0.5, 0.25], 4)
-_RESTRAINT = np.array([0.002, 0.002, 0.02, 0.02])  # on their squares, for where nothing is rough
-_WIDEST = -1.0  # the least that the greater entry may be
+# Gamma has three settings: its octave, from n^2 / time, and its growth over the family's length.
+# The search moves them by shrinking strides, so that a small change of the source or the medium
+# leaves them alone, and a derivative need not know of them.
+_MOVES = np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
+_STRIDES = np.repeat([2, 1, 0.5, 0.25], 3)
+_RESTRAINT = np.array([0.002, 0.03, 0.03])  # on their squares, for where nothing is rough
+_LOWEST_OCTAVE = -1.0
+_LONGEST, _ROUND = -7, -3  # octaves of Gamma along an axis that the rays keep to; above, round
 # Wider packets see deeper into shadows. While the relative error is below _AMPLE, an octave of
 # Gamma is worth this much of its logarithm.
-_WIDENING, _AMPLE = 0.3, 0.012
-_ROUNDNESS = 0.15  # the cost of an octave between the entries, which widens a point source's blur
+_WIDENING, _AMPLE = 0.5, 0.012
 _ABRUPT = 6  # A'' / A per squared radian of heading; below it, the fan's own shape matters as much
 _UNCORRECTED = 0.3  # the share of the amplitude's diffraction that counts as roughness
 
@@ -129,10 +129,6 @@ def _keep_rows(rows: Packets | None, bundle: Bundle, packets: Packets) -> tuple[
 def _settle(
     pilot: Lattice, bundle: Bundle, rows: Packets, time: jax.Array, k: jax.Array
 ) -> tuple[Lattice, Forecast]:
-    def with_settings(pilot: Lattice, time: jax.Array, settings: jax.Array) -> Lattice:
-        growth = settings[2:] * jnp.sqrt(pilot.gamma / time)
-        return pilot._replace(gamma=pilot.gamma * 2 ** settings[:2], growth=growth)
-
     frozen, duration, k = lax.stop_gradient((pilot, time, k))
     size = jnp.abs(bundle.amplitude)
     loudest = jnp.where(size.max() == 0, 1, size.max())
@@ -145,28 +141,37 @@ def _settle(
     def mean(values: jax.Array) -> jax.Array:
         return jnp.where(used & jnp.isfinite(values), weight * values, 0).sum()
 
+    # Where all rays run along one axis, as in a duct, packets may be long in that direction.
+    momentum = packets.ray.momentum
+    normal = jnp.stack([mean(p**2 / dot(momentum, momentum)) for p in momentum[::-1]])
+    shape = jnp.maximum(jnp.floor(jnp.log2(normal / normal.max())), _LONGEST)
+    shape = jnp.where(shape < _ROUND, shape, 0)
+
+    def with_settings(pilot: Lattice, time: jax.Array, settings: jax.Array) -> Lattice:
+        growth = settings[1:] * jnp.sqrt(pilot.gamma / time)
+        return pilot._replace(gamma=pilot.gamma * 2 ** (settings[0] + shape), growth=growth)
+
     turn = cross(bundle.heading[:, :-1], bundle.heading[:, 1:]) / dot(*[bundle.heading[:, 1:]] * 2)
     span = jnp.abs(frozen.last - frozen.first)
     bend = jnp.sqrt(_square(bundle.amplitude_tt).sum() / (size**2).sum())
     abrupt = bend > _ABRUPT * jnp.mean((turn * BUNDLE / span) ** 2)
 
-    def roughness(settings: jax.Array) -> jax.Array:
+    def judge(settings: jax.Array) -> tuple[jax.Array, jax.Array]:
         gamma = with_settings(frozen, duration, settings).gamma_at(rows.ray.point)
         diffraction = packets.diffraction(gamma[:, 0]) * bundle.amplitude_tt[None]
         relative = abrupt * _square(diffraction) / size[None] ** 2
-        return mean(_roughness(rows, gamma)) + _UNCORRECTED * jnp.sqrt(mean(relative))
+        rough = mean(_roughness(rows, gamma)) + _UNCORRECTED * jnp.sqrt(mean(relative))
+        return rough, mean(jnp.log2(gamma[0, 0]))
 
     def improve(settings: jax.Array, stride: jax.Array) -> tuple[jax.Array, jax.Array]:
-        trials = settings[None] + stride * real(np.vstack([0 * _MOVES[0], _MOVES, -_MOVES]))
-        rough = lax.map(roughness, trials)
+        trials = settings[None] + stride * real(_MOVES)
+        rough, octave = lax.map(judge, trials)
         cost = jnp.log(rough + 1 / duration) + (real(_RESTRAINT)[None] * trials**2).sum(axis=1)
-        octaves = trials[:, :2].max(axis=1)
-        cost += octaves * _WIDENING / (1 + (rough.min() / (_AMPLE * k.min())) ** 2)
-        cost += (stride < 1) * _ROUNDNESS * jnp.minimum(jnp.abs(trials[:, 0] - trials[:, 1]), 1.5)
-        best = jnp.argmin(jnp.where(octaves < _WIDEST, jnp.inf, cost))
+        cost += octave * _WIDENING / (1 + (rough.min() / (_AMPLE * k.min())) ** 2)
+        best = jnp.argmin(jnp.where(trials[:, 0] < _LOWEST_OCTAVE, jnp.inf, cost))
         return trials[best], rough[best]
 
-    settings, rough = lax.scan(improve, real(np.zeros(4)), real(_STRIDES))
+    settings, rough = lax.scan(improve, real(np.zeros(3)), real(_STRIDES))
     gamma = with_settings(frozen, duration, settings).gamma_at(packets.ray.point)
     spacing = _SPACING / jnp.sqrt(k.max())
     step = jnp.minimum(spacing, 2 * jnp.sqrt(duration) / _PILOT_STEPS)

@@ -7,69 +7,74 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
+from jaxtyping import Array, Complex, Float
 
 from jaxeik._jax import compiled, epsilon, mask_gradient, over_points, real, scalar
 from jaxeik.caustic.caustic import Caustic
 from jaxeik.caustic.table import CurveTable, Frame
 from jaxeik.errors import InputError, check_positive, is_concrete
-from jaxeik.numerics import panels
+from jaxeik.numerics import panels, roots
 from jaxeik.rays.lit import lit_rays_apart, tangent_table
 from jaxeik.rays.table import RayTable, split_label
 
 _SEEDS_A_PANEL = 4
+_ITERATIONS = 7  # of Newton's method, from the nearest seed
 
 
 def lit_eikonals(
     caustic: Caustic, x: ArrayLike, y: ArrayLike, time: ArrayLike | None = None
-) -> jax.Array:
+) -> Float[Array, "2 *points"]:
     """Both real eikonals that equal u on a caustic, on a new first axis; NaN for no ray.
 
     The first is that of the ray that has touched the caustic, the second of the one that will.
 
     Args:
         caustic: the curve and its medium.
-        x: an array of points.
-        y: broadcasts with x.
+        x, y: arrays of points that broadcast together.
         time: how far the rays are followed in a variable medium. None is three times the
             caustic's length or its radius of curvature. Straight rays have no limit.
     """
-    track = _track_of(caustic)
+    curve = _table_of(caustic)
     if time is not None:
         check_positive("time", time)
         time = scalar("time", time)
-    table = tangent_table(track, caustic.index, time)
-    return jnp.moveaxis(over_points(_lit_eikonals, (track, table), x, y), -1, 0)
+    rays = tangent_table(curve, caustic.index, time)
+    return jnp.moveaxis(over_points(_lit_eikonals, (curve, rays), x, y), -1, 0)
 
 
-def coordinates(caustic: Caustic, x: ArrayLike, y: ArrayLike) -> tuple[jax.Array, jax.Array]:
+def coordinates(
+    caustic: Caustic, x: ArrayLike, y: ArrayLike
+) -> tuple[Float[Array, "*points"], Float[Array, "*points"]]:
     """The signed distance r from a caustic, and the travel time s at its nearest point.
 
     r is positive on the left, so the shadow has the sign of `caustic.side`. Both are NaN where
     an end of an open caustic is nearest.
     """
-    return over_points(_coordinates, (_track_of(caustic),), x, y)
+    return over_points(_coordinates, (_table_of(caustic),), x, y)
 
 
-def expansion(caustic: Caustic, x: ArrayLike, y: ArrayLike) -> jax.Array:
+def expansion(caustic: Caustic, x: ArrayLike, y: ArrayLike) -> Complex[Array, "2 *points"]:
     """Both eikonals near a caustic, to O(r^2), complex and on a new first axis.
 
     With d = sqrt(8/9 |curvature| |n r|^3) they are s + d and s - d on the lit side, and s + i d
     and its conjugate in the shadow.
     """
-    return jnp.moveaxis(over_points(_expansion, (_track_of(caustic),), x, y), -1, 0)
+    return jnp.moveaxis(over_points(_expansion, (_table_of(caustic),), x, y), -1, 0)
 
 
-def shadow_point(caustic: Caustic, u: ArrayLike, v: ArrayLike) -> tuple[jax.Array, jax.Array]:
+def shadow_point(
+    caustic: Caustic, u: ArrayLike, v: ArrayLike
+) -> tuple[Float[Array, "*points"], Float[Array, "*points"]]:
     """x and y where the eikonal is u + iv, to O(v^(4/3)) across the caustic and along it.
 
     The point is (3v)^(2/3) / (2 n |curvature|^(1/3)) into the shadow from the caustic's point u.
     """
     if is_concrete(v) and np.asarray(v).dtype.kind in "iuf" and np.any(np.asarray(v) < 0):
         raise InputError("v must be at least 0: it is the depth in the shadow")
-    return over_points(_shadow_point, (_track_of(caustic),), u, v)
+    return over_points(_shadow_point, (_table_of(caustic),), u, v)
 
 
-def _track_of(caustic: Any) -> CurveTable:
+def _table_of(caustic: Any) -> CurveTable:
     if not isinstance(caustic, Caustic):
         raise InputError(f"give a Caustic, such as arc.caustic, not this {type(caustic).__name__}")
     if np.ndim(caustic.status):
@@ -78,71 +83,75 @@ def _track_of(caustic: Any) -> CurveTable:
 
 
 @compiled
-def _lit_eikonals(track: CurveTable, table: RayTable | None, points: jax.Array) -> jax.Array:
-    rays = lit_rays_apart(track, table, *points.T)
-    return jnp.where(rays.found, rays.u + rays.time, jnp.nan).T
+def _lit_eikonals(curve: CurveTable, rays: RayTable | None, points: jax.Array) -> jax.Array:
+    pair = lit_rays_apart(curve, rays, *points.T)
+    return jnp.where(pair.found, pair.u + pair.time, jnp.nan).T
 
 
 @compiled
-def _coordinates(track: CurveTable, points: jax.Array) -> tuple[jax.Array, jax.Array]:
-    r, foot, found = _project(track, points)
+def _coordinates(curve: CurveTable, points: jax.Array) -> tuple[jax.Array, jax.Array]:
+    r, foot, found = _project(curve, points)
     return jnp.where(found, r, jnp.nan), jnp.where(found, foot.u, jnp.nan)
 
 
 @compiled
-def _expansion(track: CurveTable, points: jax.Array) -> jax.Array:
-    r, foot, found = _project(track, points)
+def _expansion(curve: CurveTable, points: jax.Array) -> jax.Array:
+    r, foot, found = _project(curve, points)
     size = jnp.sqrt(8 / 9 * foot.curvature) * jnp.abs(foot.index * r) ** 1.5
-    step = size * jnp.where(track.side * r > 0, 1j, 1)
+    step = size * jnp.where(curve.side * r > 0, 1j, 1)
     pair = jnp.stack([foot.u + step, foot.u - step], axis=1)
     return jnp.where(found[:, None], pair, complex(np.nan, np.nan))
 
 
 @compiled
-def _shadow_point(track: CurveTable, points: jax.Array) -> tuple[jax.Array, jax.Array]:
-    track, (u, v) = mask_gradient(track.status == 0, track), points.T
-    found = jnp.isfinite(u + v) & (v >= 0) & (track.status == 0)
-    fractions = jnp.where(found, u, 0) / track.length
-    fractions = fractions % 1 if track.closed else fractions
+def _shadow_point(curve: CurveTable, points: jax.Array) -> tuple[jax.Array, jax.Array]:
+    curve, (u, v) = mask_gradient(curve.status == 0, curve), points.T
+    found = jnp.isfinite(u + v) & (v >= 0) & (curve.status == 0)
+    fractions = jnp.where(found, u, 0) / curve.length
+    fractions = fractions % 1 if curve.closed else fractions
     found &= jnp.abs(fractions - 0.5) <= 0.5 + 4 * epsilon()
-    frame = track.at_time(jnp.where(found, fractions, 0.5))
+    frame = curve.at_time(jnp.where(found, fractions, 0.5))
     depth = jnp.where(v > 0, (3 * jnp.where(found & (v > 0), v, 1)) ** (2 / 3), 0)
-    depth *= track.side / (2 * frame.index * jnp.cbrt(frame.curvature))
+    depth *= curve.side / (2 * frame.index * jnp.cbrt(frame.curvature))
     x, y = frame.x - depth * frame.tangent_y, frame.y + depth * frame.tangent_x
     return jnp.where(found, x, jnp.nan), jnp.where(found, y, jnp.nan)
 
 
-def _project(track: CurveTable, points: jax.Array) -> tuple[jax.Array, Frame, jax.Array]:
+def _project(curve: CurveTable, points: jax.Array) -> tuple[jax.Array, Frame, jax.Array]:
     """r, the caustic at the foot of the perpendicular, and whether there is one."""
-    track, count = mask_gradient(track.status == 0, track), len(track.table)
+    curve, count = mask_gradient(curve.status == 0, curve), len(curve.table)
     known = jnp.isfinite(points).all(axis=1)
     x, y = jnp.where(known[:, None], points, 0).T
 
     def offsets(inputs: tuple, label: jax.Array) -> tuple:
         table, x, y = inputs
-        frame = Frame(*panels.evaluate(table, split_label(label, count, track.closed)[:2]).T)
+        frame = Frame(*panels.evaluate(table, split_label(label, count, closed)[:2]).T)
         dx, dy, cosine, sine = x - frame.x, y - frame.y, frame.tangent_x, frame.tangent_y
         return cosine * dx + sine * dy, cosine * dy - sine * dx, frame
 
-    def newton(inputs: tuple, label: jax.Array) -> jax.Array:
-        along, slope = jax.jvp(lambda a: offsets(inputs, a)[0], (label,), (jnp.ones_like(label),))
-        return label - along / jnp.where(slope < 0, slope, -1)
+    def ahead(inputs: tuple, label: jax.Array) -> tuple[jax.Array]:
+        return offsets(inputs, label)[:1]
 
-    inputs = track.table, x, y
+    def closer(label: jax.Array) -> tuple[jax.Array, jax.Array]:
+        (change,), ((inverse,),) = roots.newton_step(lambda a: ahead(frozen, a), label)
+        # Past the centre of curvature, Newton's method would seek the furthest point.
+        return jnp.clip(label + jnp.where(inverse < 0, change, -change), low, high), ~known
+
+    closed = curve.closed
+    inputs = curve.table, x, y
     frozen = lax.stop_gradient(inputs)
     labels = real(np.linspace(0, count, _SEEDS_A_PANEL * count + 1))
     seeds = panels.evaluate(frozen[0], split_label(labels, count, False)[:2])[None, :, :2]
     seed = labels[((lax.stop_gradient(points)[:, None] - seeds) ** 2).sum(axis=2).argmin(axis=1)]
     low, high = seed - 1 / _SEEDS_A_PANEL, seed + 1 / _SEEDS_A_PANEL
-    if not track.closed:
+    if not curve.closed:
         low, high = jnp.maximum(low, 0), jnp.minimum(high, count)
-    label = lax.fori_loop(0, 6, lambda _, a: jnp.clip(newton(frozen, a), low, high), seed)
+    label = roots.iterate(closer, seed, _ITERATIONS)
     along, across, frame = offsets(frozen, label)
-    size = lax.stop_gradient(track.length) / frame.index + jnp.abs(across)
+    size = lax.stop_gradient(curve.length) / frame.index + jnp.abs(across)
     tolerance = 1e-10 * size + 64 * epsilon() * (size + jnp.abs(frame.x) + jnp.abs(frame.y))
-    found = known & (jnp.abs(along) <= tolerance) & (track.status == 0)
+    found = known & (jnp.abs(along) <= tolerance) & (curve.status == 0)
 
-    # Two more steps carry the derivatives, exactly up to the third.
-    label = lax.fori_loop(0, 2, lambda _, a: jnp.where(found, newton(inputs, a), a), label)
+    (label,) = roots.implicit(ahead, inputs, (label,), found)
     _, r, frame = offsets(inputs, label)
     return r, frame._replace(curvature=jnp.exp(frame.curvature)), found

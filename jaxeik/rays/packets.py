@@ -32,6 +32,7 @@ MAX_LEGS = 256
 # then fades. In packet widths: where it is at half strength, and how quickly it falls.
 _HALF_FADED, _FADING = 7.0, 1.5
 _AT_REST = 1e-3  # of n^2 at the source: so slow a ray is turning at n = 0, not leaving the medium
+_NEAR = 9.0  # packet widths from a point source, beyond which its packets are narrowed no more
 _MOST_GROWTH = 2.5  # of log(Gamma), either way from the source
 
 # Dormand and Prince's method of order 5: a row for each stage, then the step's own.
@@ -72,7 +73,9 @@ class Lattice(NamedTuple):
 
     def gamma_near(self, ray: "Ray") -> Float[Array, "2 *rays"]:
         """For points near a point source: packets that are narrower than their way from it."""
-        least = self.narrowing / (jnp.abs(ray.time) + self.core)
+        offset = jnp.stack([ray.point[i] - self.origin[i] for i in range(2)])
+        remoteness = dot(self.gamma, offset**2) / (_NEAR * self.width) ** 2
+        least = self.narrowing / (jnp.abs(ray.time) + self.core) / (1 + remoteness**2)
         return jnp.sqrt(self.gamma_at(ray.point) ** 2 + least[None] ** 2)
 
 

@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+import waves
+from matplotlib.image import imread
+
+from jaxeik.cli import main, source
+from jaxeik.errors import UnsupportedJaxError
+
+OCEAN = "wave --index munk.csv --source 0 1000 --frequency 50 --window 0 6e4 0 5000 --pixels 60"
+
+
+@pytest.fixture(autouse=True)
+def in_folder_with_a_profile(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    depth = np.linspace(0, 5000, 101)
+    np.savetxt(
+        "munk.csv", np.c_[depth, waves.munk_speed(depth)], delimiter=",", header="depth,speed"
+    )
+
+
+@pytest.mark.slow
+def test_a_profile_to_transmission_loss(capsys):
+    assert main([*OCEAN.split(), "--angles", "-11", "11"]) == 0
+    saved = np.load("out/wave.npz")
+    assert (saved["format"], saved["format_version"]) == ("jaxeik wave", 1)
+    exact = waves.munk_modes(saved["x"][2:], saved["y"], 50, axisymmetric=True)
+    assert waves.relative_error(saved["field"][:, 2:], exact) < 5e-2
+    loss = -waves.decibels(4 * np.pi * exact)
+    assert np.median(np.abs(saved["transmission_loss"][:, 2:] - loss)[loss < 95]) < 0.3
+    assert imread("out/wave.png").std() > 0.1 and "absorbed" not in capsys.readouterr().out
+
+    assert main([*OCEAN.split(), "--angles", "-25", "25"]) == 0
+    assert "leave the medium and are absorbed" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("more", "words"),
+    [
+        ("--frequency -1", "--frequency must be"),
+        ("--window 1 0 0 1", "--window needs"),
+        ("--angles 3 3", "--angles must differ"),
+        ("--beam 0 100 --axisymmetric", "for a point source"),
+        ("--absorption -1", "--absorption must be"),
+        ("--source 0 -5", "off its grid"),
+    ],
+)
+def test_bad_input_takes_one_line(capsys, tmp_path, more, words):
+    assert main(f"{OCEAN} {more}".split()) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert words in line and not (tmp_path / "out").exists()
+
+
+def test_an_unsupported_jax_takes_one_line(capsys, monkeypatch):
+    def fail(*_):
+        raise UnsupportedJaxError("read a formula")
+
+    monkeypatch.setattr(source, "as_medium", fail)
+    assert main(OCEAN.split()) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "cannot read a formula" in line

@@ -1,0 +1,204 @@
+"""The whole wave of a source, against exact waves. Few media, so few compilations."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import waves
+from scipy.special import hankel1
+from waves import decibels, relative_error
+
+import jaxeik as je
+from jaxeik.rays import Family
+
+X, Y = np.linspace(0, 3, 48), np.linspace(-1, 0.99, 48)
+RADIUS = np.hypot(X[None], Y[:, None])
+AWAY = RADIUS > 0.3
+
+
+@pytest.fixture(scope="module")
+def green():
+    return waves.layer_green(X, Y, 100)
+
+
+def check(found, exact, where, most):
+    """The error is small, and its estimate neither too small nor ten times too large."""
+    psi, error = map(np.asarray, found)
+    assert relative_error(psi, exact, where) < most
+    bright = where & (decibels(exact / np.abs(exact[where]).max()) > -60)
+    miss = np.abs(psi - exact)[bright]
+    assert np.mean(miss <= 3 * error[bright]) > 0.95
+    assert np.linalg.norm(error[bright]) < 6 * np.linalg.norm(miss)
+
+
+def within_half_a_decibel(psi, exact, first, last):
+    level = decibels(exact / np.abs(exact[AWAY]).max())
+    return np.mean(np.abs(decibels(psi / exact)[(level < first) & (level > last)]) < 0.5)
+
+
+@pytest.mark.parametrize(
+    ("metre", "speed", "time"),
+    [(1.0, 1.0, 4.0), (1.0, 1.0, 9.0), (5e3, 1500.0, 5.0), (1e-6, 3e8, 5.0)],
+)
+def test_a_linear_layer_and_its_shadow_in_any_units(green, metre, speed, time):
+    family = waves.layer(metre, speed, time)
+    found = family.field(
+        metre * X[None], metre * Y[:, None], 100 * speed / metre, return_error=True
+    )
+    check(found, green, AWAY, 1e-2)
+    assert within_half_a_decibel(found[0], green, -40, -100) > 0.9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("b", [0.15 - 0.1j, 0.1 + 0.05j])
+def test_the_layer_under_a_conformal_map(green, b):
+    family, forward = waves.bent_layer(b)
+    z = forward(X[None] + 1j * Y[:, None])
+    check(family.field(z.real, z.imag, 100, return_error=True), green, AWAY, 1e-2)
+
+
+@pytest.mark.parametrize(("a", "radius"), [(0.2, 2.0), (0.3, 1.6)])
+def test_an_astroid_with_its_cusps(a, radius):
+    x = np.linspace(-1, 1, 48)
+    found = waves.astroid(300, a, radius).field(x[None], x[:, None], 300, return_error=True)
+    check(found, waves.astroid_wave(x, x, 300, a), np.full((48, 48), True), 3e-4)
+
+
+@pytest.mark.parametrize(
+    ("frequency", "most"), [(50, 5e-2), pytest.param(500, 1.5e-2, marks=pytest.mark.slow)]
+)
+def test_munks_profile_from_a_table(frequency, most):
+    x, depth = np.linspace(2e3, 1e5, 192), np.linspace(0, 5000, 128)
+    exact = waves.munk_modes(x, depth, frequency)
+    found = waves.munk().field(x[None], depth[:, None], 2 * np.pi * frequency, return_error=True)
+    check(found, exact, exact != 0, most)
+    fold, cusp = waves.munk_zones(x, depth, frequency)
+    miss = np.abs(decibels(found[0] / exact))
+    assert np.median(miss[fold]) < 0.3 and np.median(miss[cusp]) < 0.1
+
+
+def test_too_low_a_frequency_is_warned_of_and_a_table_ends_in_nan():
+    with pytest.warns(UserWarning, match="too low a frequency"):
+        psi = waves.munk().field(3e4, np.array([-1.0, 2000, 5001]), 2 * np.pi * 5)
+    assert np.isnan(psi).tolist() == [True, False, True]
+
+
+def test_the_estimate_counts_rays_that_time_or_the_medium_cut_off(green):
+    psi, error = waves.layer(time=1.0).field(X[None], Y[:, None], 100, return_error=True)
+    assert relative_error(psi, green, AWAY) > 0.3
+    assert np.mean((np.abs(psi - green) <= 3 * error)[AWAY]) > 0.97
+    y = np.linspace(-6, 0.5, 101)
+    cropped = Family.from_point(0, 0, 5, je.ProfileIndex(y, np.sqrt(1 - y)))
+    psi, error = cropped.field(X[None], Y[:, None], 100, return_error=True)
+    known = AWAY & np.isfinite(psi)
+    assert relative_error(psi, green, known) > 0.3
+    assert np.mean((np.abs(psi - green) <= 3 * error)[known]) > 0.97
+
+
+def test_grids_scattered_points_and_many_k_agree():
+    family, k = waves.layer(), np.array([100.0, 70.0])
+    grid = family.field(*np.meshgrid(X, Y), 100)
+    i, j = np.random.default_rng(0).integers(48, size=(2, 200))
+    x = np.where(np.arange(200) == 7, np.nan, X[i])
+    expected = np.where(np.isnan(x), np.nan, grid[j, i])
+    np.testing.assert_allclose(family.field(x, Y[j], 100), expected, atol=1e-9)
+    both = family.field(X[None], Y[:, None], k[:, None, None])
+    for psi, each in zip(both, k, strict=True):
+        assert relative_error(psi, waves.layer_green(X, Y, each), AWAY) < 1.2e-2
+    assert family.field(np.zeros((0, 3)), 0, 100).shape == (0, 3)
+
+
+def test_a_point_in_two_and_three_dimensions_with_absorption():
+    points, far = (X[None], Y[:, None], 100), AWAY & (X[None] > 0.5)
+    found = Family.from_point(0, 0, 3.5).field(*points, return_error=True, absorption=0.3)
+    check(found, 0.25j * hankel1(0, (100 + 0.3j) * RADIUS), AWAY, 1e-2)
+    psi, error = Family.from_point(0, 0, 3.5, axisymmetric=True).field(*points, return_error=True)
+    exact = np.exp(100j * RADIUS) / (4 * np.pi * RADIUS)
+    assert relative_error(psi, exact, far) < 5e-3
+    assert np.all(np.abs(psi - exact)[AWAY] <= 3 * error[AWAY])  # on the axis too
+
+
+@pytest.mark.slow
+def test_a_gaussian_beam_spreads():
+    k, waist, q = 200, 0.3, np.linspace(-0.5, 0.5, 2001)
+    spectrum = np.exp(-((k * q * waist) ** 2) / 4) * k * waist / np.sqrt(4 * np.pi) / 2000
+    exact = (
+        np.exp(1j * k * np.outer(Y, q)) * spectrum @ np.exp(1j * k * np.outer(np.sqrt(1 - q**2), X))
+    )
+    beam = Family.from_curve(
+        lambda t: (0, t), 2, -2, 3, amplitude=lambda t: jnp.exp(-((t / waist) ** 2))
+    )
+    psi, error = beam.field(X[None], Y[:, None], k, return_error=True)
+    assert relative_error(psi, exact) < 2e-2  # rays alone are 8% off
+    assert np.mean(np.abs(psi - exact) <= 3 * error) > 0.95
+
+
+@pytest.mark.slow
+def test_the_sum_and_the_complex_eikonal_check_each_other(green):
+    family = Family.from_point(0, 0, 6, lambda x, y: jnp.sqrt(1 - y), (0.2, np.pi / 2 + 1))
+    points = X[None], Y[:, None], 100
+    psi, error = family.field(*points, return_error=True)
+    arc = family.caustic(0.5, 1.2)
+    evanescent = je.solve(arc.caustic, 0.12).field(*points, arc.amplitude(100))
+    shared = np.isfinite(evanescent) & (np.abs(psi) < 3e-4) & (error < 0.1 * np.abs(psi))
+    assert shared.sum() > 30 and np.median(np.abs(psi / evanescent - 1)[shared]) < 0.02
+    deep = family.field(*points, deep=True)
+    assert within_half_a_decibel(psi, green, -140, -200) < 0.3
+    assert within_half_a_decibel(deep, green, -140, -200) > 0.6
+
+
+def receivers(parameters):
+    source, slope, k = parameters
+    family = Family.from_point(source, 0, 4, lambda x, y: jnp.sqrt(1 - slope * y))
+    return family.field(np.array([1.0, 1.4, 2.0]), np.array([0.3, 0.5, 0.1]), k)
+
+
+@pytest.mark.slow
+def test_gradients_in_the_source_the_medium_and_k():
+    def loss(parameters):
+        return (receivers(parameters) * np.array([1, 1j, 2])).sum().real
+
+    start = np.array([0.0, 1.0, 100.0])
+    value, slope = jax.jit(jax.value_and_grad(loss))(start)
+    differences = [(loss(start + h) - loss(start - h)) / 2e-6 for h in 1e-6 * np.eye(3)]
+    assert abs(value - loss(start)) < 1e-9
+    np.testing.assert_allclose(slope, differences, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_bad_member_spoils_neither_a_batch_nor_its_derivative():
+    batch = np.array([[0, 1, 100.0], [0.1, 0.9, 60], [0, 1, -1], [0, 1, 1e12]])
+    direction = np.tile([1.0, 0, 0], (4, 1))
+    psi, slope = jax.jit(lambda p: jax.jvp(jax.vmap(receivers), (p,), (direction,)))(batch)
+    assert np.isnan(psi[2:]).all()
+    for i in range(2):
+        h = 1e-6 * direction[i]
+        np.testing.assert_allclose(psi[i], receivers(batch[i]), atol=1e-8)
+        difference = (receivers(batch[i] + h) - receivers(batch[i] - h)) / 2e-6
+        np.testing.assert_allclose(slope[i], difference, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_field_and_its_gradient_lower_for_cuda():
+    both = jax.jit(jax.value_and_grad(lambda p: jnp.abs(receivers(p)).sum()))
+    assert jax.export.export(both, platforms=["cuda"])(np.ones(3)).platforms == ("cuda",)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options", "words"),
+    [
+        ((0, 1, -1), {}, "k must be"),
+        (([0, 1], [0, 1, 2], 100), {}, "do not broadcast"),
+        ((1j, 0, 100), {}, "real numbers"),
+        ((np.zeros((5000, 1)), np.zeros(5000), 100), {}, "limit of 20,000,000"),
+        ((1, 0, 1e9), {}, "the limits are"),
+        ((1, 0, 100), {"absorption": -1}, "at least 0"),
+    ],
+)
+def test_bad_input_is_named(arguments, options, words):
+    with pytest.raises(je.InputError, match=words):
+        waves.layer().field(*arguments, **options)
+
+
+def test_a_family_prints_its_values():
+    assert repr(waves.layer()).startswith("Family(x=0, y=0, t0=-3.14")
