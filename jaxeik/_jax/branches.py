@@ -1,10 +1,10 @@
-"""Many-valued functions that stay on their branch along a path in the complex plane.
+"""Elementary functions along a path in the complex plane.
 
-Each takes its argument at one point of a path, and runs under `jax.vmap(axis_name=PATH)`. It
-has its principal value at the first point, and is continuous from there on.
+Each takes its argument at one point of a path, and runs under `jax.vmap(axis_name=PATH)`. A
+many-valued one has its principal value at the first point, and is continuous from there on.
 """
 
-import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +14,70 @@ from jax import lax
 PATH = "path"
 
 
+def computed_once(value: jax.Array) -> jax.Array:
+    """The same value. XLA computes a sine, say, anew in every loop that uses it, but not this."""
+    if jnp.iscomplexobj(value):
+        return lax.complex(computed_once(value.real), computed_once(value.imag))
+    # An optimisation barrier is dropped too early, but a division is never repeated.
+    return value / lax.stop_gradient(1 + 0 * value)
+
+
+# These are written in real arithmetic: XLA's own run several times slower, and compile slower.
+@jax.custom_jvp
+def exp(z: jax.Array) -> jax.Array:
+    size, (cos, sin) = jnp.exp(z.real), _cos_sin(z.imag)
+    return lax.complex(size * cos, size * sin)
+
+
+@jax.custom_jvp
+def cosh_sinh(z: jax.Array) -> tuple[jax.Array, jax.Array]:
+    cosh, sinh, (cos, sin) = jnp.cosh(z.real), jnp.sinh(z.real), _cos_sin(z.imag)
+    return lax.complex(cosh * cos, sinh * sin), lax.complex(sinh * cos, cosh * sin)
+
+
+exp.defjvps(lambda change, value, z: change * value)
+
+
+@cosh_sinh.defjvp
+def _cosh_sinh_jvp(primals: Any, tangents: Any) -> Any:
+    cosh, sinh = cosh_sinh(*primals)
+    return (cosh, sinh), (sinh * tangents[0], cosh * tangents[0])
+
+
+def _cos_sin(angle: jax.Array) -> tuple[jax.Array, jax.Array]:
+    one = 1 + 0 * angle  # as in `computed_once`
+    return jnp.cos(angle) / one, jnp.sin(angle) / one
+
+
+@jax.custom_jvp
+def _principal_sqrt(z: jax.Array) -> jax.Array:
+    large = jnp.sqrt((jnp.abs(z) + jnp.abs(z.real)) / 2)
+    small = z.imag / jnp.where(large == 0, 1, 2 * large)
+    left = lax.complex(jnp.abs(small), jnp.copysign(large, z.imag))
+    return jnp.where(z.real < 0, left, lax.complex(large, small))
+
+
+@jax.custom_jvp
+def _principal_log(z: jax.Array) -> jax.Array:
+    return lax.complex(jnp.log(jnp.abs(z)), jnp.angle(z))
+
+
+_principal_sqrt.defjvps(lambda change, root, z: change * _reciprocal(2 * root))
+_principal_log.defjvps(lambda change, value, z: change * _reciprocal(z))
+
+
+def _reciprocal(z: jax.Array) -> jax.Array:
+    scale = 1 / jnp.abs(z)
+    return z.conj() * scale * scale
+
+
 def sqrt(z: jax.Array) -> jax.Array:
-    root = jnp.sqrt(z)
+    root = _principal_sqrt(computed_once(z))
     return root * _signs(root)
 
 
 def log(z: jax.Array) -> jax.Array:
-    return _unwrap(jnp.log(z), 2j * np.pi)
+    return _unwrap(_principal_log(computed_once(z)), 2j * np.pi)
 
 
 def log1p(z: jax.Array) -> jax.Array:
@@ -29,13 +86,13 @@ def log1p(z: jax.Array) -> jax.Array:
 
 def power(base: jax.Array, exponent: jax.Array) -> jax.Array:
     # The nudge lets t**2.0 and its derivatives be taken at t = 0.
-    return jnp.exp(exponent * log(base + (base == 0) * float(jnp.finfo(base.dtype).eps) ** 2))
+    return exp(exponent * log(base + (base == 0) * float(jnp.finfo(base.dtype).eps) ** 2))
 
 
 def cbrt(z: jax.Array) -> jax.Array:
     """Real at the first point, where z is."""
     sign = jnp.sign(_whole_path(z.real)[0])
-    return sign * jnp.exp(log(sign * z) / 3)
+    return sign * exp(log(sign * z) / 3)
 
 
 def atanh(z: jax.Array) -> jax.Array:
@@ -55,16 +112,12 @@ def acosh(z: jax.Array) -> jax.Array:
 def _signs(root: jax.Array) -> jax.Array:
     """The factors, 1 or -1, that make a square root continuous."""
     path = _whole_path(root)
-    return 1 - 2 * (_sum_so_far(((path[1:] * path[:-1].conj()).real < 0).astype(float)) % 2)
+    return 1 - 2 * (_sum_so_far((path[1:] * path[:-1].conj()).real < 0) & 1).astype(float)
 
 
 def _unwrap(value: jax.Array, period: complex) -> jax.Array:
-    return value - period * _turns((value * (1 / period)).real)
-
-
-def _turns(cycles: jax.Array) -> jax.Array:
-    """The sum of the whole jumps in `cycles` up to this point."""
-    return _sum_so_far(jnp.round(jnp.diff(_whole_path(cycles), axis=0)))
+    cycles = _whole_path(value.imag / period.imag)
+    return value - period * _sum_so_far(jnp.round(jnp.diff(cycles, axis=0))).astype(float)
 
 
 def _whole_path(value: jax.Array) -> jax.Array:
@@ -72,8 +125,7 @@ def _whole_path(value: jax.Array) -> jax.Array:
 
 
 def _sum_so_far(jumps: jax.Array) -> jax.Array:
-    behind = (jnp.arange(len(jumps)) < lax.axis_index(PATH)).astype(jumps.dtype)
-    return _contract(behind, jumps)
-
-
-_contract = functools.partial(jnp.tensordot, axes=1, precision="highest")
+    """The sum of the whole numbers between the path's points, up to this point."""
+    sums = lax.associative_scan(jnp.add, jumps.astype(jnp.int32))  # XLA's cumsum is quadratic
+    sums = jnp.pad(sums, [(1, 0)] + [(0, 0)] * (jumps.ndim - 1))
+    return lax.dynamic_index_in_dim(sums, lax.axis_index(PATH), keepdims=False)

@@ -6,6 +6,7 @@ conjugate and modulus, which are analytic in real arguments, can then be continu
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -84,14 +85,21 @@ def _sinc(z: jax.Array) -> jax.Array:
 
 # Operations that serve for complex numbers as they are.
 _UNCHANGED = frozenset({
-    "add", "add_any", "sub", "mul", "div", "neg", "square", "integer_pow", "exp", "exp2", "expm1",
-    "sin", "cos", "tan", "sinh", "cosh", "tanh", "reduce_sum", "reduce_prod", "cumsum", "cumprod",
-    "dot_general", "broadcast_in_dim", "concatenate", "stack", "unstack", "tile", "split", "slice",
-    "squeeze", "reshape", "transpose", "rev", "pad", "copy", "stop_gradient", "select_n", "gather",
-    "scatter", "scatter-add", "dynamic_slice", "dynamic_update_slice", "polynomial",
+    "add", "add_any", "sub", "mul", "div", "neg", "square", "integer_pow", "tan", "tanh",
+    "reduce_sum", "reduce_prod", "cumsum", "cumprod", "dot_general", "broadcast_in_dim",
+    "concatenate", "stack", "unstack", "tile", "split", "slice", "squeeze", "reshape", "transpose",
+    "rev", "pad", "copy", "stop_gradient", "select_n", "gather", "scatter", "scatter-add",
+    "dynamic_slice", "dynamic_update_slice", "polynomial",
 })  # fmt: skip
 
 _REPLACED: dict[str, Callable[..., jax.Array]] = {
+    "exp": branches.exp,
+    "exp2": lambda z: branches.exp(math.log(2) * z),
+    "expm1": lambda z: branches.computed_once(jnp.expm1(z)),
+    "cosh": lambda z: branches.cosh_sinh(z)[0],
+    "sinh": lambda z: branches.cosh_sinh(z)[1],
+    "cos": lambda z: branches.cosh_sinh(1j * z)[0],
+    "sin": lambda z: -1j * branches.cosh_sinh(1j * z)[1],
     "sqrt": branches.sqrt,
     "rsqrt": lambda z: 1 / branches.sqrt(z),
     "cbrt": branches.cbrt,
@@ -132,6 +140,8 @@ def _apply(operation: Operation, *values: Any) -> list[Any]:
         return _scan(operation, values)
     if name in _REPLACED:
         return _on_both(lambda *z: [_REPLACED[name](*z)], map(_continued, values), operation)
+    if name == "div" and not isinstance(values[1], _Continued):  # complex division is slow
+        return _on_both(lambda z: [z * (1 / values[1])], values[:1], operation)
     if name == "mul" and operation.results[0].size >= _WIDE:
         values = tuple(map(_computed_once, values))
     if name in _UNCHANGED:
@@ -147,8 +157,7 @@ def _computed_once(value: Any) -> Any:
     """A scalar that XLA will not compute anew for each term of a series that it multiplies."""
     if not isinstance(value, _Continued) or value.here.ndim:
         return value
-    # XLA drops an optimisation barrier too early, but it never repeats a division.
-    return jax.tree.map(lambda z: z / lax.stop_gradient(1 + 0 * z), value)
+    return jax.tree.map(branches.computed_once, value)
 
 
 def _mix_sides(name: str, dtype: Any, value: _Continued, *others: _Continued) -> _Continued:
