@@ -11,35 +11,43 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.typing import ArrayLike
+from jaxtyping import Array, ArrayLike, Complex, Float, Num
 
 from jaxeik._jax import Closure, as_closure, branches, compiled, epsilon, real, scalar
 from jaxeik._jax.complexify import along_paths, obstacle
 from jaxeik.errors import InputError
 from jaxeik.numerics.chebyshev import ClenshawCurtis
 
-_RULE = ClenshawCurtis(65)
-_REAL_LEGS = 3
-_BLOCK = 256
+_RULE = ClenshawCurtis(65)  # on each leg of the path
+_REAL_LEGS = 3  # along the real axis, which is the long part of a path
+_BLOCK = 256  # parameters at once, to bound the memory
+
+Parameters = Num[ArrayLike, "*shape"]
+Legs, Integrands = Complex[Array, " legs"], Complex[Array, "integrands points legs"]
 
 
 class Continuation(NamedTuple):
     """Real points and the complex solutions there, in the shape of the parameter.
 
     Attributes:
-        x: with y, the point.
+        x: the point's first coordinate, in the curve's unit of length, as are y and w.
+        y: its second coordinate.
         w: the eikonal. Its imaginary part has the sign of the parameter's.
         slope: w_y / w_x, which solves Burgers' equation s_x + s s_y = 0.
     """
 
-    x: jax.Array
-    y: jax.Array
-    w: jax.Array
-    slope: jax.Array
+    x: Float[Array, "*shape"]
+    y: Float[Array, "*shape"]
+    w: Complex[Array, "*shape"]
+    slope: Complex[Array, "*shape"]
 
 
-def continue_curve(curve: Callable[[Any], Any], t: ArrayLike, t0: ArrayLike = 0.0) -> Continuation:
+def continue_curve(curve: Callable[[Any], Any], t: Parameters, t0: ArrayLike = 0.0) -> Continuation:
     """Continue the arc length of `curve(t) -> (x, y)` into its shadow.
+
+    With c the curve and gamma its arc length, w is the number that makes this point real:
+
+        (x, y) = c(t) + (w - gamma(t)) c'(t) / gamma'(t).
 
     Args:
         curve: an analytic JAX function of a scalar, whose curvature does not vanish.
@@ -49,42 +57,57 @@ def continue_curve(curve: Callable[[Any], Any], t: ArrayLike, t0: ArrayLike = 0.
     Returns:
         The continuation along t0, Re t, t. It is NaN where that path is too close to a
         singularity, or too long, for half the digits of the working precision.
+
+    >>> point = continue_curve(lambda t: (jnp.cos(t), jnp.sin(t)), 1j)
+    >>> print(f"{point.x * np.cosh(1):.9f} {point.w.imag + np.tanh(1):.9f}")
+    1.000000000 1.000000000
     """
-    lifted = _analytic(curve, "curve(t)", (2,))
-    return _everywhere(lifted, _parameters(t), scalar("t0", t0), formula=_from_curve)
+    closure = _analytic_closure(curve, "curve(t)", (2,))
+    return _continue(closure, _complex(t), scalar("t0", t0), formula=_from_curve)
 
 
 def continue_support(
-    support: Callable[[Any], Any], angle: ArrayLike, angle0: ArrayLike = 0.0
+    support: Callable[[Any], Any], angle: Parameters, angle0: ArrayLike = 0.0
 ) -> Continuation:
-    """The same for the curve whose tangents are x cos(angle) + y sin(angle) = support(angle).
+    """Continue the arc length of the curve whose tangents are x cos(a) + y sin(a) = p(a).
+
+    That equation, at a complex angle a, fixes the real point. There
+
+        w = y cos(a) - x sin(a) - p'(angle0) + the integral of p from angle0 to a.
 
     Args:
         support: the curve's support function p, an analytic JAX function with p + p'' > 0.
         angle: complex angles of the outward normal, of any shape.
         angle0: the real angle where w = 0. On the curve w grows anticlockwise.
+
+    Returns:
+        The continuation along angle0, Re angle, angle; NaN where half the digits are lost.
+
+    >>> point = continue_support(lambda angle: 1.0, 1j)  # the unit circle
+    >>> print(f"{point.x * np.cosh(1):.9f} {point.w.imag + np.tanh(1):.9f}")
+    1.000000000 1.000000000
     """
-    lifted = _analytic(support, "support(angle)", ())
-    return _everywhere(lifted, _parameters(angle), scalar("angle0", angle0), formula=_from_support)
+    closure = _analytic_closure(support, "support(angle)", ())
+    return _continue(closure, _complex(angle), scalar("angle0", angle0), formula=_from_support)
 
 
-def _analytic(function: Any, name: str, shape: tuple[int, ...]) -> Closure:
-    lifted = as_closure(function, name, 1, shape)
-    if operation := obstacle(lifted):
+def _analytic_closure(function: Any, name: str, shape: tuple[int, ...]) -> Closure:
+    closure = as_closure(function, name, 1, shape)
+    if operation := obstacle(closure):
         raise InputError(
             f"{name} uses {operation}, so it cannot be continued as an analytic function; "
             "use solve with AngleMarch"
         )
-    return lifted
+    return closure
 
 
-def _parameters(values: ArrayLike) -> jax.Array:
+def _complex(values: ArrayLike) -> Array:
     return jnp.asarray(values, jnp.result_type(complex))
 
 
 @compiled
-def _everywhere(function: Closure, t: jax.Array, t0: jax.Array, *, formula: Any) -> Continuation:
-    def at(t: jax.Array) -> Continuation:
+def _continue(function: Closure, t: Array, t0: Array, *, formula: Any) -> Continuation:
+    def at(t: Array) -> Continuation:
         corners = jnp.append(t0 + (t.real - t0) * real(np.linspace(0, 1, _REAL_LEGS + 1)), t)
         legs = jnp.diff(corners)
         path = corners[None, :-1] + _RULE.nodes * legs[None]
@@ -100,8 +123,8 @@ def _everywhere(function: Closure, t: jax.Array, t0: jax.Array, *, formula: Any)
 
 
 def _from_curve(
-    t: jax.Array, legs: jax.Array, points: jax.Array, slopes: jax.Array
-) -> tuple[Continuation, jax.Array]:
+    t: Array, legs: Legs, points: Complex[Array, "points legs 2"], slopes: Array
+) -> tuple[Continuation, Integrands]:
     dx, dy = slopes[..., 0], slopes[..., 1]
     speed = jax.vmap(branches.sqrt, axis_name=branches.PATH)(dx**2 + dy**2)
     # Measured from the curve's point at Re t, so that nothing cancels as Im t falls to zero.
@@ -109,18 +132,18 @@ def _from_curve(
     a, b = dx[-1, -1], dy[-1, -1]
     cross = (a * b.conj()).imag
     reach = (shift_y.imag * a.conj() - shift_x.imag * b.conj()) / jnp.where(t.imag == 0, 1, cross)
-    foot = points[0, -1]
+    start = points[0, -1]
     return Continuation(
-        x=(foot[0] + shift_x + reach * a).real,
-        y=(foot[1] + shift_y + reach * b).real,
+        x=(start[0] + shift_x + reach * a).real,
+        y=(start[1] + shift_y + reach * b).real,
         w=jnp.sum(legs * _RULE.total(speed)) + reach * speed[-1, -1],
         slope=b / a,
     ), jnp.stack([dx, dy, speed])
 
 
 def _from_support(
-    angle: jax.Array, legs: jax.Array, values: jax.Array, slopes: jax.Array
-) -> tuple[Continuation, jax.Array]:
+    angle: Array, legs: Legs, values: Complex[Array, "points legs"], slopes: Array
+) -> tuple[Continuation, Integrands]:
     cos, sin, height = jnp.cos(angle.real), jnp.sin(angle.real), angle.imag
     safe = jnp.where(height == 0, 1, height)
     outward = values[-1, -1].real / jnp.cosh(height)
