@@ -30,6 +30,11 @@ def solve(caustic, v_max):
     return jax.device_get(je.solve(caustic, v_max, **SIZES, method=je.ComplexRays()))
 
 
+@jax.jit
+def frame_at(table, nodes):
+    return table.at_lazutkin(nodes)
+
+
 def table_of(name):
     return np.array([[part.get(term, 0.0) for term in TERMS] for part in CASES[name][:2]])
 
@@ -71,12 +76,12 @@ def rms(values):
     return np.sqrt(np.mean(np.abs(values) ** 2))
 
 
-def check(solution, exact, limit, floor=1e-9):
+def check(solution, exact, limit, floor=1e-13):
     """Everything is valid, accurate to `limit`, and has an honest error."""
     miss = np.abs(as_complex(solution.x, solution.y) - exact)
     assert solution.status == je.Status.SUCCESS and solution.valid.all()
     assert rms(miss) <= limit * rms(exact - exact[:1])
-    assert np.mean(miss <= 3 * solution.error) >= 0.9
+    assert np.mean(miss <= 3 * solution.error + floor / 10) >= 0.98
     assert rms(solution.error) <= 100 * max(rms(miss), floor)
 
 
@@ -84,7 +89,7 @@ def check(solution, exact, limit, floor=1e-9):
 def test_the_reference_cases_are_exact(name):
     table, (t0, t1) = table_of(name), CASES[name][2:]
     solution = solve(plain(table, t0, t1), 0.45 if name in list(CASES)[:3] else 0.3)
-    check(solution, as_complex(*truth(table, t0, t1).shadow(solution.u, solution.v)), 1e-10)
+    check(solution, as_complex(*truth(table, t0, t1).shadow(solution.u, solution.v)), 3e-12)
 
 
 def test_random_convex_curves_are_exact():
@@ -100,7 +105,7 @@ def test_units_origin_mirror_and_direction_change_only_the_geometry(scale, index
     table[0, 0] = 1500 * scale
     solution = solve(plain(table, 1.5, -1.5, index), 0.45 * scale * index)
     exact = catenary_shadow(solution.u / (scale * index), np.linspace(0, 0.45, 10))[:, ::-1]
-    check(solution, scale * (1500 + (0.6 + 0.8j) * exact.conj()), 1e-10, 1e-9 * scale)
+    check(solution, scale * (1500 + (0.6 + 0.8j) * exact.conj()), 1e-10, 1e-11 * scale)
 
 
 def test_a_very_shallow_shadow_is_resolved():
@@ -111,30 +116,43 @@ def test_a_very_shallow_shadow_is_resolved():
 def test_nodes_past_the_focus_are_marked_and_the_rest_are_kept():
     solution = solve(plain(table_of("catenary"), -1.5, 1.5), 2.0)
     miss = np.abs(as_complex(solution.x, solution.y) - catenary_shadow(solution.u, solution.v))
-    assert miss[solution.valid].max() < 1e-9 and np.all(miss <= 3 * solution.error)
+    assert miss[solution.valid].max() < 1e-13 and np.all(miss <= 3 * solution.error + 1e-14)
     assert solution.valid[solution.v < 0.9].all() and solution.valid[:, 0].all()
     assert not solution.valid[solution.v > 1, 10].any()
 
 
 def test_the_column_that_meets_a_branch_point_ends_there():
-    # The ellipse's focus is reached from its vertex at v = 0.934.
+    # The ellipse's focus is reached from its vertex at v = 1.185.
     solution = solve(plain(table_of("ellipse_arc"), -1.0, 1.0), 1.2)
     assert np.isfinite(solution.x + solution.y).all()
-    assert solution.valid[solution.v < 0.7].all()
+    assert solution.valid[solution.v < 1.1].all()
     assert np.all(solution.x[solution.valid[:, 10], 10] > np.sqrt(4 - 2.25))
     assert not solution.valid[-1, 10]
 
 
-def test_the_chart_holds_the_same_shadow():
+@pytest.mark.parametrize("v_max", [0.2, 0.5, 0.6, 0.7, 0.8, 0.95])
+def test_no_digit_is_lost_where_interpolation_gives_way_to_single_rays(v_max):
+    solution = solve(plain(table_of("catenary"), -1.5, 1.5), v_max)
+    check(solution, catenary_shadow(solution.u, solution.v), 2e-14)
+
+
+@pytest.mark.parametrize("v_max", [10.0, 30.0, 100.0])
+def test_where_the_rows_bunch_up_a_valid_node_is_right_in_v(v_max):
+    solution = solve(plain(table_of("circle"), 0.0, 3.0), v_max)
+    radius = np.hypot(solution.x, solution.y)[1:][solution.valid[1:]]
+    v = np.broadcast_to(solution.v[1:, None], solution.x[1:].shape)[solution.valid[1:]]
+    assert_allclose(np.arccosh(1 / radius) - np.sqrt(1 - radius**2), v, rtol=0.01)
+    assert solution.valid[solution.v < 12].all()
+
+
+@pytest.mark.parametrize("v_max", [0.45, 0.9])
+def test_the_scaled_displacement_holds_the_same_shadow(v_max):
     caustic = plain(table_of("catenary"), -1.5, 1.5)
-    frame = jax.device_get(
-        jax.jit(lambda track: track.at_lazutkin(Basis(displacement.NUM_COLUMNS, False).nodes))(
-            caustic._table
-        )
-    )
-    exact = catenary_shadow(frame.u, 0.45 * displacement.SIGMA**3)
-    along, across = solve(caustic, 0.45)._displacement
-    unit = 0.45 / np.cbrt(0.45 * frame.curvature) * as_complex(frame.tangent_x, frame.tangent_y)
+    nodes = Basis(displacement.NUM_COLUMNS, False).nodes
+    frame = jax.device_get(frame_at(caustic._table, nodes))
+    exact = catenary_shadow(frame.u, v_max * displacement.SIGMA**3)
+    along, across = solve(caustic, v_max)._displacement
+    unit = v_max / np.cbrt(v_max * frame.curvature) * as_complex(frame.tangent_x, frame.tangent_y)
     shift = displacement.SIGMA[:, None] ** 2 * unit * as_complex(along, across)
     assert_allclose(shift, exact - exact[:1], atol=1e-10)
 
@@ -151,6 +169,7 @@ def test_second_derivatives_follow_the_moving_root():
     assert_allclose(derivatives, [(y[2] - y[0]) / 2e-4, np.diff(y, 2)[0] / 1e-8], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_closed_curve_in_float32():
     with jax.enable_x64(False):
         example = je.examples.ellipse()
@@ -195,6 +214,12 @@ MEDIA = np.array(
         [0.01, 0.0, 0, 1, 0.8],  # a layer whose index vanishes at v = 2/3
     ]
 )
+LIMITS = 3e-14, 3e-11
+
+
+def test_variable_media_are_exact():
+    for parameters, limit in zip(MEDIA[:2].tolist(), LIMITS, strict=True):
+        check(jax.device_get(bent(parameters)), bent_shadow(parameters), limit)
 
 
 @pytest.fixture(scope="module")
@@ -209,15 +234,17 @@ def batch():
     return gradients, [jax.tree.map(lambda a, i=i: a[i], solutions) for i in range(len(MEDIA))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("member", "varied"), [(0, [0, 1, 4]), (1, [0, 1, 3, 4])])
 def test_variable_media_under_jit_vmap_and_grad(batch, member, varied):
-    check(batch[1][member], bent_shadow(MEDIA[member]), 1e-9)
+    check(batch[1][member], bent_shadow(MEDIA[member]), LIMITS[member])
     for k in varied:
         step = 1e-5 * np.eye(5)[k]
         rate = (bent_shadow(MEDIA[member] + step) - bent_shadow(MEDIA[member] - step)) / 2e-5
         assert_allclose(batch[0][member, k], rate[-1].real.mean() + 2 * rate[4, 3].imag, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_few_columns_give_an_eikonal_that_is_right_or_nan(batch):
     solution, z = batch[1][1], bent_shadow(MEDIA[1])[:, 1:-1]
     miss = abs(
@@ -227,6 +254,7 @@ def test_few_columns_give_an_eikonal_that_is_right_or_nan(batch):
     assert np.nanmax(miss) < 1e-3
 
 
+@pytest.mark.slow
 def test_failures_spoil_neither_their_sound_nodes_nor_the_gradient(batch):
     gradients, (*_, layer) = batch
     assert np.isfinite(gradients).all()
@@ -251,8 +279,9 @@ def test_what_is_not_analytic_is_refused_or_reported():
     for index, cause in [
         (lambda x, y: 1 + jnp.abs(x) / 9, "the index uses `abs`"),
         (je.GridIndex(axis, axis, np.ones((8, 8))), "the index is a grid"),
+        (je.ProfileIndex(axis, np.ones(8)), "or a profile"),
     ]:
-        # Swapping the medium spares the compilation of a survey in it.
+        # Swapping the medium spares the compilation of the curve's table in it.
         faulty = dataclasses.replace(caustic, index=as_medium(index))
         with pytest.raises(je.InputError, match=f"{cause}.*use AngleMarch"):
             solve(faulty, 0.3)
