@@ -10,22 +10,28 @@ from timing import heading, row
 import jaxeik as je
 
 
-def report(name, found, exact):
-    row(name, f"{np.abs(found - exact).max() / np.abs(exact).max():.1e}")
+def report(name, solution, z, k, exact, local=False, **options):
+    """Errors are over the peak, or `local`: over the exact value at each point."""
+    found, estimate = solution.field(z.real, z.imag, k, return_error=True, **options)
+    scale = np.abs(exact) if local else np.abs(exact).max()
+    error, estimate = np.abs(found - exact) / scale, np.asarray(estimate) / scale
+    telling = np.abs(exact) > 1e-11 * scale  # below that a sum of plane waves is rounding
+    covered = np.mean((error <= 3 * estimate)[telling])
+    ratio = np.linalg.norm(estimate) / np.linalg.norm(error)
+    row(name, f"{error.max():.1e}", f"{covered:.0%}", f"{ratio:.1f}")
 
 
 def main():
-    heading("Case", "Largest error, over the peak")
+    heading("Case", "Error", "Covered", "Ratio")
     radius, angle = np.meshgrid(np.linspace(0.5, 1.5, 401), np.linspace(0, 2 * np.pi, 12))
     points = radius * np.exp(1j * angle)
     bessel = 25 ** (1 / 3) * special.jv(50, 50 * radius) * np.exp(50j * angle)
     ring = je.Caustic.from_function(lambda t: (jnp.cos(t), jnp.sin(t)), 0, 2 * np.pi, closed=True)
-    field = je.solve(ring, 0.6).field(points.real, points.imag, 50)
-    report("Circle, m = 50, 0.5 < r < 1.5, against Bessel's function", field, bessel)
-    row(
-        "The same in the shadow, over the local value",
-        f"{abs(field / bessel - 1)[radius < 1].max():.1e}",
-    )
+    circle, inside = je.solve(ring, 0.6), radius < 1
+    report("Circle, m = 50", circle, points, 50, bessel)
+    report("Its shadow, local", circle, points[inside], 50, bessel[inside], local=True)
+    hankel = 50 ** (1 / 3) * special.hankel1(100, 100 * radius) * np.exp(100j * angle)
+    report("Outgoing, m = 100, local", circle, points, 100, hankel, local=True, outgoing=True)
 
     b = 0.25 + 0.15j
 
@@ -37,7 +43,7 @@ def main():
         image, 0, 2 * np.pi, lambda x, y: 1 / abs(1 + b * (x + 1j * y)), True
     )
     z = np.expm1(b * points) / b
-    report("Its conformal image", je.solve(bent, 0.6).field(z.real, z.imag, 50), bessel)
+    report("Conformal image, m = 50", je.solve(bent, 0.6), z, 50, bessel)
 
     example = je.examples.ellipse()
     solution = je.solve(example.caustic, example.v_max)
@@ -46,14 +52,12 @@ def main():
         k = float(example.caustic.resonance(order))
         k_x, k_y, phase, weight = waves(k, 4 * order)
         exact = np.exp(1j * (x[..., None] * k_x + y[..., None] * k_y + phase)) @ weight
-        report(f"Ellipse, m = {order}, against its plane waves", solution.field(x, y, k), exact)
+        report(f"Ellipse, m = {order}", solution, x + 1j * y, k, exact)
 
     layer = je.Caustic.from_function(lambda t: (t, 0 * t), -4, 4, lambda x, y: jnp.sqrt(1 - y))
     y = np.linspace(-0.6, 0.5, 1101)
     airy = np.exp(160j) * special.airy(40 ** (2 / 3) * y)[0]
-    report(
-        "n² = 1 − y, k = 40, against Airy's function", je.solve(layer, 0.3).field(0, y, 40), airy
-    )
+    report("n² = 1 − y, k = 40", je.solve(layer, 0.3), 1j * y, 40, airy)
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from jaxeik.errors import InputError, describe, is_concrete
 from jaxeik.field import inverse
 from jaxeik.field.accuracy import residual
 from jaxeik.field.hodograph import Hodograph, Nodes
-from jaxeik.field.wave import Amplitude, Shadow, field
+from jaxeik.field.wave import Amplitude, Solved, field
 from jaxeik.media.medium import Medium
 from jaxeik.methods.displacement import NUM_COLUMNS
 from jaxeik.solution_file import Record, index_at, rays_in, write_solution
@@ -157,10 +157,12 @@ class Solution(eqx.Module):
             if not isinstance(flag, bool | np.bool_):
                 raise InputError(f"{name} must be True or False (static under jit), not {flag!r}")
         hodograph, cells = self._interpolant()
-        columns = max((NUM_COLUMNS, *np.shape(self._displacement)[-1:]))
+        columns = max(
+            NUM_COLUMNS, 0 if self._displacement is None else self._displacement.shape[-1]
+        )
         rays = rays_in(self._medium, hodograph.table)
-        shadow = Shadow(hodograph, cells, self._nodes(), rays, self.status, columns)
-        return field(shadow, x, y, k, amplitude, estimate, decibels=decibels, outgoing=outgoing)
+        solved = Solved(hodograph, cells, self._nodes(), rays, self.status, columns)
+        return field(solved, x, y, k, amplitude, estimate, decibels=decibels, outgoing=outgoing)
 
     def _interpolant(self) -> tuple[Hodograph, jax.Array]:
         self._check_single()

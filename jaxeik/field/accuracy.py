@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxeik._jax import compiled, compiled_hastily, einsum, epsilon, real, remembered
 from jaxeik.caustic.table import CurveTable
-from jaxeik.field.hodograph import Hodograph, Nodes, Vector, sample
+from jaxeik.field.hodograph import Hodograph, Nodes, PerPoint, sample
 from jaxeik.field.transport import Amplitudes, nearest_node
 from jaxeik.methods.displacement import NUM_ROWS, SIGMA, mesh_sigma
 from jaxeik.numerics import panels
@@ -20,6 +20,7 @@ from jaxeik.numerics.spectral import Basis
 _MESH_STENCIL = 7, 6  # nodes and degree
 _SMOOTHING_STENCIL = 15, 5  # a least-squares fit, since third derivatives amplify noise
 _CIRCLE = 0.018  # the next term of g1 on the unit circle, from Olver's expansion of J_m
+_NEGLIGIBLE = 0.01  # of that
 _DOUBTFUL = 0.1  # the relative size of the next term that earns a warning
 _SHORTEST_RADIUS = 2  # k times the radius of curvature; under it there is no ray to speak of
 # Derivatives across the caustic come from a cubic through these shares of a depth. That depth is
@@ -33,10 +34,10 @@ class Errors(NamedTuple):
     amplitude + k eikonal + hypot(next_g0, next_g1 k^(-1/3) sqrt(1 + |x|)) / k.
     """
 
-    amplitude: Vector
-    eikonal: Vector
-    next_g0: Vector
-    next_g1: Vector
+    amplitude: PerPoint
+    eikonal: PerPoint
+    next_g0: PerPoint
+    next_g1: PerPoint
 
 
 @compiled
@@ -90,7 +91,7 @@ def error_table(
     return (jnp.stack(errors) * amplitudes.size[None]).T
 
 
-def look_up(errors: jax.Array, closed: bool, lazutkin: Vector, tau: Vector) -> Errors:
+def look_up(errors: jax.Array, closed: bool, lazutkin: PerPoint, tau: PerPoint) -> Errors:
     """The `Errors` at the nearest node of their table."""
     row = panels.piece_at(jnp.sqrt(jnp.maximum(tau, 0)) * (NUM_ROWS - 1) + 0.5, NUM_ROWS)[0]
     return Errors(*errors[nearest_node(Basis(len(errors), closed), lazutkin), row].T)
@@ -130,14 +131,16 @@ def _next_g1(
     stiffness, row = amplitudes.continuation.stiffness, NUM_ROWS // 8
     stretch = (stiffness[4 * row] / stiffness[0] - 1) / (2 * deepest * SIGMA[row].item() ** 2)
     term = along + (2 * bend / span[None] - stretch[None] * slope) / span[None]
-    # In a thin shadow the differences may be noise. A circle's term is then the better guess.
-    noise = 2 * np.abs(weights[1]).sum().item() * (noise[0] + epsilon()) * size / span**2
-    most = jnp.where(jnp.linalg.norm(term, axis=0) > noise, jnp.inf, _CIRCLE * curvature ** (4 / 3))
-    limit = (most * (size + jnp.finfo(size.dtype).tiny))[None]
+    # In a thin shadow the differences may be noise. A circle's term is then the better guess,
+    # unless they show that the term is far smaller.
+    noise = 2 * np.abs(weights[1]).sum().item() * (noise[1] + epsilon()) * size / span**2
+    circle = _CIRCLE * curvature ** (4 / 3) * size
+    guess = jnp.where(noise > _NEGLIGIBLE * circle, circle, 0)
+    limit = jnp.where(jnp.linalg.norm(term, axis=0) > noise, jnp.inf, guess)[None]
     return jnp.clip(term, -limit, limit)
 
 
-def _mesh_error(hodograph: Hodograph, s: Vector, mesh: Nodes) -> tuple[jax.Array, jax.Array]:
+def _mesh_error(hodograph: Hodograph, s: PerPoint, mesh: Nodes) -> tuple[jax.Array, jax.Array]:
     """On the rows SIGMA, the error in position, and that of the displacement over its length."""
     num_v, num_u = mesh.x.shape
     share = hodograph.column(s)[0].u / hodograph.table.length
@@ -146,7 +149,11 @@ def _mesh_error(hodograph: Hodograph, s: Vector, mesh: Nodes) -> tuple[jax.Array
     row = jnp.minimum(np.maximum(np.ceil(SIGMA**3 * (num_v - 1)), 1).astype(int)[:, None], last)
     dx, dy, added = (real(a[row, column] - a[0, column]) for a in mesh[:3])
     nearer = real(SIGMA[:, None] ** 2) / real(mesh_sigma(num_v) ** 2)[row]
-    return real(mesh.error[0, column]) + abs(added) * nearer, abs(added) / jnp.hypot(dx, dy)
+    position, relative = real(mesh.error[0, column]), abs(added) / jnp.hypot(dx, dy)
+    # The first row serves the lit side, which shares a fit's error but not the march's.
+    fitted, on_caustic = position > 2 * hodograph.table.position_error, SIGMA[:, None] == 0
+    relative = jnp.where(on_caustic & ~fitted, hodograph.table.angle_error, relative)
+    return position + abs(added) * nearer, relative
 
 
 def _derivatives(

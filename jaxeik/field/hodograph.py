@@ -25,12 +25,12 @@ from jaxeik.numerics import panels, roots
 from jaxeik.numerics.interpolation import STENCIL, resample
 from jaxeik.numerics.spectral import Basis
 
-Vector = Float[Array, " points"]
+PerPoint = Float[Array, " points"]
 # Power series on equal pieces of Lazutkin's coordinate, on rows that are even in sqrt(tau).
-Table = Float[Array, "pieces rows order fields"]
+Patches = Float[Array, "pieces rows order fields"]
 
 THIN = 2e-3  # how far in tau the rows may be extrapolated to the lit side
-PIECES = 192  # of a `Table`: one for each node of a march
+PIECES = 192  # of a `Patches`: one for each node of a march
 _PIECES_A_PANEL = 8  # of the caustic itself, which must be exact to rounding
 _AGREEMENT = 1e-3  # of the distance from the caustic, between the interpolant and the mesh
 # Where the rows are this many times closer than is usual, v may be off by this share of itself.
@@ -51,14 +51,14 @@ class Nodes(NamedTuple):
 class Jet(NamedTuple):
     """The map and its first derivatives."""
 
-    x: Vector
-    y: Vector
-    u: Vector
-    x_s: Vector
-    y_s: Vector
-    u_s: Vector
-    x_tau: Vector
-    y_tau: Vector
+    x: PerPoint
+    y: PerPoint
+    u: PerPoint
+    x_s: PerPoint
+    y_s: PerPoint
+    u_s: PerPoint
+    x_tau: PerPoint
+    y_tau: PerPoint
 
     @property
     def inverse(self) -> roots.Matrix:
@@ -70,13 +70,13 @@ class Jet(NamedTuple):
 class Column(NamedTuple):
     """Where a line of constant s starts; or the derivatives of that in s."""
 
-    x: Vector
-    y: Vector
-    u: Vector
-    lazutkin: Vector
-    unit_x: Vector  # the tangent, with the length of the scaled displacement's unit
-    unit_y: Vector
-    log_curvature: Vector
+    x: PerPoint
+    y: PerPoint
+    u: PerPoint
+    lazutkin: PerPoint
+    unit_x: PerPoint  # the tangent, with the length of the scaled displacement's unit
+    unit_y: PerPoint
+    log_curvature: PerPoint
 
 
 class Hodograph(NamedTuple):
@@ -84,16 +84,16 @@ class Hodograph(NamedTuple):
 
     table: CurveTable
     columns: Float[Array, "pieces order 14"]  # a `Column` and its derivatives
-    displacement: Table  # along, to the left, and their derivatives in Lazutkin's coordinate
+    displacement: Patches  # along, to the left, and their derivatives in Lazutkin's coordinate
     v_max: Float[Array, ""]
     reach: Float[Array, " num_u"]  # each mesh column's last trusted tau; negative if it has none
 
-    def column(self, s: Vector) -> tuple[Column, Column]:
+    def column(self, s: PerPoint) -> tuple[Column, Column]:
         piece, place = panels.piece_at(s * _PIECES_A_PANEL, len(self.columns))
         fields = jnp.unstack(panels.sum_powers(self.columns[piece], place), axis=1)
         return Column(*fields[:7]), Column(*fields[7:])
 
-    def jet(self, s: Vector, tau: Vector) -> Jet:
+    def jet(self, s: PerPoint, tau: PerPoint) -> Jet:
         start, rate = self.column(s)
         values = jnp.unstack(sample(self.displacement, start.lazutkin, tau).reshape(-1, 8), axis=1)
         return _jet(start, rate, tau, values)
@@ -109,7 +109,7 @@ class Hodograph(NamedTuple):
         start, rate = jax.tree.map(lambda a: a[None], column)
         return _jet(start, rate, real(tau[:, None]), jnp.unstack(values.reshape(8, len(tau), -1)))
 
-    def reach_at(self, u: Vector) -> Vector:
+    def reach_at(self, u: PerPoint) -> PerPoint:
         count = len(self.reach) - 1
         column, place = panels.piece_at(jnp.clip(u * (count / self.table.length), 0, count), count)
         return (self.reach[column] * (1 - place) + self.reach[column + 1] * (1 + place)) / 2
@@ -126,9 +126,8 @@ def interpolate(
     series = Frame(*jnp.unstack(table.table, axis=-1))
     unit_x, unit_y = panels.tabulate(unit.reshape(2, *series.x.shape))
     fields = Column(series.x, series.y, series.u, series.lazutkin, unit_x, unit_y, series.curvature)
-    scaled = jnp.where(jnp.isfinite(scaled), scaled, 0) * jnp.where(
-        np.arange(2)[:, None, None], table.side, 1
-    )
+    to_left = jnp.where(np.arange(2)[:, None, None], table.side, 1)
+    scaled = jnp.where(jnp.isfinite(scaled), scaled * to_left, 0)
     columns = panels.subdivide(jnp.stack(fields, axis=-1), _PIECES_A_PANEL)
     hodograph = Hodograph(table, columns, tabulate(scaled, table.closed, True), v_max, mesh.x[0])
     return hodograph._replace(reach=_reach(*lax.stop_gradient((hodograph, mesh))))
@@ -136,14 +135,14 @@ def interpolate(
 
 def tabulate(
     values: Float[Array, "fields rows nodes"], closed: bool, slopes: bool = False
-) -> Table:
+) -> Patches:
     """The table of values at the nodes of a `Basis`, followed by their slopes if asked."""
     matrix = real(_to_pieces(Basis(values.shape[-1], closed))[..., : 1 + slopes])
     table = einsum("frn,npkd->prkdf", values, matrix)
     return table.reshape(*table.shape[:3], -1)
 
 
-def sample(table: Table, lazutkin: Vector, tau: Vector) -> Float[Array, "points 2 fields"]:
+def sample(table: Patches, lazutkin: PerPoint, tau: PerPoint) -> Float[Array, "points 2 fields"]:
     """A table's values, and their derivatives in tau."""
     (piece, place), count = panels.piece_at(lazutkin * PIECES, PIECES), table.shape[1] - 1
     square = at_least(tau, -THIN) * count**2

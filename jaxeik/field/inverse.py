@@ -22,10 +22,10 @@ from jaxeik._jax import (
     where_wanted,
 )
 from jaxeik.caustic.table import NUM_PANELS, CurveTable
-from jaxeik.field.hodograph import Column, Hodograph, Nodes, Vector, interpolate
+from jaxeik.field.hodograph import Column, Hodograph, Nodes, PerPoint, interpolate
 from jaxeik.numerics import roots
 
-Points = Float[Array, "points 2"]
+Positions = Float[Array, "points 2"]
 
 _COLUMNS, _ROWS = 96, 4  # of cells: along the caustic, and down to the trusted depth
 _CELLS, _WIDTH = _COLUMNS * _ROWS, NUM_PANELS / _COLUMNS
@@ -36,29 +36,32 @@ _MAX_STEPS = 16
 _LONGEST_STEP = 1.0, 0.2  # in s and in tau
 _BEYOND = 0.05, 0.1, 0.01  # how far Newton's method may stray: past an end, above and below
 _STUCK = 1e-3  # a step that is cut to this share of its length has met one of those bounds
-_SLACK = 1e-4  # past the mesh's far edges, so that its own error does not shut their points out
+# Shares past the mesh's ends and last row, so that its own error does not shut their points out.
+_END_SLACK, DEPTH_SLACK = 1e-4, 1e-3
+_LIT_SHARE = 1 / 8  # of the trusted depth: how far the map is ever continued to the lit side
+_GROUP = 32  # of cells: XLA fuses only so short a reduction with its operand
 _NAN = complex(np.nan, np.nan)
 
 
 class Cells(NamedTuple):
     """A coarse cover of the trusted shadow, each cell with the linear part of the inverse map."""
 
-    x: Vector
-    y: Vector
-    s_x: Vector
-    s_y: Vector
-    tau_x: Vector
-    tau_y: Vector
-    tau: Vector
-    width: Vector  # how far from its centre, in s, the linear part may put one of its points
-    height: Vector  # and in tau
+    x: PerPoint
+    y: PerPoint
+    s_x: PerPoint
+    s_y: PerPoint
+    tau_x: PerPoint
+    tau_y: PerPoint
+    tau: PerPoint
+    width: PerPoint  # how far from its centre, in s, the linear part may put one of its points
+    height: PerPoint  # and in tau
 
 
 class Spot(NamedTuple):
-    """Where points lie. Those not `found` get a harmless place."""
+    """Where points lie. Those not `found` have an infinite tau."""
 
-    s: Vector
-    tau: Vector
+    s: PerPoint
+    tau: PerPoint
     found: Bool[Array, " points"]
 
 
@@ -73,7 +76,7 @@ def prepare(
     return hodograph, _cover(lax.stop_gradient(hodograph))
 
 
-def locate(hodograph: Hodograph, cells: jax.Array, points: Points, margin: Any) -> Spot:
+def locate(hodograph: Hodograph, cells: jax.Array, points: Positions, margin: Any) -> Spot:
     """The least tau that reaches each point, from -`margin` down to the trusted depth.
 
     The shadow may overlap itself, so each run of cells that may hold a point is tried in turn.
@@ -92,7 +95,7 @@ def locate(hodograph: Hodograph, cells: jax.Array, points: Points, margin: Any) 
     def unfinished(state: tuple[Spot, Any]) -> Any:
         return (state[1] < _CELLS).any()
 
-    zero = np.zeros(len(points), points.dtype)
+    zero: Any = np.zeros(len(points), points.dtype)
     state: Any = Spot(zero, zero + np.inf, zero > 0), zero.astype(np.int32)
     if is_staged():
         return lax.while_loop(unfinished, attempt, state)[0]
@@ -101,17 +104,17 @@ def locate(hodograph: Hodograph, cells: jax.Array, points: Points, margin: Any) 
     return state[0]
 
 
-def with_derivatives(hodograph: Hodograph, points: Points, spot: Spot) -> tuple[Vector, ...]:
+def with_derivatives(hodograph: Hodograph, points: Positions, spot: Spot) -> tuple[PerPoint, ...]:
     """s and tau, with the derivatives of every order that z(s, tau) = point implies."""
     root = jnp.where(spot.found, spot.s, NUM_PANELS / 2), jnp.where(spot.found, spot.tau, 0)
     return roots.implicit(_miss, (hodograph, points), root, spot.found)
 
 
-def eikonal(hodograph: Hodograph, cells: jax.Array, points: Points) -> Complex[Array, " points"]:
+def eikonal(hodograph: Hodograph, cells: jax.Array, points: Positions) -> Complex[Array, " points"]:
     return _in_shadow(_eikonal, 1, hodograph, cells, points)[0]
 
 
-def gradient(hodograph: Hodograph, cells: jax.Array, points: Points) -> tuple[jax.Array, ...]:
+def gradient(hodograph: Hodograph, cells: jax.Array, points: Positions) -> tuple[jax.Array, ...]:
     return _in_shadow(_gradient, 2, hodograph, cells, points)
 
 
@@ -122,40 +125,37 @@ def _in_shadow(function: Any, count: int, hodograph: Hodograph, cells: Any, poin
 
 
 @compiled
-def _eikonal(hodograph: Hodograph, points: Points, spot: Spot) -> tuple[jax.Array]:
+def _eikonal(hodograph: Hodograph, points: Positions, spot: Spot) -> tuple[jax.Array]:
     s, tau = with_derivatives(hodograph, points, spot)
     return (lax.complex(hodograph.column(s)[0].u, hodograph.v_max * tau * _root(tau)),)
 
 
 @compiled
-def _gradient(hodograph: Hodograph, points: Points, spot: Spot) -> tuple[jax.Array, ...]:
+def _gradient(hodograph: Hodograph, points: Positions, spot: Spot) -> tuple[jax.Array, ...]:
     s, tau = with_derivatives(hodograph, points, spot)
     jet, v_tau = hodograph.jet(s, tau), 1.5 * hodograph.v_max * _root(tau)
     return tuple(lax.complex(jet.u_s * a, v_tau * b) for a, b in zip(*jet.inverse, strict=True))
 
 
-def _root(tau: Vector) -> Vector:
+def _root(tau: PerPoint) -> PerPoint:
     return jnp.where(tau > 0, jnp.sqrt(jnp.where(tau > 0, tau, 1)), 0)
 
 
-def _miss(problem: tuple[Hodograph, Points], s: Vector, tau: Vector) -> roots.Vector:
+def _miss(problem: tuple[Hodograph, Positions], s: PerPoint, tau: PerPoint) -> roots.Vector:
     jet, points = problem[0].jet(s, tau), problem[1]
     return jet.x - points[:, 0], jet.y - points[:, 1]
 
 
 def _cover(hodograph: Hodograph) -> Float[Array, "9 cells"]:
-    reach = (
-        hodograph.reach_at(Column(*hodograph.columns[:, 0, :7].T).u)
-        .reshape(_COLUMNS, -1)
-        .max(axis=1)
-    )
-    height = jnp.repeat(jnp.maximum(reach, 10 * _SLACK) / _ROWS, _ROWS)
+    u = Column(*hodograph.columns[:, 0, : len(Column._fields)].T).u  # at each piece's centre
+    reach = hodograph.reach_at(u).reshape(_COLUMNS, -1).max(axis=1)
+    height = jnp.repeat(jnp.maximum(reach, DEPTH_SLACK) / _ROWS, _ROWS)
     tau = height * real(np.tile(np.arange(_ROWS) + 0.5, _COLUMNS))
     s = _WIDTH * (np.repeat(np.arange(_COLUMNS), _ROWS) + 0.5 + _PROBES[0, :, None])
-    jets = hodograph.jet(
-        real(s.ravel()), (tau[None] + height[None] * real(_PROBES[1, :, None])).ravel()
+    depths = tau[None] + height[None] * real(_PROBES[1, :, None])
+    jets = jax.tree.map(
+        lambda a: a.reshape(s.shape), hodograph.jet(real(s.ravel()), depths.ravel())
     )
-    jets = jax.tree.map(lambda a: a.reshape(s.shape), jets)
     centre = jax.tree.map(lambda a: a[:1], jets)
     corners = roots.apply(centre.inverse, (jets.x - centre.x, jets.y - centre.y))
     sizes = [_CELL_MARGIN * jnp.abs(a).max(axis=0, keepdims=True) for a in corners]
@@ -163,10 +163,11 @@ def _cover(hodograph: Hodograph) -> Float[Array, "9 cells"]:
 
 
 @compiled
-def _next_cell(stacked: jax.Array, points: Points, first: jax.Array, best: Vector) -> jax.Array:
+def _next_cell(
+    stacked: jax.Array, points: Positions, first: jax.Array, best: PerPoint
+) -> jax.Array:
     """The next cell from `first` on that may hold each point at less than the `best` tau."""
-    # In groups, because XLA fuses only a short reduction with its operand.
-    cells = Cells(*stacked.reshape(len(stacked), -1, 32, 1))
+    cells = Cells(*stacked.reshape(len(stacked), -1, _GROUP, 1))
     number = np.arange(_CELLS, dtype=np.int32).reshape(cells.x.shape)
     x, y, first, best = (a[None, None] for a in (*points.T, first, best))
     along, down = _from_centre(cells, x, y)
@@ -182,17 +183,17 @@ def _from_centre(cells: Cells, x: jax.Array, y: jax.Array) -> roots.Vector:
 
 @compiled
 def _newton(
-    hodograph: Hodograph, stacked: Any, margin: Any, points: Points, cell: jax.Array, best: Spot
+    hodograph: Hodograph, stacked: Any, margin: Any, points: Positions, cell: jax.Array, best: Spot
 ) -> tuple[Spot, jax.Array]:
     """The better of `best` and the root that a cell leads to, and the cell to go on from."""
     table, (x, y), active = hodograph.table, points.T, cell < _CELLS
 
-    def confine(s: Vector, tau: Vector) -> tuple[Vector, Vector]:
+    def confine(s: PerPoint, tau: PerPoint) -> tuple[PerPoint, PerPoint]:
         end, above, below = _BEYOND
         s = s % NUM_PANELS if table.closed else jnp.clip(s, -end, NUM_PANELS + end)
         return s, jnp.clip(tau, -above, 1 + below)
 
-    def step(state: tuple[Vector, ...]) -> tuple[tuple[Vector, ...], jax.Array]:
+    def step(state: tuple) -> tuple[tuple, jax.Array]:
         s, tau, _ = state
         jet = hodograph.jet(s, tau)
         inverse = jet.inverse
@@ -216,7 +217,7 @@ def _newton(
     u = hodograph.column(s)[0].u
     reach = hodograph.reach_at(u)
     found = active & jnp.isfinite(slack) & (reach >= 0)
-    found &= jnp.abs(u / table.length - 0.5) <= 0.5 + _SLACK
-    found &= (tau >= -jnp.minimum(margin, reach / 8) - slack) & (tau < best.tau)
-    found &= tau <= reach * (1 + 10 * _SLACK) + slack
+    found &= jnp.abs(u / table.length - 0.5) <= 0.5 + _END_SLACK
+    found &= (tau >= -jnp.minimum(margin, _LIT_SHARE * reach) - slack) & (tau < best.tau)
+    found &= tau <= reach * (1 + DEPTH_SLACK) + slack
     return select(found, Spot(s, tau, found), best), (column + _SAME_SHEET) * _ROWS

@@ -20,7 +20,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxeik._jax import Closure, compiled_hastily, confine, einsum, epsilon, real, remembered
 from jaxeik.caustic.table import NUM_PANELS
-from jaxeik.field.hodograph import PIECES, THIN, Hodograph, Table, Vector, last_before, tabulate
+from jaxeik.field.hodograph import PIECES, THIN, Hodograph, Patches, PerPoint, last_before, tabulate
 from jaxeik.methods.displacement import NUM_ROWS, SIGMA
 from jaxeik.numerics import panels, roots
 from jaxeik.numerics.cutoff import choose, pick, ripple, rising_degrees
@@ -29,18 +29,16 @@ from jaxeik.numerics.spectral import Basis
 
 Grid = Float[Array, "rows nodes"]  # on the rows SIGMA, at the nodes of a `Basis`
 
-TOLERANCE = 0.05  # the largest trusted error, as a fraction of the largest amplitude
-LARGEST = 1e3  # a march that diverges is held here
+_TOLERANCE = 0.05  # the largest trusted error, as a fraction of the largest amplitude
 _WILD = 10  # times that, a value spoils the interpolation of its neighbours
+_LARGEST, _LARGEST_LOG = 1e3, 30.0  # a march that diverges is held here, short of overflow
 _RIPPLE = 1e-10  # above the noise of the hodograph's derivatives
 # For each stage of a step: how far ahead it looks, its weight, and whether it is the last.
-_RULE = np.stack(
-    [SIGMA[1] * np.array([0, 0.5, 0.5, 1]), SIGMA[1] * np.array([1, 2, 2, 1]) / 6, np.eye(4)[3]], 1
-)
+_RULE = np.array([[0, 1 / 6, 0], [0.5, 1 / 3, 0], [0.5, 1 / 3, 0], [1, 1 / 6, 1]]) * SIGMA[1]
 _STAGES = np.append(SIGMA[:-1, None] + _RULE[:, 0], 1)  # their sigma
 
 
-class Continuation(NamedTuple):
+class AlongRays(NamedTuple):
     """The equation f_sigma = i pace stiffness f', where ' is in Lazutkin's coordinate."""
 
     pace: Float[Array, " nodes"]
@@ -62,38 +60,36 @@ class Continuation(NamedTuple):
             even = stiffness * even + source if is_density else stiffness * even
             return self.pace[None, None] * jnp.concatenate([-stiffness * odd, even], axis=1)
 
-        # Runge and Kutta's classical rule, a stage at a time, which compiles to a quarter as much.
+        # Runge and Kutta's classical rule, a stage at a time, so that little is compiled.
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def stage(state: tuple, inputs: tuple) -> tuple[tuple, jax.Array]:
             (f, total, change), (stiffness, (lead, weight, is_last)) = state, inputs
             change = slope(f + lead * change, stiffness)
-            total = confine(total + weight * change, -LARGEST, LARGEST)
+            total = confine(total + weight * change, -_LARGEST, _LARGEST)
             return (jnp.where(is_last > 0, total, f), total, change), f
 
         # A constant is kept out of the matrices, where it would leave rounding errors.
         level = start[:, :1]
-        first = jnp.pad(
-            start - level + real(_RIPPLE * ripple(basis.size))[None], ((0, count), (0, 0))
-        )
-        first = jnp.broadcast_to(first, (len(matrices), *first.shape))
+        first = start - level + real(_RIPPLE * ripple(basis.size))[None]
+        first = jnp.tile(jnp.pad(first, ((0, count), (0, 0))), (len(matrices), 1, 1))
         inputs = self.stiffness, real(np.resize(_RULE, (len(_STAGES), 3)))
         marches = lax.scan(stage, (first,) * 3, inputs)[1][::4].swapaxes(0, 1)
         best, error = choose(*jnp.unstack(marches, axis=2))
         even, odd = jnp.split(pick(marches, best).swapaxes(0, 1), 2)
-        diverged = jnp.maximum(abs(even), abs(odd)).max(axis=0) >= LARGEST
-        return lax.complex(even + level[..., None], odd), jnp.where(diverged, LARGEST, error)
+        diverged = jnp.maximum(abs(even), abs(odd)).max(axis=0) >= _LARGEST
+        return lax.complex(even + level[..., None], odd), jnp.where(diverged, _LARGEST, error)
 
 
 class Amplitudes(NamedTuple):
     """The amplitudes, and what an estimate of the field's error needs of their making."""
 
-    table: Table  # the real parts of g0 and g1, then the imaginary parts if there are any
+    table: Patches  # the real parts of g0 and g1, then the imaginary parts if there are any
     reach: Float[Array, " nodes"]  # the last trusted tau
     margin: Float[Array, ""]  # how far in tau the table serves on the lit side
     s: Float[Array, " nodes"]
     curvature: Float[Array, " nodes"]
     on_caustic: Float[Array, "parts nodes"]
-    continuation: Continuation
+    continuation: AlongRays
     size: Grid  # |g0 - i sqrt(rho) g1| for an amplitude of 1
     error: Grid  # of the continued amplitude
     slowness: Float[Array, "stages nodes"]  # 1 / |z_u|^2
@@ -108,17 +104,18 @@ def transport(hodograph: Hodograph, amplitude: Closure | None, *, size: int) -> 
     # At an end the parametrisation may stand still.
     s, gap = lax.stop_gradient(table).panel_of_lazutkin(nodes), epsilon() ** 0.5
     s = jnp.clip(s, gap, NUM_PANELS - gap)
-    (s,) = roots.implicit(_miss, (hodograph, real(nodes)), (s,), np.abs(nodes - 0.5) < 0.5 - 1e-9)
+    (s,) = roots.implicit(_miss, (hodograph, real(nodes)), (s,), nodes.round(9) % 1 > 0)
     column = hodograph.column(s)
     log_curvature, jet = column[0].log_curvature, hodograph.jet_on_grid(column, nodes, _STAGES**2)
     slowness = jet.u_s**2 / (jet.x_s**2 + jet.y_s**2)
     stiffness = slowness * (jet.x_tau**2 + jet.y_tau**2) / (1.5 * v_max) ** 2
-    stiffness = confine(stiffness, stiffness[:1] / LARGEST, stiffness[:1] * LARGEST)
-    march = Continuation(3 * v_max * jnp.exp(2 / 3 * log_curvature) / table.extent, stiffness)
+    stiffness = confine(stiffness, stiffness[:1] / _LARGEST, stiffness[:1] * _LARGEST)
+    march = AlongRays(3 * v_max * jnp.exp(2 / 3 * log_curvature) / table.extent, stiffness)
 
     log_flux, error = march((log_curvature[None] + np.log(2).item()) / 3, table.closed, True)
     root = jnp.cbrt(1.5 * v_max)  # sqrt(rho) / sigma
-    modulus = jnp.exp(log_flux.real / 2) * jnp.sqrt(root * jnp.sqrt(stiffness[None, ::4]))
+    modulus = jnp.exp(confine(log_flux.real, -_LARGEST_LOG, _LARGEST_LOG) / 2)
+    modulus *= jnp.sqrt(root * jnp.sqrt(stiffness[None, ::4]))
     parts = lax.complex(modulus * jnp.cos(log_flux.imag / 2), modulus * jnp.sin(log_flux.imag / 2))
     values, absolute = jnp.ones((1, size), s.dtype), error
     if amplitude is not None:
@@ -139,7 +136,8 @@ def transport(hodograph: Hodograph, amplitude: Closure | None, *, size: int) -> 
     return Amplitudes(tabulate(fields, table.closed), *lax.stop_gradient((*trust, *made)))
 
 
-def nearest_node(basis: Basis, lazutkin: Vector) -> jax.Array:
+def nearest_node(basis: Basis, lazutkin: PerPoint) -> jax.Array:
+    """The node at the middle of each point's half of a piece."""
     middles = (np.arange(2 * PIECES) + 0.5) / (2 * PIECES)
     nearest = jnp.asarray(np.abs(middles[:, None] - basis.nodes).argmin(axis=1))
     return nearest[panels.piece_at(lazutkin * len(middles), len(middles))[0]]
@@ -148,13 +146,13 @@ def nearest_node(basis: Basis, lazutkin: Vector) -> jax.Array:
 def _reach(error: Grid) -> Float[Array, " nodes"]:
     """The last tau at which the error is small, and no value in the stencil is wild."""
     rows, (above, beside) = np.arange(NUM_ROWS), (STENCIL // 2 - 2, STENCIL // 2 - 1)
-    wild = ~(error <= _WILD * TOLERANCE)
+    wild = ~(error <= _WILD * _TOLERANCE)
     wild = lax.reduce_window(wild, False, lax.bitwise_or, (1, 2 * beside + 1), (1, 1), "SAME")
     served = np.where(rows >= STENCIL - 1, SIGMA[rows - above] ** 2, -1)  # by the rows so far
-    return jnp.minimum(last_before(~(error <= TOLERANCE), SIGMA**2), last_before(wild, served))
+    return jnp.minimum(last_before(~(error <= _TOLERANCE), SIGMA**2), last_before(wild, served))
 
 
-def _miss(problem: tuple[Hodograph, Vector], s: Vector) -> roots.Vector:
+def _miss(problem: tuple[Hodograph, PerPoint], s: PerPoint) -> roots.Vector:
     return (problem[0].column(s)[0].lazutkin - problem[1],)
 
 

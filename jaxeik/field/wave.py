@@ -26,8 +26,8 @@ from jaxeik._jax import (
 from jaxeik.caustic.table import NUM_PANELS, CurveTable, Frame
 from jaxeik.errors import InputError, check_positive, is_concrete
 from jaxeik.field.accuracy import Errors, error_table, least_wave_number, look_up
-from jaxeik.field.hodograph import Hodograph, Nodes, Vector, sample
-from jaxeik.field.inverse import Points, Spot, locate, with_derivatives
+from jaxeik.field.hodograph import Hodograph, Nodes, PerPoint, sample
+from jaxeik.field.inverse import DEPTH_SLACK, Positions, Spot, locate, with_derivatives
 from jaxeik.field.transport import nearest_node, transport
 from jaxeik.numerics.airy import airy_wave
 from jaxeik.numerics.spectral import Basis
@@ -44,7 +44,7 @@ _AMPLITUDE_CHECKS = 257
 _DECIBELS = 20 / np.log(10).item()  # a neper
 
 
-class Shadow(NamedTuple):
+class Solved(NamedTuple):
     """What the field needs of a solution."""
 
     hodograph: Hodograph
@@ -58,29 +58,46 @@ class Shadow(NamedTuple):
 class Terms(NamedTuple):
     """All that does not depend on k. Where not `found` the rest means nothing."""
 
-    u: Vector
-    rho: Vector
+    u: PerPoint
+    rho: PerPoint
     g0: Complex[Array, " points"]
     g1: Complex[Array, " points"]
     found: Bool[Array, " points"]
-    blur: Vector  # the rounding error of the eikonals
-    noise: Vector  # the relative rounding error of g0 and g1
+    blur: PerPoint  # the rounding error of the eikonals
+    noise: PerPoint  # the relative rounding error of g0 and g1
     errors: Errors | None
 
 
+class _Dark(NamedTuple):
+    hodograph: Hodograph
+    amplitudes: jax.Array
+    reach: jax.Array
+    errors: jax.Array | None
+    unit: Any  # of rounding
+
+
+class _Lit(NamedTuple):
+    hodograph: Hodograph
+    rays: RayTable | None
+    profile: Closure | None
+    errors: jax.Array | None
+    unit: Any
+
+
 def field(
-    shadow: Shadow, x: Any, y: Any, k: Any, amplitude: Amplitude, estimate: bool, **kind: bool
+    solved: Solved, x: Any, y: Any, k: Any, amplitude: Amplitude, estimate: bool, **kind: bool
 ) -> tuple[jax.Array, jax.Array | None]:
     """The wave and, if asked for, its error. `kind` holds the flags of `_assemble`."""
-    hodograph, table = shadow.hodograph, shadow.hodograph.table
+    hodograph, table = solved.hodograph, solved.hodograph.table
     check_positive("k", k)
     k = (np if is_concrete(k) else jnp).asarray(k, jnp.result_type(float))
     factor, profile = _split(amplitude, table)
-    amplitudes = transport(hodograph, profile, size=shadow.columns)
-    errors = error_table(hodograph, amplitudes, shadow.mesh) if estimate else None
-    unit = max(np.finfo(k.dtype).eps, np.finfo(shadow.mesh.x.dtype).eps).astype(k.dtype)
-    tables = (hodograph, shadow.cells, amplitudes[:3], shadow.rays, profile, errors, unit)
-    terms = in_stages(_terms, tables, x, y)
+    amplitudes = transport(hodograph, profile, size=solved.columns)
+    errors = error_table(hodograph, amplitudes, solved.mesh) if estimate else None
+    unit = max(np.finfo(k.dtype).eps, np.finfo(solved.mesh.x.dtype).eps).astype(k.dtype)
+    dark = _Dark(hodograph, amplitudes.table, amplitudes.reach, errors, unit)
+    lit = _Lit(hodograph, solved.rays, profile, errors, unit)
+    terms = in_stages(_terms, (dark, lit, solved.cells, amplitudes.margin), x, y)
     try:
         np.broadcast_shapes(k.shape, terms.u.shape)
     except ValueError:
@@ -91,48 +108,45 @@ def field(
     wave, error, lost = elementwise(functools.partial(_assemble, **kind), terms, k, factor)
     if is_concrete(table, amplitudes, k) and k.size:
         _review(table, least_wave_number(table, amplitudes), k)
-    if is_concrete(wave, shadow.status) and np.asarray(shadow.status) != Status.PRECISION_LOST:
+    if is_concrete(wave, solved.status) and np.asarray(solved.status) != Status.PRECISION_LOST:
         _review_range(wave, lost, unit, **kind)  # of a shadow that is lost, `solve` has warned
     return wave, error
 
 
-def _terms(
-    hodograph: Hodograph, cells: Any, amplitudes: Any, rays: Any, profile: Any, *rest: Any
-) -> Terms:
-    (*amplitudes, margin), (errors, unit, points) = amplitudes, rest
-    zero = np.zeros(len(points), points.dtype)
-    unknown = None if errors is None else Errors(*[zero] * 4)
+def _terms(dark: _Dark, lit: _Lit, cells: jax.Array, margin: jax.Array, points: Positions) -> Terms:
+    zero: Any = np.zeros(len(points), points.dtype)
+    unknown = None if dark.errors is None else Errors(*[zero] * 4)
     terms = Terms(zero, zero, 0j * zero, 0j * zero, zero > 0, zero, zero, unknown)
     # Just on the lit side the two rays' difference cancels, so the hodograph serves there too.
-    spot = locate(hodograph, cells, points, margin)
-    dark = functools.partial(_shadow_terms, hodograph, *amplitudes, errors, unit)
-    lit = functools.partial(_lit_terms, hodograph, rays, profile, errors, unit)
-    terms = where_wanted(spot.found, dark, (points, spot), terms)
-    return where_wanted(~spot.found, lit, (points, spot.found), terms)
+    spot = locate(dark.hodograph, cells, points, margin)
+    terms = where_wanted(spot.found, functools.partial(_shadow_terms, dark), (points, spot), terms)
+    return where_wanted(~spot.found, functools.partial(_lit_terms, lit), (points, spot), terms)
 
 
 @compiled
-def _shadow_terms(
-    hodograph: Hodograph, table: Any, reach: Any, errors: Any, unit: Any, points: Points, spot: Spot
-) -> Terms:
+def _shadow_terms(tables: _Dark, points: Positions, spot: Spot) -> Terms:
+    hodograph, amplitudes, reach, table, unit = tables
     s, tau = with_derivatives(hodograph, points, spot)
     column, closed = hodograph.column(s)[0], hodograph.table.closed
-    parts = sample(table, column.lazutkin, tau)[:, 0]
+    parts = sample(amplitudes, column.lazutkin, tau)[:, 0]
     g0, g1 = (parts[:, :2] + 1j * parts[:, 2:] if parts.shape[1] > 2 else parts + 0j).T
     u, rho = column.u, (1.5 * hodograph.v_max) ** (2 / 3) * tau
-    found = tau <= 1.001 * reach[nearest_node(Basis(len(reach), closed), column.lazutkin)]
-    errors = None if errors is None else look_up(errors, closed, column.lazutkin, tau)
+    found = (
+        tau <= (1 + DEPTH_SLACK) * reach[nearest_node(Basis(len(reach), closed), column.lazutkin)]
+    )
+    errors = None if table is None else look_up(table, closed, column.lazutkin, tau)
     return Terms(u, rho, g0, g1, found, unit * _size(hodograph.table, u, points), 0 * u, errors)
 
 
 @compiled
-def _lit_terms(hodograph: Hodograph, rays: Any, profile: Any, *rest: Any) -> Terms:
+def _lit_terms(tables: _Lit, points: Positions, spot: Spot) -> Terms:
     """From the two real rays: u +- (2/3) (-rho)^(3/2) are their eikonals, and
     (g0 +- sqrt(-rho) g1) / (-rho)^(1/4) their amplitudes.
     """
-    table, (errors, unit, points, dark) = hodograph.table, rest
-    pair = lit_rays(table, rays, *jnp.where(dark[:, None], jnp.nan, points).T)
-    (leaving, arriving), u = pair.u + pair.time, sum(pair.u + pair.time) / 2
+    hodograph, rays, profile, of_errors, unit = tables
+    table, errors = hodograph.table, None
+    pair = lit_rays(table, rays, *jnp.where(spot.found[:, None], jnp.nan, points).T)
+    (leaving, arriving), u = pair.u + pair.time, (pair.u + pair.time).mean(axis=0)
     blur = unit * _size(table, u, points)
     found = pair.found[0] & pair.found[1] & (jnp.minimum(*pair.width) > 0)
     found &= (leaving - arriving > -blur / _ROUNDING_TOLERANCE) & (hodograph.reach.max() >= 0)
@@ -140,12 +154,12 @@ def _lit_terms(hodograph: Hodograph, rays: Any, profile: Any, *rest: Any) -> Ter
     root = jnp.exp(jnp.log(0.75 * lag) / 3)  # sqrt(-rho)
     width = jnp.where(found[None], pair.width, 1)
     size = jnp.exp(jnp.log(2 * pair.curvature) / 6) * jnp.sqrt(root[None] / width)
-    if errors is not None:
+    if of_errors is not None:
         lazutkin = hodograph.column(pair.s.ravel())[0].lazutkin
-        touch = look_up(errors, table.closed, lazutkin, 0 * lazutkin)
-        errors = Errors(*(sum(a.reshape(size.shape) * size) / 2 for a in touch))
+        touch = look_up(of_errors, table.closed, lazutkin, 0 * lazutkin)
+        errors = Errors(*((a.reshape(size.shape) * size).mean(axis=0) for a in touch))
         # The next term grows along a ray only for as far as the amplitudes vary.
-        rate = sum(jnp.cbrt(2 * pair.curvature)) / 2
+        rate = jnp.cbrt(2 * pair.curvature).mean(axis=0)
         errors = errors._replace(next_g1=errors.next_g1 / jnp.hypot(1, _FADING * rate * root))
     size += 0j
     if profile is not None:
@@ -156,7 +170,7 @@ def _lit_terms(hodograph: Hodograph, rays: Any, profile: Any, *rest: Any) -> Ter
     return Terms(u, -(root**2), g0, g1, found, blur, blur / (3 * lag), errors)
 
 
-def _size(table: CurveTable, u: Vector, points: Points) -> Vector:
+def _size(table: CurveTable, u: PerPoint, points: Positions) -> PerPoint:
     """The largest travel times that are added up in the eikonal at each point."""
     index = Frame(*table.table[NUM_PANELS // 2, 0]).index
     size = abs(u) + table.length / NUM_PANELS + index * (abs(points[:, 0]) + abs(points[:, 1]))

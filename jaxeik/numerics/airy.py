@@ -140,7 +140,7 @@ def _table(sign: int) -> np.ndarray:
         way, states = np.sign(last - first), [state]
         for index in range(first, last, way):
             node, step = index / _NODES_PER_UNIT, way / _NODES_PER_UNIT
-            states.append(_taylor_step(node, *states[-1], step, 2 * _TAYLOR_TERMS))
+            states.append(_taylor_step(node, states[-1][0], states[-1][1], step, 2 * _TAYLOR_TERMS))
         return np.array(states[::way]).T
 
     half = int(_EDGE * _NODES_PER_UNIT)

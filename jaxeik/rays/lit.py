@@ -20,7 +20,7 @@ from jaxeik.numerics import chebyshev, panels, roots
 from jaxeik.rays.integrator import NODES
 from jaxeik.rays.table import Probe, RayTable, tabulate
 
-Pair = Float[Array, "2 points"]  # the ray that has touched the caustic, then the one that will
+PerRay = Float[Array, "2 points"]  # the ray that has touched the caustic, then the one that will
 
 _NUM_STEPS = 32
 _MAX_ITERATIONS = 30
@@ -35,12 +35,12 @@ _FIELDS = np.array([Frame._fields.index(name) for name in _NAMES], np.int32)
 class LitRays(NamedTuple):
     """Where `found` is False the others are finite, mean nothing and have no derivative."""
 
-    u: Pair  # of the touching point; on a closed caustic both are on one turn, unwrapped
-    time: Pair  # from the touching point: at least 0 in row 0, at most 0 in row 1
-    width: Pair  # n times the distance between neighbouring rays, per unit of u
-    curvature: Pair  # the caustic's, at the touching point
-    s: Pair
-    error: Pair  # an estimate for the eikonal, u + time
+    u: PerRay  # of the touching point; on a closed caustic both are on one turn, unwrapped
+    time: PerRay  # from the touching point: at least 0 in row 0, at most 0 in row 1
+    width: PerRay  # n times the distance between neighbouring rays, per unit of u
+    curvature: PerRay  # the caustic's, at the touching point
+    s: PerRay
+    error: PerRay  # an estimate for the eikonal, u + time
     found: Bool[Array, "2 points"]
 
 
@@ -92,7 +92,7 @@ def lit_rays_apart(curve: CurveTable, rays: RayTable | None, x: jax.Array, y: ja
 
 
 def _rays_from(
-    curve: CurveTable, table: RayTable | None, x: Any, y: Any, s: Pair, hopeful: jax.Array
+    curve: CurveTable, table: RayTable | None, x: Any, y: Any, s: PerRay, hopeful: jax.Array
 ) -> LitRays:
     """The rays that Newton's method finds from these touching points."""
     curve, table = mask_gradient(curve.status == 0, (curve, table))
@@ -153,7 +153,7 @@ def _pace(curve: CurveTable, ray: Probe) -> jax.Array:
     return at_least(ray.pace, epsilon() * curve.length)
 
 
-def _foot_point(curve: CurveTable, x: jax.Array, y: jax.Array) -> tuple[Pair, jax.Array]:
+def _foot_point(curve: CurveTable, x: jax.Array, y: jax.Array) -> tuple[PerRay, jax.Array]:
     """The s of the nearest part of the caustic that has the point on its lit side, if any has."""
     left, right = panels.ends(curve.table[..., :4].transpose(2, 0, 1))
     right = jnp.concatenate([left[:, 1:], left[:, :1] if curve.closed else right[:, -1:]], axis=1)

@@ -36,11 +36,11 @@ def peak_error(found, wanted):
     return np.max(np.abs(found - wanted)) / np.max(np.abs(wanted))
 
 
-def assert_honest(field, error, wanted):
+def assert_honest(field, error, wanted, most=5):
     known = np.isfinite(field)
     true, error = np.abs(field - wanted)[known], np.asarray(error)[known]
     assert np.mean(true <= 3 * error) > 0.97
-    assert np.linalg.norm(error) < 5 * np.linalg.norm(true)
+    assert np.linalg.norm(error) < most * np.linalg.norm(true)
 
 
 def plane_waves(z, k, amplitude=lambda u: 1):
@@ -198,6 +198,17 @@ def test_the_error_estimate_counts_the_error_of_the_mesh():
     )
 
 
+@pytest.mark.slow
+def test_the_error_estimate_of_a_caustic_fitted_to_noisy_points():
+    t = np.linspace(0, 3, 60)
+    points = np.stack([np.cos(t), np.sin(t)], 1) + np.random.default_rng(0).normal(0, 1e-4, (60, 2))
+    z = RADIUS[0, 60:140] * np.exp(1j * np.linspace(1, 2, 9)[:, None])
+    solution = je.solve(je.Caustic.from_samples(points), 0.2)
+    field, error = solution.field(z.real, z.imag, 200, return_error=True)
+    wanted = 100 ** (1 / 3) * special.jv(200, 200 * abs(z)) * np.exp(200j * np.angle(z))
+    assert_honest(field, error, wanted, most=10)
+
+
 @pytest.mark.parametrize(("name", "k"), [("circle", 1.0), ("catenary", 0.5)])
 def test_too_low_a_frequency_gets_a_warning(name, k):
     with pytest.warns(UserWarning, match="too low a frequency"):
@@ -276,10 +287,10 @@ def test_it_lowers_for_cuda_in_a_batch():
 
 @pytest.mark.slow
 def test_second_derivatives_satisfy_helmholtzs_equation():
-    k, radius = 200, np.array([0.9, 1.0, 1.1])
+    solution, k, radius = circle(), 200, np.array([0.9, 1.0, 1.1])
 
     def wave(point):
-        return circle().field(*point, k, outgoing=True)
+        return solution.field(*point, k, outgoing=True)
 
     def residual(point):
         return jnp.trace(jax.jacfwd(jax.jacfwd(wave))(point)) / (k**2 * wave(point)) + 1
