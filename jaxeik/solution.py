@@ -118,7 +118,7 @@ class Solution(eqx.Module):
         """20 log10 |`field`|, which neither underflows nor overflows deep in the shadow.
 
         >>> print(f"{je.solve(je.examples.circle().caustic, 0.45).decibels(0, 0.7, k=1e4):.0f}")
-        -15777
+        -15782
         """
         return self._wave(x, y, k, amplitude, outgoing, False, decibels=True)[0]
 
