@@ -14,7 +14,7 @@ from jaxeik.errors import InputError, check_positive
 from jaxeik.media.medium import Medium, as_medium
 from jaxeik.rays import Family
 from jaxeik.rays.lattice import sketch
-from jaxeik.rays.wave import as_absorption
+from jaxeik.rays.sources import as_absorption
 from jaxeik.storage import write_arrays
 
 KIND = "jaxeik wave"

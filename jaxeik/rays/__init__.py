@@ -1,4 +1,4 @@
-"""Real rays: from a source to its caustics, and the lit side of a caustic."""
+"""Real rays: from a source to its whole wave and its caustics, and the lit side of a caustic."""
 
 from jaxeik.rays.arc import Arc
 from jaxeik.rays.family import Family

@@ -50,6 +50,7 @@ class Arc(eqx.Module):
 
         It is 2 sqrt(pi) k^(1/6) exp(i (k offset + pi/4 - order pi/2)) a / (2 curvature)^(1/6),
         where the incident ray has the amplitude a / sqrt(width), for the width per unit of u.
+        An axisymmetric source's wave must also be divided by the root of the range.
         """
         check_positive("k", k)
         return functools.partial(_amplitude, self, scalar("k", k))

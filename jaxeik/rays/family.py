@@ -52,7 +52,8 @@ class Family(eqx.Module):
         """The rays of a point source, where the eikonal is 0. Their t is the launch angle.
 
         Args:
-            x, y: the source.
+            x: the source's first coordinate.
+            y: its second.
             time: the travel time for which the rays are followed.
             index: a positive number, a JAX function n(x, y) of scalars, or a table.
             angles: the first and the last, in radians anticlockwise from the x axis.
@@ -158,7 +159,8 @@ class Family(eqx.Module):
         family's `time`, and where they leave the medium. Off a tabulated medium it is NaN.
 
         Args:
-            x, y: arrays of points that broadcast together. A grid is quickest.
+            x: the points' first coordinates, in an array of any shape.
+            y: their second, which broadcast with x. A grid is quickest.
             k: the wave number where n = 1; 2 pi times the frequency if n is 1 / speed. An array
                 broadcasts with the points, and its members share one trace of the rays.
             return_error: return (psi, error), with the estimated |psi - true| at each point.

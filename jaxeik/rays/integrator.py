@@ -203,7 +203,8 @@ def trace(
     """The geodesics of the travel time, n ds, that leave (x, y) at an angle to the x axis.
 
     Args:
-        x, y: the start. They broadcast with angle to the shape of the rays.
+        x: the start's first coordinate. It broadcasts with y and angle to the rays' shape.
+        y: the start's second coordinate.
         angle: in radians, anticlockwise.
         time: the travel times at which to report every ray; negative ones lie behind the start.
         index: a positive number, a JAX function n(x, y) of scalars, or a table.

@@ -195,6 +195,7 @@ def _settle(
 def _roughness(rows: Packets, gamma: jax.Array) -> jax.Array:
     """The squared gradient in s of log sqrt(det), by differences along and across the rays."""
     determinant, scale = rows.determinant(gamma), jnp.sqrt(gamma[:, 0])
+    determinant /= jnp.abs(determinant[0, 0, BUNDLE // 2])  # or its square may underflow
 
     def along(values: jax.Array) -> jax.Array:
         return values[..., 1, :, :] - values[..., 0, :, :]

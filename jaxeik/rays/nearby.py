@@ -30,7 +30,8 @@ def lit_eikonals(
 
     Args:
         caustic: the curve and its medium.
-        x, y: arrays of points that broadcast together.
+        x: the points' first coordinates, in an array of any shape.
+        y: their second, which broadcast with x.
         time: how far the rays are followed in a variable medium. None is three times the
             caustic's length or its radius of curvature. Straight rays have no limit.
     """

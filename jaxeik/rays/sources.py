@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxeik._jax import Closure, compiled
-from jaxeik.media.medium import Medium
+from jaxeik._jax import Closure, as_closure, compiled, scalar
+from jaxeik.errors import InputError, is_concrete
+from jaxeik.media.medium import Index, Medium
 
 
 class Launch(NamedTuple):
@@ -84,6 +85,15 @@ class Fan(eqx.Module):
 def launch_with_rate(source: Source, medium: Medium, t: jax.Array) -> tuple[Launch, Launch]:
     """The launch and its derivative in t. What follows is compiled once for all sources."""
     return jax.jvp(lambda t: source.launch(medium, t), (t,), (jnp.ones_like(t),))
+
+
+def as_absorption(absorption: Index) -> Closure:
+    if callable(absorption):
+        return as_closure(absorption, "absorption(x, y)", 2, ())
+    rate = scalar("absorption", absorption)
+    if is_concrete(rate) and not 0 <= rate < np.inf:
+        raise InputError(f"absorption must be finite and at least 0, not {absorption}")
+    return as_closure(lambda x, y: rate, "absorption", 2, ())
 
 
 def _cosine(sine: jax.Array) -> jax.Array:

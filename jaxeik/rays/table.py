@@ -42,9 +42,7 @@ class Probe(NamedTuple):
 
     def miss(self, x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The travel time to (x, y) along the ray, and across it to the left."""
-        return self.resolve(x - self.x, y - self.y)
-
-    def resolve(self, dx: jax.Array, dy: jax.Array) -> tuple[jax.Array, jax.Array]:
+        dx, dy = x - self.x, y - self.y
         along, across = (
             self.tangent_x * dx + self.tangent_y * dy,
             self.tangent_x * dy - self.tangent_y * dx,

@@ -1,6 +1,7 @@
 """The whole wave of a source, as a sum of Gaussian packets, and its estimated error."""
 
 import math
+import sys
 import warnings
 from typing import Any, NamedTuple
 
@@ -12,14 +13,12 @@ from jax.typing import ArrayLike
 
 from jaxeik._jax import (
     Closure,
-    as_closure,
     bounded_loop,
     compiled,
     confine,
     epsilon,
     is_staged,
     real,
-    scalar,
 )
 from jaxeik.errors import InputError, check_positive, is_concrete
 from jaxeik.media.medium import Index
@@ -36,7 +35,7 @@ from jaxeik.rays.packets import (
     dot,
     launch,
 )
-from jaxeik.rays.sources import Fan, PointSource
+from jaxeik.rays.sources import Fan, PointSource, as_absorption
 
 MAX_VALUES = 20_000_000  # points times wave numbers
 MAX_RAYS = 16_384
@@ -48,6 +47,7 @@ _SAFETY = 3.0  # about 1 / (1 - _WIDER), for an error that is in proportion to G
 _BLEND = 4.0, 8.0  # k d.Gamma.d / 2 from a point source, over which its own narrow packets yield
 _GROUP = 8, 16  # steps and rays of the packets that are left out together
 _FURTHEST = 8  # cut rays are followed to points up to this many times `time` away
+_PATIENCE = 2, 30  # seconds before progress is shown: on a terminal, and elsewhere
 _DOUBTFUL = 0.15  # the expected relative error that earns a warning
 
 
@@ -81,9 +81,8 @@ def field(
     from tqdm import tqdm
 
     legs = int(job.count * (forecast.steps // LEG + 1)) * (1 + with_error) if eager else 0
-    with tqdm(
-        desc="field", total=legs, unit="leg", delay=2, leave=False, disable=None if eager else True
-    ) as bar:
+    delay = _PATIENCE[0 if sys.stderr and sys.stderr.isatty() else 1]
+    with tqdm(desc="field", total=legs, delay=delay, leave=False, disable=not eager) as bar:
         sums = _sum_over_bundles(job, with_error, bar)
     results = _finish(job, forecast, k.ravel(), sums)
     xp: Any = np if is_concrete(results, place) else jnp
@@ -112,15 +111,6 @@ def _checked(x: Any, y: Any, k: Any) -> tuple[Any, Any, Any, tuple[int, ...]]:
             f"{MAX_VALUES:,} values; ask for them in parts"
         )
     return x, y, k.astype(jnp.result_type(float)), shape
-
-
-def as_absorption(absorption: Index) -> Closure:
-    if callable(absorption):
-        return as_closure(absorption, "absorption(x, y)", 2, ())
-    rate = scalar("absorption", absorption)
-    if is_concrete(rate) and not 0 <= rate < np.inf:
-        raise InputError(f"absorption must be finite and at least 0, not {absorption}")
-    return as_closure(lambda x, y: rate, "absorption", 2, ())
 
 
 @compiled
