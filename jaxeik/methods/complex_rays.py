@@ -90,8 +90,9 @@ class ComplexRays(Method):
             row, node, weights = inputs
             long, short = (jax.tree.map(functools.partial(_combine, w), recent) for w in weights)
             guess = select(jnp.abs(long.launch - short.launch) < _AGREEMENT, long, short)
-            # A rate is rough and seldom renewed, so a curve through the last few would run away.
-            guess = guess._replace(rate=2 * recent.rate[-1] - recent.rate[-2])
+            # A rate is rough and seldom renewed. In float32 even the short forecast runs away.
+            line = 2 * recent.rate[-1] - recent.rate[-2]
+            guess = guess._replace(rate=line if row.dtype == np.float32 else short.rate)
             aim, landing = shooting.find_rays(scene, node, guess, row)
             output = landing, recent.rate[-1]
             return jax.tree.map(lambda a, b: jnp.vstack([a[1:], b[None]]), recent, aim), output
