@@ -55,3 +55,11 @@ def test_a_random_shadow_solves_its_eikonal_equation_and_follows_its_seed():
         np.testing.assert_allclose(square, caustic.index(*example.exact(u, v)) ** 2, rtol=1e-5)
     depths = [je.examples.random_family(1, seed)[0].v_max for seed in (5, 6)]
     assert depths[0] == family[0].v_max != depths[1]
+
+
+@pytest.mark.slow
+def test_a_random_shadow_stops_short_of_a_focus_that_comes_from_beyond_an_end():
+    example = je.examples.random_family(33, seed=2)[-1]
+    u, v = np.linspace(0, float(example.caustic.length), 101), np.linspace(0, example.v_max, 31)
+    x, y = example.exact(u, v)
+    assert np.abs(np.diff(x + 1j * y, 3, axis=1)).max() < 1e-4  # no gap, and no other sheet

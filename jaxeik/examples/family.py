@@ -146,12 +146,14 @@ def _determined_depth(curve: Formulas) -> float:
 def _focus_depth(curve: Formulas) -> float:
     """The least v where a complex tangent reaches the real plane in almost no length."""
     assert curve.speed is not None and curve.arc is not None
-    angle, chi = np.linspace(curve.t0, curve.t1, 129)[None], np.linspace(0.02, 2, 100)[:, None]
-    t, rho = angle + 1j * chi, curve.speed(angle, np)
+    # A column of constant u drifts in angle as it deepens, even past the curve's ends.
+    angle, chi = np.linspace(-2, 2, 257)[None] * curve.t1, np.linspace(0.02, 2, 100)[:, None]
+    t, rho = angle + 1j * chi, curve.speed(angle.clip(curve.t0, curve.t1), np)
     (x, y), cos, sin = curve.point(t, np), np.cos(t), np.sin(t)
     length = (y.imag * cos.conj() - x.imag * sin.conj()) / (cos * sin.conj()).imag
-    v = (curve.arc(t, np) + length).imag
+    w = curve.arc(t, np) + length
     # On a circle the length is -i rho tanh(chi).
     near = -length.imag < _FOCUS * rho * np.tanh(chi)
-    first = near & (near.cumsum(axis=0) == 1)
-    return float(v.min(where=first, initial=rho.min()))
+    in_mesh = (w.real >= curve.arc(curve.t0, np)) & (w.real <= curve.arc(curve.t1, np))
+    first = near & (near.cumsum(axis=0) == 1) & (in_mesh | (abs(angle) <= curve.t1))
+    return float(w.imag.min(where=first, initial=rho.min()))
