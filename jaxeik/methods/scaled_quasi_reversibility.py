@@ -68,9 +68,9 @@ class ScaledQuasiReversibility(Method):
     # The defaults are what experiments/calibration.py finds.
     def __init__(
         self,
-        lam: ArrayLike = 3.5e-6,
-        mu: ArrayLike = 0.264,
-        nu: ArrayLike = 4.6e-4,
+        lam: ArrayLike = 2.4e-7,
+        mu: ArrayLike = 0.338,
+        nu: ArrayLike = 4.2e-4,
         xi: ArrayLike = 2e-5,
     ) -> None:
         self.lam = self._parameter("lam", lam)
