@@ -117,7 +117,7 @@ def figures(outcomes):
 
 
 def main(numbers, seed):
-    cases = sorted((draw(number, seed) for number in numbers), key=lambda c: (c.bits, c.medium))
+    cases = sorted((draw(number, seed) for number in numbers), key=lambda c: (-c.bits, c.medium))
     outcomes = []
     for case in cases:
         outcomes.append(outcome := run(case, seed))

@@ -15,11 +15,14 @@ CUSP_ANGLE = 2.5  # radians; a sharper turn is a reversal
 _NOTCH_ANGLE = 1.8  # so is this one, if the curve bends the other way on both sides
 _LEAST_CORNER = 0.05  # radians
 _PEAK = 3.0  # a corner turns this many times faster than the curve on both sides of it
+_CORNER_LEVEL = 4.0  # standard deviations; a corner must pass further tests, so a little less
 _BLURRED = 0.3  # radians of standard deviation, past which an angle says nothing
 _SPREAD = 0.75  # a closer look that finds less of a turn than this shows it to be rounded
 _KINK_GAIN = 3.0, 11.0  # the chi-squared by which a kink must beat a nose: plain, and blunt
+_ROUNDINGS = 0.2, 0.5  # of the width in view: the rounded corners that a kink must beat
 _NOSE_MISS = 0.04  # of its depth: how closely a quartic follows any rounded nose
 _RAY_ERROR = 1 / 30  # of the change in grad log n over three runs, in a ray's mean curvature
+_PLAIN = 2.0  # standard deviations of the median triple, for points to show a bend one by one
 _FLAT = 0.02  # of the usual curvature: a stretch that is known to have less is straight
 
 Span = tuple[int, int]  # a first and a last position; on a closed chain they run on past its end
@@ -69,7 +72,7 @@ def find_corners(z: np.ndarray, noise: Noise, laps: int = 1, cusps_only: bool = 
         deviation = np.sqrt(2) * noise.of_mean(count) * np.hypot(*(1 / lengths))
         deviation *= np.clip(1.5 * by_length, 1, _PEAK) ** is_blunt  # a gap may hide a smooth peak
         excess = angle - _PEAK / (1 + is_sharp) * usual
-        stands_out = excess > _LEAST_CORNER + 4 * _caution(size) * deviation
+        stands_out = excess > _LEAST_CORNER + _CORNER_LEVEL * _caution(size) * deviation
         found = np.flatnonzero(stands_out & (deviation < _BLURRED) & (is_sharp | (not cusps_only)))
         tried = np.zeros(size, bool)
         for k in found[np.argsort(-excess[found])]:
@@ -111,7 +114,7 @@ def _is_kinked(z: np.ndarray, noise: float, gain: float) -> bool:
     places = np.quantile(x, np.linspace(0.25, 0.75, 61))[:, None]
     kink, at = min(zip(bent(places), places, strict=True), key=lambda pair: pair[0])
     variance = max(noise**2, kink / (len(z) - 6))
-    is_round = bent(at, np.array([[0.2], [0.5]])).min() < kink - 2 * variance
+    is_round = bent(at, np.c_[_ROUNDINGS,]).min() < kink - 2 * variance
     return not is_round and nose > kink + gain * variance
 
 
@@ -161,7 +164,7 @@ class Bending:
         head, tail = wrong[wrong < most_cut], wrong[wrong >= len(score) - most_cut]
         clearly = -SIGNIFICANT * _caution(self.size) * (self.noise.level > LEAST_NOISE)
         is_unclear = any(len(end) and score[end].min() > clearly for end in (head, tail))
-        if is_unclear or len(head) + len(tail) < len(wrong) or np.median(score) < 2:
+        if is_unclear or len(head) + len(tail) < len(wrong) or np.median(score) < _PLAIN:
             return None
         return slice(head.max(initial=-1) + 1, tail.min(initial=len(score)) + 2)
 

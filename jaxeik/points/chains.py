@@ -11,8 +11,10 @@ from jaxeik.points.polygon import MIN_POINTS, SIGNIFICANT, Noise
 WIDEST_GAP = 0.6  # of the length of the curve beside it; a wider one is empty space
 _JUMP = 3.0  # times the steps around it
 _UNEVEN = 1.8  # times the third longest step: a step that the spacing would explain
+_RARE = 0.02  # the chance that random spacing has a step that is taken for a jump
 _SHARP_HEADING = 0.05  # radians of standard deviation; no more points are spent on an end
 _FAIR_HEADING, _NO_HEADING = 0.2, 0.5  # the same: enough to cross a gap, and too much to use
+_HEADING_LEVEL = 3.5  # standard deviations by which two headings may differ at a join
 _CIRCLE_ERROR = 0.1  # of the turn that a circle is fitted to, in the heading at its end
 _FREE_TURN = 0.8  # radians: the most that a circle is fitted to, or is trusted to foretell
 _EASE, _EASE_IN_ORDER = 0.15, 0.4  # radians of kink forgiven at a join; more between adjacent rows
@@ -85,14 +87,20 @@ def _runs_on(one: _End, other: _End, noise: Noise, ease: float) -> bool:
     gap, blur = other.point - one.point, SIGNIFICANT * noise.level
     size = abs(gap)
     if other.deviation > _NO_HEADING:
-        slack = ease + 3 * one.deviation + size * (abs(one.curvature) + one.curvature_deviation)
+        slack = (
+            ease
+            + _HEADING_LEVEL * one.deviation
+            + size * (abs(one.curvature) + one.curvature_deviation)
+        )
         is_ahead = (gap * np.conj(one.heading)).real > -blur
         is_in_line = is_ahead and one.miss(other.point) < blur + size * slack
         return bool(is_in_line or one.deviation > _NO_HEADING)
     turn = np.angle(-other.heading * np.conj(one.heading))
     turns = size * one.curvature, -size * other.curvature
     freedom = max(map(abs, turns)) + size * (one.curvature_deviation + other.curvature_deviation)
-    slack = ease + min(freedom, _FREE_TURN) + 3.5 * np.hypot(one.deviation, other.deviation)
+    slack = (
+        ease + min(freedom, _FREE_TURN) + _HEADING_LEVEL * np.hypot(one.deviation, other.deviation)
+    )
     across = gap * np.conj(one.heading * np.exp(0.5j * turn))
     is_in_line = across.real > -blur and abs(across.imag) < blur + size * slack / 3
     is_foretold = min(turns) - slack < turn < max(turns) + slack
@@ -104,7 +112,7 @@ def _chance_gap(steps: np.ndarray, noise: Noise) -> float:
     typical, change = np.median(steps), np.median(np.abs(np.diff(steps)))
     is_random = change > max(typical / 2, 1.5 * noise.level)
     mean = min(steps.mean(), 1.2 * typical / np.log(2))  # as of an exponential law, without jumps
-    return float(is_random * mean * (np.log(len(steps)) + 4))
+    return float(is_random * mean * np.log(len(steps) / _RARE))
 
 
 def _usual_gap(steps: np.ndarray, noise: Noise) -> float:

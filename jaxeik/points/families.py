@@ -24,6 +24,7 @@ _WILD = 100.0  # keeps the exponentials of a hopeless trial finite
 _LONGEST_STEP = 8.0  # in the sum of the parameters' changes; no linear model holds past it
 _LONGEST_SLIDE = 0.1  # of a foot point's t at one step, lest it jump to another branch
 _MAX_STEPS = 25  # a descent that needs more belongs to a family that will lose
+_DAMPING = 0.01, 0.2  # the range of the least noise at a step, over the misfit before it
 _CONVERGED = 0.02  # the chi-squared left to gain
 _START_DEGREE = 10  # an outline's curvature holds nothing finer
 _FLATTEST, _STAND_IN = 0.003, 0.3  # of its mean: the least kept, and what replaces the wrong sign
@@ -261,7 +262,7 @@ class Shape:
             rows, distance, t = self.linearise(parameters, t, data)
             # The linear model is not to be believed far below the present misfit.
             scatter = rms(distance[: len(t)][data.keep])
-            least = scatter * np.clip(np.sqrt(scatter), 0.01, 0.2)
+            least = scatter * np.clip(np.sqrt(scatter), *_DAMPING)
             posterior = Posterior(data.regression(rows), near, least)
             is_steady, near = posterior.decay == near and posterior.noise > least, posterior.decay
             objective = np.sum(data.weigh(distance) ** 2) + posterior.penalty(parameters)

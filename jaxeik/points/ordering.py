@@ -10,13 +10,16 @@ from jaxeik.points.chains import Chain, cut_at_jumps, is_in_order, smooth_chains
 from jaxeik.points.polygon import LEAST_NOISE, MIN_POINTS, OUTLIER_SHARE, SIGNIFICANT, Noise
 
 _MOST_BRANCHES = 6  # that a file may interleave row by row
+_SHORTER = 3.0  # times: how much shorter a path must be for the rows to count as interleaved
 _MOST_JUMPS = 1000  # joining costs their square
 _BIAS = 1 / 8  # of a pixel, or of the width of a cloud: the error that no averaging removes
 _RETRACED = 0.6  # with fewer distinct points for each row, the curve is traced more than once
 _CHAIN_COST = 3  # in choosing between orders, a further chain counts as this many strays
 _MOST_STRAYS = 0.3  # the share of the points that a tour may fail to explain
 _ROUGH_PATH = 0.35, 0.6  # radians of median turn: in no order, if shapeless and if not
+_FEW_TURN = 8.5  # radians in all: a ring of few points turns by 2 pi, and unevenly
 _RIVALLED = 0.6  # the share of a path that may be as near to another stretch as to its neighbours
+_ONE_STEP = 1.15  # a step, with room for uneven spacing: the reach of an end, and of a rival
 _TANGLED = 4  # points of each branch of a cusp that a tour may mix up with no visible jog
 _JOG = 30.0  # times the usual change of curvature, or the noise: a hop to another branch
 _BASE = 6  # points from which an end is extrapolated: one more than a quartic needs
@@ -64,7 +67,8 @@ def _strands(z: np.ndarray) -> list[np.ndarray]:
     """All the rows, or every second, third and so on, if that makes a far shorter path."""
     strides = range(1, min(_MOST_BRANCHES, len(z) // MIN_POINTS) + 1)
     lengths = np.array([np.mean(np.abs(z[stride:] - z[:-stride])) for stride in strides])
-    stride = 1 + np.argmax(lengths <= 1.5 * lengths.min()) * (lengths.min() < lengths[0] / 3)
+    is_interleaved = lengths.min() * _SHORTER < lengths[0]
+    stride = 1 + is_interleaved * np.argmax(lengths <= _SHORTER / 2 * lengths.min())
     return [np.arange(first, len(z), stride) for first in range(stride)]
 
 
@@ -134,7 +138,7 @@ def _by_geometry(
     paths = tour.find_paths(nodes)
     _check_path(nodes[np.concatenate(paths)], _ROUGH_PATH[has_shape])
     # A node is the mean of several points, and the path has picked the smoothest order of them.
-    averaged = width * np.sqrt(np.clip(2 * len(nodes) / len(distinct), 0.1, 1))
+    averaged = width * np.sqrt(np.clip(2 * len(nodes) / len(distinct), _BIAS, 1))
     noise = _noise(nodes, paths, Noise(averaged, least.floor))
     guides = _long(smooth_chains(nodes, _cores(nodes, paths, noise), noise, closed))
     width = width if is_sampled else max(width, noise.level)
@@ -161,12 +165,12 @@ def _by_geometry(
 def _check_path(path: np.ndarray, most_turn: float) -> None:
     """Refuse a best path that is arbitrary along most of its length."""
     turns = np.abs(polygon.turns(path))
-    if np.median(turns) > max(most_turn, 2.7 * np.pi / len(path)):  # few points must turn more
+    if np.median(turns) > max(most_turn, _FEW_TURN / len(path)):
         raise AmbiguousOrder(path[1 + np.argmax(turns)])
     rank, steps = np.arange(len(path)), np.abs(np.diff(path))
     distance = np.abs(path[1:-1, None] - path[None, :])
     distance[np.abs(rank[1:-1, None] - rank[None, :]) <= 3] = np.inf
-    has_rival = distance.min(axis=1) < 1.1 * np.minimum(steps[1:], steps[:-1])
+    has_rival = distance.min(axis=1) < _ONE_STEP * np.minimum(steps[1:], steps[:-1])
     if has_rival.mean() > _RIVALLED:
         raise AmbiguousOrder(path[1 + np.argmax(has_rival)])
 
@@ -188,15 +192,15 @@ def _locate(
             k = (vertex + shift) % (last + 1) if closed else np.clip(vertex + shift, 0, last)
             local, length = (points - guide[k]) / np.diff(guide)[k], np.abs(np.diff(guide))[k]
             inside = np.clip(local.real, 0, 1)
-            # An end reaches a little more than one step farther.
             past_end = ((k == 0) & (local.real < 0)) | ((k == last) & (local.real > 1))
-            reach = past_end * (not closed) * (1.2 + SIGNIFICANT * noise / length)
+            reach = past_end * (not closed) * (_ONE_STEP + SIGNIFICANT * noise / length)
             along = np.clip(local.real, -reach, 1 + reach)
             # The cubic with the curvature of both ends; noise alone must not bend it far.
             curvature = (bend[k] * (2 - inside) + bend[k + 1] * (1 + inside)) / 3
             turn = np.clip(curvature * length, -1, 1)
             miss = length * np.abs(local - along + 0.5j * turn * along * (1 - along))
             sag = np.minimum((np.abs(bend[k]) + np.abs(bend[k + 1])) * length, 1) * length / 8
+            # The cubic is good to its own sag, and worse where it is extrapolated.
             fits = miss < SIGNIFICANT * noise + sag * (1 + 4 * np.abs(along - inside))
             miss += np.abs(along - inside) * np.minimum(sag, noise)
             wins = fits & (miss < least)
@@ -249,5 +253,5 @@ def _next_point(z: np.ndarray, rows: list, free: np.ndarray, noise: float) -> tu
     # Points that are evenly spaced in some parameter show more surely which comes next.
     in_step = np.abs(ahead[near] - np.array([-1, 6, -15, 20, -15, 6]) @ base)
     if np.any(in_step < x / _JOG):
-        fits, miss = [np.argmin(in_step)], size * in_step
+        fits, miss = np.argmin(in_step, keepdims=True), size * in_step
     return min(((x[k], miss[k], free[near[k]]) for k in fits), default=(0, np.inf, -1))[1:]

@@ -16,7 +16,10 @@ _NUM_CENTRES, _POOL = 80, 10_000  # the same for a cloud, where each needs a sea
 _STRETCH = 50  # windows to a local estimate, where the noise varies along the curve
 _THIN, _SHAPELESS = 0.12, 0.3  # width over extent: of a clear curve, and of a mere blob
 _ON_LATTICE = 0.01  # of the pitch: how closely rounded coordinates keep to its multiples
+_IN_LINE, _ON_FACETS = 0.02, 0.4  # of the mean turn nearby, and the share of points that have less
 _ZIGZAG = 0.6  # radians; a point that adds this much turning is a spike even on a convex stretch
+_SAVED = 0.25, 0.8  # the share of a slight turn and of a reversal that a spike adds; a cusp, less
+_STANDS_OUT = 5.0  # standard deviations from a chord, whose own ends scatter too
 _FINEST_OUTLINE = 2e-4  # enough to start a fit from
 
 
@@ -65,6 +68,16 @@ def pitch(z: np.ndarray) -> float:
     both = np.concatenate(gaps)
     step = max(both.min(), LEAST_NOISE)
     return float(step) * (np.abs(both / step - np.round(both / step)).max() < _ON_LATTICE)
+
+
+def is_polyline(z: np.ndarray) -> bool:
+    """Whether many points lie in line with their neighbours, though the path turns close by.
+
+    So do pixels, but their errors are on both sides of the curve.
+    """
+    angles = np.abs(turns(z))
+    around = sliding_window_view(np.pad(angles, len(z) // 10, "edge"), len(z) // 10 * 2 + 1)
+    return np.mean(angles < _IN_LINE * around.mean(axis=1)) > _ON_FACETS and not pitch(z)
 
 
 def estimate_noise(z: np.ndarray, in_order: bool = True) -> float:
@@ -139,7 +152,7 @@ def without_spikes(z: np.ndarray, noise: float) -> np.ndarray:
         largest = np.max(np.abs([before, own, after]), axis=0)
         height = distance(chain[1:-1], chain[:-2], chain[2:])
         spike = height > SIGNIFICANT * noise
-        spike &= saving > largest * np.clip(0.4 * largest, 0.25, 0.8)  # a cusp's tip saves less
+        spike &= saving > largest * np.interp(largest, (_ZIGZAG, 2.0), _SAVED)
         spike &= (saving > _ZIGZAG) | ((own * before < 0) & (own * after < 0))
         if not spike.any():
             break
@@ -153,7 +166,7 @@ def simplify(z: np.ndarray, noise: float) -> np.ndarray:
     while spans:
         first, last = spans.pop()
         height = distance(z[first + 1 : last], z[first], z[last])
-        if len(rows) < 3 or np.any(height > max(5 * noise, _FINEST_OUTLINE)):
+        if len(rows) < 3 or np.any(height > max(_STANDS_OUT * noise, _FINEST_OUTLINE)):
             rows.append(first + 1 + int(np.argmax(height)))
             spans += [(first, rows[-1]), (rows[-1], last)]
     return np.sort(rows)

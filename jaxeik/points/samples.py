@@ -27,6 +27,7 @@ _MOST_DIRECT, _NUM_GROUPS = 400, 280  # more points are condensed, to two for ea
 _COARSE = 1e-3  # a rounding of the coordinates, over the curve's size, that spoils its shadow
 _REPEAT = 1e-3  # of a step: a last point this near the first repeats it
 _SMOOTH_ENOUGH = 1e-7  # less noise is not worth averaging: a mean strays as far from the curve
+_CUSP_POINTS = 5000  # enough to show any cusp that the condensed points would
 _CALLER = 4  # the stack level of the user, for a warning from `fit_points`
 
 
@@ -250,7 +251,7 @@ def fit_arc(frame: Points, closed: bool | None) -> tuple[Samples, list[Candidate
         z, rows, core = z[:-1], rows[:-1], core[core < len(z) - 1]
         _check_enough(len(z))
     # A cusp beside an end only shortens the arc.
-    sparse = core[:: 1 + len(core) // 5000]
+    sparse = core[:: 1 + len(core) // _CUSP_POINTS]
     for tip in bends.find_corners(z[sparse], noise, cusps_only=True):
         if 2 < tip < len(sparse) - 3:
             raise validation.broken(rows[sparse[tip]])

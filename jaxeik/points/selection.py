@@ -14,11 +14,13 @@ from jaxeik.points.validation import examine, stalls
 _EXACT = 1e-10  # a fit this close needs no rival
 _POWERS = (0.35, 0.6, 0.85)  # of the curvature in dt/ds, between arc length and turning angle
 _NUM_REFINED = (4, 2, 1)  # the best fits that go on to each higher order
+_OUTRUN = 2.0  # log odds a point; a fit that is farther behind, missing by 7 times, is not refined
 _NUM_NODES = 129, 257  # of a shape; the finer grid serves from order 64, or past eight turns
 _SETBACK = 3.0  # log odds; a refined fit that is worse by more has lost its way
 _OUTLIER_ODDS = 0.002  # the prior odds of an outlier, for each e-fold of its distance
 _LEAST_OUTLIER = 1e-4  # a smaller miss is the family's fault, or noise
 _SUSPECT = 4.0  # times the median residual: 2.7 standard deviations, worth a trial without it
+_LEAST_KINK = 0.03  # radians; an exact outline keeps its trend to this
 _HOPELESS = 10.0  # log odds behind the best set of outliers, at which the search stops
 _EVEN = 0.1  # the least share of the spacing's variance that is noise, for it to help the ends
 _BANDS = (18, 27, 40, 60, 90)  # the numbers of slow waves along the points that noise is sought in
@@ -63,7 +65,7 @@ def _starts_astray(z: np.ndarray, noise: float) -> bool:
         return False
     edges, (own, following) = np.abs(np.diff(z[rows])), polygon.turns(z[rows])
     expected = following * (edges[0] + edges[1]) / (edges[1] + edges[2])
-    return bool(abs(own - expected) > abs(expected) + SIGNIFICANT * noise / edges[0] + 0.03)
+    return bool(abs(own - expected) > abs(expected) + SIGNIFICANT * noise / edges[0] + _LEAST_KINK)
 
 
 def _total_evidence(selection: Selection) -> float:
@@ -134,12 +136,15 @@ def _fit_all(data: Samples, noise: float, slope: Slope | None) -> Selection:
     rows = shape.linearise(parameters, shapes[0].foot_points, data)[0]
     if equivalent := _plateau(rows, data, posterior.noise if is_short else np.inf):
         data = data._replace(stated_noise=equivalent, is_correlated=True)
-        rough = polygon.outline(data.z, data.keep, max(noise, equivalent / 4), data.closed)
+        rough = polygon.outline(
+            data.z, data.keep, max(noise, equivalent / SIGNIFICANT), data.closed
+        )
         shapes = _first_fits(rough, data, slope)
     for order, count in zip(ORDERS[1:], _NUM_REFINED, strict=True):
         convex = next((fit for fit in shapes if fit.shape and fit.shape.kind == "log radius"), None)
+        least = shapes[0].evidence - _OUTRUN * len(data.z)
         for k, fit in enumerate(shapes):
-            if (k < count or fit is convex) and fit.is_saturated:
+            if ((k < count and fit.evidence > least) or fit is convex) and fit.is_saturated:
                 shapes[k] = _refine(fit, order, data, slope)
         shapes.sort(key=lambda fit: -fit.evidence)
     # A shape explains only the distances across the curve; the rank explains those along it too.
@@ -191,6 +196,7 @@ def _plateau(rows: Regression, data: Samples, known: float = np.inf) -> float:
     """
     count, rows, level = data.keep.sum(), data.regression(rows), 0.0
     scatter = polygon.estimate_noise(data.z[data.keep]) * np.median(data.weight)
+    is_polyline = polygon.is_polyline(data.z)
     for band in _BANDS:
         if band > count / 2 or (band > _WIDE_BAND and not level):
             break
@@ -199,7 +205,9 @@ def _plateau(rows: Regression, data: Samples, known: float = np.inf) -> float:
         matrix, target = (np.vstack([waves @ each[:count], each[count:]]) for each in rows[:2])
         slow = Posterior(Regression(matrix, target, rows.degrees, None, rows.amplitude))
         spare = len(target) - slow.leverage.sum()
-        if spare > _LEAST_SPARE and slow.noise > max(_RAISED * scatter, level / _RAISED**2):
+        if is_polyline:
+            level = max(level, slow.noise, _RAISED * scatter)
+        elif spare > _LEAST_SPARE and slow.noise > max(_RAISED * scatter, level / _RAISED**2):
             quarters = [rms(part) for part in np.array_split(waves.T @ slow.residual[:band], 4)]
             is_local = band <= _WIDE_BAND and min(quarters) < _STATIONARY * max(quarters)
             level = 0.0 if is_local else max(level, slow.noise)

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxeik.points.polygon import LEAST_NOISE, MIN_POINTS, turns
+from jaxeik.points.polygon import LEAST_NOISE, MIN_POINTS, OUTLIER_SHARE, turns
 
 MAX_NODES = 600  # a tour of so many takes under a second
 _POOL = 20_000  # points from which the nodes are chosen
@@ -40,7 +40,9 @@ def choose_nodes(z: np.ndarray, noise: float) -> np.ndarray:
         for _ in range(2 * (np.sum(distance <= radius) > 1)):
             node = pool[distance <= radius].mean()
             distance = np.abs(pool - node)
-        if not (is_crowd and company < MIN_POINTS - 1) and np.all(abs(nodes - node) > 0.7 * radius):
+        if not (is_crowd and company < MIN_POINTS - 1) and np.all(
+            abs(nodes - node) > radius / np.sqrt(2)
+        ):
             nodes, gap = np.append(nodes, node), np.minimum(gap, distance)
     return nodes
 
@@ -50,7 +52,7 @@ def find_paths(z: np.ndarray) -> list[np.ndarray]:
     from scipy.sparse.csgraph import connected_components
 
     distance = np.abs(z[:, None] - z[None, :])
-    reach = np.quantile(np.sort(distance, axis=1)[:, MIN_POINTS - 1], 0.85)
+    reach = np.quantile(np.sort(distance, axis=1)[:, MIN_POINTS - 1], 1 - OUTLIER_SHARE)
     count, labels = connected_components(distance <= _APART * reach)
     groups = [np.flatnonzero(labels == label) for label in range(count)]
     return [group[_path(z[group])] for group in groups if len(group) > 2]
