@@ -103,10 +103,10 @@ class Posterior:
     def choose(self, quantile: float) -> Choice:
         """The decay and ratio at a quantile of their posterior, under a more wary prior.
 
-        It halves the penalty on roughness. And where few points leave the noise open, it favours
+        It lifts the penalty on roughness. And where few points leave the noise open, it favours
         the most that they allow over the countless smaller values.
         """
-        wary = np.exp(_ROUGHNESS_PENALTY / 2 * self._places)[:, None] * np.sqrt(self.noises)
+        wary = np.exp(_ROUGHNESS_PENALTY * self._places)[:, None] * np.sqrt(self.noises)
         total = np.cumsum(self._weights * wary)
         return divmod(int(np.searchsorted(total, quantile * total[-1])), len(_RATIOS))
 

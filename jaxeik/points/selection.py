@@ -136,9 +136,8 @@ def _fit_all(data: Samples, noise: float, slope: Slope | None) -> Selection:
     rows = shape.linearise(parameters, shapes[0].foot_points, data)[0]
     if equivalent := _plateau(rows, data, posterior.noise if is_short else np.inf):
         data = data._replace(stated_noise=equivalent, is_correlated=True)
-        rough = polygon.outline(
-            data.z, data.keep, max(noise, equivalent / SIGNIFICANT), data.closed
-        )
+        noise = max(noise, equivalent / SIGNIFICANT)
+        rough = polygon.outline(data.z, data.keep, noise, data.closed)
         shapes = _first_fits(rough, data, slope)
     for order, count in zip(ORDERS[1:], _NUM_REFINED, strict=True):
         convex = next((fit for fit in shapes if fit.shape and fit.shape.kind == "log radius"), None)

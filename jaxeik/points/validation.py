@@ -32,7 +32,7 @@ _GENTLE = 0.7  # radians; a convex polygon with no sharper turn is taken for a c
 # Prior penalties, in log odds. A curvature that is free to vanish nearby puts foci in the shadow,
 # and a shadow is smoothest in the turning angle.
 _FREE_SIGN_PENALTY, _RANK_PENALTY, _ARC_LENGTH_PENALTY = 2.5, 1.0, 2.0
-_TEMPER = 2.0  # flattens the families' odds, since none of them holds the truth
+_TEMPER = 4.0  # flattens the families' odds, since none of them holds the truth
 
 Shake = tuple[float, ...]
 

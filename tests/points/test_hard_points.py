@@ -55,7 +55,7 @@ def test_arcs_that_bend_opposite_ways_are_not_joined_across_a_gap():
     assert [list(arc.rows[[0, -1]]) for arc in arcs] == [[0, 39], [40, 79]]
 
 
-@pytest.mark.parametrize("decimals", [15, 5])
+@pytest.mark.parametrize("decimals", [15, pytest.param(5, marks=pytest.mark.slow)])
 def test_a_resampled_polyline_is_its_curve_within_error(decimals):
     knots = np.linspace(-1.5, 1.5, 12)
     points = np.column_stack([X, np.interp(X, knots, np.cosh(knots))]).round(decimals)
@@ -67,13 +67,20 @@ def test_a_resampled_polyline_is_its_curve_within_error(decimals):
     assert relative < 0.03 and covered == 1 and valid == 1
 
 
+def test_a_polyline_with_short_and_uneven_facets_is_known_too():
+    random = np.random.default_rng(1)
+    points = spoil(sample("exponential", "graded", 61, random), "polyline", 0, random)
+    with pytest.warns(UserWarning, match="correlated residuals"):
+        samples.fit_points(points)
+
+
 def test_a_hexagon_is_not_rounded_off():
     corners = np.exp(2j * np.pi * np.arange(7) / 6)
     with pytest.raises(je.InputError, match="straight line"):
         je.split_arcs(pairs(np.interp(np.arange(120) / 20, np.arange(7), corners)))
 
 
-@pytest.mark.parametrize("kind", ["smooth", "drifting"])
+@pytest.mark.parametrize("kind", ["smooth", pytest.param("drifting", marks=pytest.mark.slow)])
 def test_correlated_noise_is_not_taken_for_shape(kind):
     results = []
     for random in map(np.random.default_rng, range(3)):
@@ -126,6 +133,7 @@ def test_points_far_from_the_origin():
 
 
 @pytest.mark.parametrize("count", [5, 6, 8])
+@pytest.mark.slow
 def test_a_few_noisy_points_admit_their_error(count):
     covered = []
     for seed, name in enumerate(["catenary", "parabola", "exponential", "circle"]):

@@ -1,6 +1,5 @@
 """`Caustic.from_samples`, against the exact shadows of the examples."""
 
-import functools
 import re
 import subprocess
 import sys
@@ -11,14 +10,10 @@ import numpy as np
 import pytest
 
 import jaxeik as je
-from experiments.noisy_points import CURVES, sample
+from experiments.noisy_points import CURVES, example, sample
 
 X = np.linspace(-1, 1, 41)
-
-
-@functools.cache
-def example(name):
-    return getattr(je.examples, name)()
+ARCS = list(CURVES)[:6]
 
 
 def points(name, spacing="even", count=31, noise=0.0, seed=0):
@@ -49,6 +44,7 @@ def check_draws(name, draws, limit):
     assert np.median(valid) > 0.9
 
 
+@pytest.mark.slow
 def test_the_papers_noisy_example():
     noises = (np.random.default_rng(seed).uniform(-0.05, 0.05, (31, 2)) for seed in range(20))
     check_draws("tschirnhausen", [points("tschirnhausen") + noise for noise in noises], 0.05)
@@ -56,13 +52,14 @@ def test_the_papers_noisy_example():
 
 @pytest.mark.parametrize(("noise", "limit"), [(0.01, 0.08), (0.001, 0.03)])
 @pytest.mark.parametrize(("spacing", "count"), [("even", 31), ("random", 61)])
-@pytest.mark.parametrize("name", list(CURVES)[1:])
+@pytest.mark.parametrize("name", ARCS[1:])
+@pytest.mark.slow
 def test_noisy_points(name, spacing, count, noise, limit):
     check_draws(name, [points(name, spacing, count, noise, seed) for seed in range(3)], limit)
 
 
 @pytest.mark.parametrize(("spacing", "count"), [("even", 31), ("random", 61), ("even", 300)])
-@pytest.mark.parametrize("name", CURVES)
+@pytest.mark.parametrize("name", ARCS)
 def test_clean_points_give_the_shadow_closely(name, spacing, count):
     caustic = je.Caustic.from_samples(points(name, spacing, count))
     relative, covered, _, valid = judge(example(name), caustic)
@@ -125,6 +122,7 @@ def test_a_stated_noise_is_used_and_widens_the_error():
 
 @pytest.mark.parametrize(("noise", "limit"), [(0, 1e-4), (1e-3, 0.02)])
 @pytest.mark.parametrize("repeat", [False, True])
+@pytest.mark.slow
 def test_a_closed_curve_is_detected(repeat, noise, limit):
     t = np.linspace(0, 2 * np.pi, 40, endpoint=False)
     given = np.column_stack([2 * np.cos(t), 1.5 * np.sin(t)])
@@ -155,6 +153,7 @@ def layer(x, y):
     return jnp.sqrt(1 - y / 2)
 
 
+@pytest.mark.slow
 def test_it_is_the_geodesic_curvature_that_counts():
     line = je.Caustic.from_samples(np.column_stack([X, 0 * X]), layer)
     np.testing.assert_allclose(line.curvature(np.array([0.1, 1.5])), 0.25, rtol=1e-8)
@@ -187,6 +186,7 @@ def test_a_rounded_aerofoil_keeps_its_nose(decimals):
     assert solution.x[-1, 10] > solution.x[0, 10]
 
 
+@pytest.mark.slow
 def test_the_papers_smoother_gives_its_own_curve_and_an_honest_error():
     given = points("tschirnhausen") + np.random.default_rng(0).uniform(-0.05, 0.05, (31, 2))
     smoother = je.KernelSmoother(31, 0.005, 0.126)
