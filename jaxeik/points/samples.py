@@ -250,10 +250,12 @@ def fit_arc(frame: Points, closed: bool | None) -> tuple[Samples, list[Candidate
     if closed and abs(z[-1] - z[0]) <= _REPEAT * abs(z[1] - z[0]):
         z, rows, core = z[:-1], rows[:-1], core[core < len(z) - 1]
         _check_enough(len(z))
-    # A cusp beside an end only shortens the arc.
+    # A cusp turns the path back for good, as outliers do not. One at an end only shortens the arc.
     sparse = core[:: 1 + len(core) // _CUSP_POINTS]
     for tip in bends.find_corners(z[sparse], noise, cusps_only=True):
-        if 2 < tip < len(sparse) - 3:
+        around = tip + (2 + len(sparse) // 50) * np.array([-2, -1, 1, 2])
+        before, _, after = np.diff(z[sparse.take(around, mode="clip")])
+        if (before * after.conj()).real < 0:
             raise validation.broken(rows[sparse[tip]])
     rank = np.linspace(-1, 1, len(z), endpoint=not closed)
     ones = np.ones(len(z))

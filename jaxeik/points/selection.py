@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxeik.points import polygon, series
+from jaxeik.points.bends import LIKELY
 from jaxeik.points.families import ORDERS, Fit, Samples, Shape, Slope, fit_in_rank, rms
 from jaxeik.points.polygon import LEAP, MIN_POINTS, OUTLIER_SHARE, SIGNIFICANT
 from jaxeik.points.regression import Posterior, Regression
@@ -23,11 +24,14 @@ _SUSPECT = 4.0  # times the median residual: 2.7 standard deviations, worth a tr
 _LEAST_KINK = 0.03  # radians; an exact outline keeps its trend to this
 _HOPELESS = 10.0  # log odds behind the best set of outliers, at which the search stops
 _EVEN = 0.1  # the least share of the spacing's variance that is noise, for it to help the ends
+# An end's error moves every column alike, so it gets a margin, and averaging cuts it only so far.
+_END_MARGIN, _BEST_END = 1.5, 1 / 3
 _BANDS = (18, 27, 40, 60, 90)  # the numbers of slow waves along the points that noise is sought in
 _WIDE_BAND = 40  # wider ones only refine a level that has been found
-_LEAST_SPARE = 9.5  # waves that the curve leaves unexplained; fewer do not make a plateau
+_LEAST_SPARE = 6.5  # waves that the curve leaves unexplained; fewer do not make a plateau
 _VOUCHED = 100.0  # detail this far above a noise that is known is shape
 _STATIONARY = 0.28  # the least RMS in a quarter of the curve over the most; below, it is shape
+_HARMLESS = 1e-3  # finer detail hides no inflection that matters, so it may be noise even then
 _RAISED = 2.5  # times the scatter, which may be underestimated by 1.7
 
 
@@ -85,14 +89,15 @@ def _without_outliers(data: Samples, noise: float, slope: Slope | None) -> Selec
     """Start without the spikes, and let the fit judge every point anew."""
     kept = np.flatnonzero(data.keep)
     keep = np.isin(np.arange(len(data.z)), kept[polygon.without_spikes(data.z[kept], noise)])
+    tried = []
     for _ in range(3):
-        selection = _fit_all(data._replace(keep=keep), noise, slope)
+        tried.append(selection := _fit_all(data._replace(keep=keep), noise, slope))
         # A shape judges, since a point that is merely out of step is no outlier.
         judge = next((fit for fit in selection.fits if fit.shape), selection.fits[0])
         keep = _inliers(judge, selection.data)
         if np.array_equal(keep, selection.data.keep):
             break
-    return selection
+    return max(tried, key=_total_evidence)
 
 
 def _inliers(fit: Fit, data: Samples) -> np.ndarray:
@@ -209,7 +214,7 @@ def _plateau(rows: Regression, data: Samples, known: float = np.inf) -> float:
         elif spare > _LEAST_SPARE and slow.noise > max(_RAISED * scatter, level / _RAISED**2):
             quarters = [rms(part) for part in np.array_split(waves.T @ slow.residual[:band], 4)]
             is_local = band <= _WIDE_BAND and min(quarters) < _STATIONARY * max(quarters)
-            level = 0.0 if is_local else max(level, slow.noise)
+            level = 0.0 if is_local and slow.noise > _HARMLESS else max(level, slow.noise)
     known = max(min(data.stated_noise or np.inf, known), scatter)
     return level * ((data.stated_noise or 0) < level < _VOUCHED * known)
 
@@ -226,14 +231,17 @@ def _spacing(fit: Fit, data: Samples) -> tuple[Samples, float]:
 
     along = fit_in_rank(data._replace(stated_noise=None), places[:, None])
     noise, ends, which = fit.posterior.noise, data.ends, [0, -1][: len(data.ends)]
-    trust = min(noise / along.posterior.noise, 1.0) ** 2
     expected = (along.rows.matrix @ along.parameters)[:, 0]
+    trust = min(noise / along.posterior.noise, 1.0) ** 2
+    trust *= np.abs(expected - places)[ends] * data.weight[ends] < LIKELY * along.posterior.noise
     shift = trust * (expected - places)[ends]
     variance = 1 - trust * (1 - along.posterior.leverage[which])
-    deviation = noise * np.sqrt(variance) / data.weight[ends]
-    if not data.closed:  # an end point that is an outlier belongs about a step farther on
+    deviation = _END_MARGIN * noise * np.maximum(np.sqrt(variance) / data.weight[ends], _BEST_END)
+    if data.closed:  # a first point that is an outlier leaves the origin in doubt
+        deviation += np.abs(data.z[ends] - data.z[0])
+    else:  # an end point that is an outlier belongs about a step farther on
         steps = np.abs(places[data.keep][[3, -4]] - places[ends]) / 3
         shift += expected[which] - expected[ends]
-        deviation += ~data.keep[which] * (noise if trust > _EVEN else steps)
+        deviation += ~data.keep[which] * np.where(trust > _EVEN, noise, steps)
     tips = data.z[ends] + (trust > _EVEN) * shift * tangent[ends]
     return data._replace(tips=(tips, deviation)), along.evidence
