@@ -18,7 +18,7 @@ from jaxeik.field.wave import Amplitude, Solved, field
 from jaxeik.media.medium import Medium
 from jaxeik.methods.displacement import NUM_COLUMNS
 from jaxeik.solution_file import Record, index_at, rays_in, write_solution
-from jaxeik.status import Status
+from jaxeik.status import in_words
 from jaxeik.storage import PathLike
 
 
@@ -142,10 +142,7 @@ class Solution(eqx.Module):
         shown: dict[str, Any] = {"status": self.status, "valid": self.valid, "error": self.error}
         if is_concrete(shown) and all(hasattr(a, "__array__") for a in shown.values()):
             status, valid, error = map(np.asarray, shown.values())
-            names = {code.value: code.name for code in Status}
-            found = zip(*np.unique(status, return_counts=True), strict=True)
-            each = [f"{n} " * bool(status.ndim) + names.get(c, str(c)) for c, n in found]
-            shown = {"status": " + ".join(each), "valid": f"{valid.sum() / max(valid.size, 1):.1%}"}
+            shown = {"status": in_words(status), "valid": f"{valid.sum() / max(valid.size, 1):.1%}"}
             shown["error"] = f"at most {error[valid > 0].max():.2g}" if valid.any() else "unknown"
         nodes = " x ".join(map(str, np.shape(self.x)))
         return describe("Solution", method=self.method, nodes=nodes, **shown)

@@ -19,7 +19,7 @@ from jaxeik.media.medium import Medium
 from jaxeik.methods.angle_march import AngleMarch
 from jaxeik.methods.base import Method, Problem, march, pose
 from jaxeik.methods.complex_rays import not_analytic
-from jaxeik.methods.quasi_reversibility import far_from_tuning
+from jaxeik.methods.parameters import far_from_tuning
 from jaxeik.solution import Solution
 from jaxeik.status import Status, first_failure
 

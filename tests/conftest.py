@@ -1,12 +1,14 @@
 import contextlib
 import gc
 import os
+import tempfile
 from pathlib import Path
 
 import jax
 import pytest
 
-os.environ["JAXEIK_CACHE"] = "off"
+import jaxeik as je
+
 os.environ["MPLBACKEND"] = "agg"
 
 gc.set_threshold(200_000, 20, 100)  # tracing makes objects by the million
@@ -15,6 +17,20 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 MOST_MAPS = 30_000  # each compiled kernel takes some, and Linux allows a process 65,530
+
+
+def pytest_configure(config):
+    if not hasattr(config, "workerinput"):  # a new cache for each run, which its workers share
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAXEIK_CACHE"] = folder.name
+
+
+@pytest.fixture(autouse=True)
+def _shared_programs(request, monkeypatch):
+    if request.node.get_closest_marker("uncached"):
+        monkeypatch.setenv("JAXEIK_CACHE", "off")
+    je.cache_programs()
 
 
 @pytest.fixture(autouse=True)

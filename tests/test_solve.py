@@ -12,6 +12,8 @@ from truth import central_difference, solved
 import jaxeik as je
 from jaxeik._jax import compiled
 
+pytestmark = pytest.mark.uncached
+
 # The parameters are the curve's, the medium's, v_max and then the method's.
 START = np.array([1.4, 0.1, 0.2, 1.0, 1.0, 1.0, 1.0])
 METHODS = {

@@ -14,7 +14,7 @@ from jaxeik._jax import real
 from jaxeik.calibration import descent, targets
 from jaxeik.errors import InputError, check_count, describe, is_concrete
 from jaxeik.methods.base import Method
-from jaxeik.methods.quasi_reversibility import Tuning, remember
+from jaxeik.methods.parameters import Tuning, remember
 
 _MAX_STEPS = 1_000_000
 _MAX_STARTS = 1024

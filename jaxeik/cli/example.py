@@ -8,7 +8,6 @@ import numpy as np
 from jaxeik import examples
 from jaxeik.cli import options as shared
 from jaxeik.cli import output, waves
-from jaxeik.cli.summary import describe
 from jaxeik.solve import solve
 
 
@@ -42,6 +41,6 @@ def run(options: argparse.Namespace) -> None:
     solution = solve(example.caustic, v_max, options.num_u, options.num_v, method)
     error = float(example.relative_error(solution))
     truth = f"{error:.1e} of the distance" if np.isfinite(error) else "unknown past the focus"
-    lines = [*describe(options.name, example.caustic, solution), f"  true error {truth}"]
+    lines = [*output.summary(options.name, example.caustic, solution), f"  true error {truth}"]
     files = output.shadow_files([solution], None, options.name)
     output.deliver(options.out, files | waves.files([solution], options), lines)

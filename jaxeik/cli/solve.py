@@ -7,7 +7,6 @@ from typing import Any
 from jaxeik.cli import options as shared
 from jaxeik.cli import output, waves
 from jaxeik.cli.arcs import fit_file
-from jaxeik.cli.summary import describe
 from jaxeik.solve import solve
 
 
@@ -37,6 +36,6 @@ def run(options: argparse.Namespace) -> None:
     solutions = [solve(c, options.v_max, options.num_u, options.num_v, method) for c in caustics]
     lines = [f"{options.points}: {len(points):,} points", *(f"note: {note}" for note in notes)]
     for number, pair in enumerate(zip(caustics, solutions, strict=True), start=1):
-        lines += describe(f"arc {number}" if len(caustics) > 1 else "caustic", *pair)
+        lines += output.summary(f"arc {number}" if len(caustics) > 1 else "caustic", *pair)
     files = output.shadow_files(solutions, points, options.points.name)
     output.deliver(options.out, files | waves.files(solutions, options), lines)

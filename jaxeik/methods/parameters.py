@@ -1,20 +1,51 @@
-"""A method and its parameters as a small JSON file, which a person can read and edit."""
+"""Tuned parameters: where they hold, and their small JSON file, which a person can edit."""
 
+import copy
 import inspect
 import json
-from typing import Any
+import weakref
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Float
 
+from jaxeik.caustic.table import CurveTable
 from jaxeik.errors import InputError, is_concrete
 from jaxeik.methods.base import Method
-from jaxeik.methods.quasi_reversibility import QuasiReversibility, Tuning, remember
+from jaxeik.methods.quasi_reversibility import QuasiReversibility
+from jaxeik.status import Status
 from jaxeik.storage import PathLike, atomic_path, open_input
+
+__all__ = ["load_method", "save_method"]
 
 FORMAT = "jaxeik parameters"
 VERSION = 1
 
 _MAX_BYTES = 65_536
+# Tuned values are far from home past these: factors in length and in nodes, and a move in lengths.
+_FAR_SCALE, _FAR_MESH, _FAR_MOVE = 2.0, 1.5, 0.5
+
+
+class Tuning(NamedTuple):
+    """The caustics and the mesh that a calibration saw."""
+
+    shortest: float  # in travel time
+    longest: float
+    furthest: float  # the distance of a caustic's centre from the origin, over its length
+    num_u: int
+    num_v: int
+
+    @classmethod
+    def of(cls, tables: Sequence[CurveTable], num_u: int, num_v: int) -> "Tuning":
+        """From single or stacked tables."""
+        lengths, distances = np.hstack([_scale_and_position(table) for table in tables]).tolist()
+        return cls(min(lengths), max(lengths), max(distances), int(num_u), int(num_v))
+
+
+# By the method's id. Kept outside the pytree, so that tuned methods stack and share programs.
+_TUNINGS: dict[int, Tuning] = {}
 
 
 def save_method(path: PathLike, method: Method) -> None:
@@ -33,8 +64,8 @@ def save_method(path: PathLike, method: Method) -> None:
         "parameters": {name: np.asarray(value).item() for name, value in values.items()},
     }
     # An optional entry, which a reader of version 1 may pass over.
-    if isinstance(method, QuasiReversibility) and method.tuning is not None:
-        document["tuned_for"] = method.tuning._asdict()
+    if (tuning := tuning_of(method)) is not None:
+        document["tuned_for"] = tuning._asdict()
     with atomic_path(path) as temporary:
         temporary.write_text(json.dumps(document, indent=2) + "\n", encoding="utf-8")
 
@@ -106,3 +137,59 @@ def _read(path: PathLike) -> dict[str, Any]:
             "upgrade jaxeik"
         )
     return document
+
+
+def remember(method: Method, tuning: Tuning) -> Method:
+    """The method with a note of where it was tuned, if it is the paper's: no other needs one."""
+    if isinstance(method, QuasiReversibility):
+        method = copy.copy(method)
+        _TUNINGS[id(method)] = tuning
+        weakref.finalize(method, _TUNINGS.pop, id(method))
+    return method
+
+
+def tuning_of(method: Method) -> Tuning | None:
+    """Where `calibrate` tuned this method, if it did."""
+    return _TUNINGS.get(id(method))
+
+
+def far_from_tuning(
+    method: Method, table: CurveTable, num_u: int, num_v: int, status: ArrayLike
+) -> str | None:
+    """A warning, if a tuned method is used where its values do not hold, or has overflowed."""
+    if (tuned := tuning_of(method)) is None:
+        return None
+    faults = []
+    if is_concrete(table):
+        length, _, distance, _, _ = Tuning.of([table], num_u, num_v)
+        if length < tuned.shortest / _FAR_SCALE or length > tuned.longest * _FAR_SCALE:
+            span = " to ".join(dict.fromkeys(f"{each:.3g}" for each in tuned[:2]))
+            faults.append(f"it was tuned for a travel time of {span}, not {length:.3g}")
+        if distance > tuned.furthest + _FAR_MOVE:
+            faults.append(
+                f"it was tuned within {tuned.furthest:.2g} lengths of the origin, and this caustic "
+                f"is {distance:.2g} away"
+            )
+    factors = num_u / tuned.num_u, num_v / tuned.num_v
+    if max(factors) > _FAR_MESH or min(factors) < 1 / _FAR_MESH:
+        faults.append(
+            f"it was tuned on {tuned.num_u} by {tuned.num_v} nodes, not {num_u} by {num_v}"
+        )
+    if is_concrete(status) and np.asarray(status) == Status.OVERFLOW:
+        faults.append("the march overflowed")
+    if not faults:
+        return None
+    return (
+        "a tuned QuasiReversibility holds only at its own scale, position and mesh: "
+        f"{'; '.join(faults)}. Use ScaledQuasiReversibility, whose parameters carry over"
+    )
+
+
+def _scale_and_position(table: CurveTable) -> Float[np.ndarray, "2 caustics"]:
+    """The travel time, and the centre's distance from the origin over the length in space."""
+    x, y, _, _, index, *_ = np.moveaxis(np.asarray(table.table)[..., 0, :], -1, 0)  # by panel
+    edges = np.asarray(table.u_edges)
+    with np.errstate(all="ignore"):  # a refused caustic is reported by its status
+        ds = np.diff(edges) / index
+        distance = np.abs(np.sum((x + 1j * y) * ds, axis=-1)) / ds.sum(axis=-1) ** 2
+    return np.reshape([edges[..., -1], distance], (2, -1))

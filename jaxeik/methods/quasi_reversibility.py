@@ -1,10 +1,7 @@
 """`QuasiReversibility`: the scheme of the paper's section 4, as published."""
 
-import copy
 import math
-import weakref
-from collections.abc import Sequence
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
 from jaxeik._jax import confine, real
-from jaxeik.caustic.table import CurveTable
-from jaxeik.errors import check_count, is_concrete
+from jaxeik.errors import check_count
 from jaxeik.methods import regularisers
 from jaxeik.methods.base import Mesh, Method, Problem, Scheme
 from jaxeik.methods.regularisers import viscous_root
@@ -26,29 +22,6 @@ Row = Complex[Array, " num_u"]  # z = x + iy at one depth v
 
 # In sizes of the problem: where the march has overflowed, and where it is held, to stay finite.
 _OVERFLOW, _FURTHEST = 10.0, 1e6
-
-# Tuned values are far from home past these: factors in length and in nodes, and a move in lengths.
-_FAR_SCALE, _FAR_MESH, _FAR_MOVE = 2.0, 1.5, 0.5
-
-
-class Tuning(NamedTuple):
-    """The caustics and the mesh that a calibration saw."""
-
-    shortest: float  # in travel time
-    longest: float
-    furthest: float  # the distance of a caustic's centre from the origin, over its length
-    num_u: int
-    num_v: int
-
-    @classmethod
-    def of(cls, tables: Sequence[CurveTable], num_u: int, num_v: int) -> "Tuning":
-        """From single or stacked tables."""
-        lengths, distances = np.hstack([_scale_and_position(table) for table in tables]).tolist()
-        return cls(min(lengths), max(lengths), max(distances), int(num_u), int(num_v))
-
-
-# By the method's id. Kept outside the pytree, so that tuned methods stack and share programs.
-_TUNINGS: dict[int, Tuning] = {}
 
 
 class QuasiReversibility(Method):
@@ -141,62 +114,6 @@ class QuasiReversibility(Method):
     def explicit(self, num_u: int) -> "QuasiReversibility":
         mu = default_mu(num_u) if self.mu is None else self.mu
         return QuasiReversibility(self.lam, mu, self.nu, self.xi)
-
-    @property
-    def tuning(self) -> Tuning | None:
-        """Where `calibrate` tuned this method, if it did."""
-        return _TUNINGS.get(id(self))
-
-
-def remember(method: Method, tuning: Tuning) -> Method:
-    """The method with a note of where it was tuned, if it is the paper's: no other needs one."""
-    if isinstance(method, QuasiReversibility):
-        method = copy.copy(method)
-        _TUNINGS[id(method)] = tuning
-        weakref.finalize(method, _TUNINGS.pop, id(method))
-    return method
-
-
-def far_from_tuning(
-    method: Method, table: CurveTable, num_u: int, num_v: int, status: ArrayLike
-) -> str | None:
-    """A warning, if a tuned method is used where its values do not hold, or has overflowed."""
-    if not isinstance(method, QuasiReversibility) or (tuned := method.tuning) is None:
-        return None
-    faults = []
-    if is_concrete(table):
-        length, _, distance, _, _ = Tuning.of([table], num_u, num_v)
-        if length < tuned.shortest / _FAR_SCALE or length > tuned.longest * _FAR_SCALE:
-            span = " to ".join(dict.fromkeys(f"{each:.3g}" for each in tuned[:2]))
-            faults.append(f"it was tuned for a travel time of {span}, not {length:.3g}")
-        if distance > tuned.furthest + _FAR_MOVE:
-            faults.append(
-                f"it was tuned within {tuned.furthest:.2g} lengths of the origin, and this caustic "
-                f"is {distance:.2g} away"
-            )
-    factors = num_u / tuned.num_u, num_v / tuned.num_v
-    if max(factors) > _FAR_MESH or min(factors) < 1 / _FAR_MESH:
-        faults.append(
-            f"it was tuned on {tuned.num_u} by {tuned.num_v} nodes, not {num_u} by {num_v}"
-        )
-    if is_concrete(status) and np.asarray(status) == Status.OVERFLOW:
-        faults.append("the march overflowed")
-    if not faults:
-        return None
-    return (
-        "a tuned QuasiReversibility holds only at its own scale, position and mesh: "
-        f"{'; '.join(faults)}. Use ScaledQuasiReversibility, whose parameters carry over"
-    )
-
-
-def _scale_and_position(table: CurveTable) -> Float[np.ndarray, "2 caustics"]:
-    """The travel time, and the centre's distance from the origin over the length in space."""
-    x, y, _, _, index, *_ = np.moveaxis(np.asarray(table.table)[..., 0, :], -1, 0)  # by panel
-    edges = np.asarray(table.u_edges)
-    with np.errstate(all="ignore"):  # a refused caustic is reported by its status
-        ds = np.diff(edges) / index
-        distance = np.abs(np.sum((x + 1j * y) * ds, axis=-1)) / ds.sum(axis=-1) ** 2
-    return np.reshape([edges[..., -1], distance], (2, -1))
 
 
 def _size(problem: Problem) -> jax.Array:

@@ -12,6 +12,8 @@ import jaxeik as je
 from jaxeik._jax import cache, compiled
 from jaxeik.cli import main
 
+pytestmark = pytest.mark.uncached
+
 
 @pytest.fixture
 def folder(tmp_path):

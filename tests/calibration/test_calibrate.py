@@ -39,6 +39,7 @@ def test_tuning_on_five_arcs_carries_over_to_other_curves_media_and_meshes():
 
 
 @pytest.mark.slow
+@pytest.mark.uncached
 def test_mini_batches_compile_once_and_the_held_out_loss_picks_the_best(arcs, caplog):
     mesh = {"num_u": 21, "num_v": 11}
     with jax.log_compiles():
@@ -71,7 +72,7 @@ def test_mini_batches_compile_once_and_the_held_out_loss_picks_the_best(arcs, ca
 def test_a_tuned_paper_scheme_warns_far_from_home(catenary):
     method = je.calibrate(PAPER, catenary, steps=60).method
     assert jax.tree.structure(method) == jax.tree.structure(PAPER.explicit(101))
-    assert method.tuning[:3] == pytest.approx([2 * np.sinh(1.5)] * 2 + [0.359], rel=1e-2)
+    assert tuning_of(method)[:3] == pytest.approx([2 * np.sinh(1.5)] * 2 + [0.359], rel=1e-2)
     error(experiment.moved(catenary, 1.5, 0.2), method)  # a warning would be an error
     for scale, shift, words in (10.0, 0.0, "time of 4.26, not 42.6"), (1.0, 10.0, "3.6 away"):
         with pytest.warns(UserWarning, match=f"{words}.*ScaledQuasiReversibility"):

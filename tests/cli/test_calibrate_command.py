@@ -11,7 +11,6 @@ from jaxeik.methods.parameters import load_method
 @pytest.fixture(autouse=True)
 def _in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("JAXEIK_CACHE", "off")
 
 
 @pytest.mark.slow

@@ -13,7 +13,6 @@ from jaxeik.cli import rows as solving
 @pytest.fixture(autouse=True)
 def _in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("JAXEIK_CACHE", "off")
 
 
 def write_arc(name, radius):

@@ -16,6 +16,8 @@ from sweeps import worker
 import jaxeik as je
 from jaxeik.sweeps import folder as folders
 
+pytestmark = pytest.mark.uncached
+
 
 def arc(radius):
     return je.Caustic.from_function(lambda t: (radius * jnp.cos(t), radius * jnp.sin(t)), 0, 2)
