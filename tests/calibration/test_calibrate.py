@@ -9,6 +9,7 @@ import pytest
 import jaxeik as je
 from experiments import calibration as experiment
 from jaxeik.calibration import descent
+from jaxeik.methods.parameters import tuning_of
 
 PAPER = je.QuasiReversibility()
 
