@@ -239,6 +239,10 @@ def _regrown(z: np.ndarray, chains: list[Chain], noise: Noise) -> Ordering:
         for k, way in (end for end in ends if offers[end][1] == best[1]):
             last = rows[k][-_BASE:] if way > 0 else rows[k][_BASE - 1 :: -1]
             offers[k, way] = _next_point(z, last, free, noise.level)
+    for (k, way), tip in zip(ends, tips, strict=True):  # an end that is stuck takes its own back
+        own = chains[k].rows[::way][len(chains[k].rows) // 2 :]
+        own = own[np.isin(own, free) & (abs(z[own] - tip) < abs(z[rows[k][::way][-1]] - tip))]
+        rows[k], free = [*rows[k][::way], *own][::way], np.setdiff1d(free, own)
     grown = [Chain(np.array(new), chain.closed) for new, chain in zip(rows, chains, strict=True)]
     return Ordering(grown, noise, len(free))
 

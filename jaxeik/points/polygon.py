@@ -78,7 +78,7 @@ def is_polyline(z: np.ndarray) -> bool:
     angles = np.abs(turns(z))
     around = sliding_window_view(np.pad(angles, len(z) // 10, "edge"), len(z) // 10 * 2 + 1)
     nearby = around.mean(axis=1) - _FINEST_OUTLINE  # on a straight line, all turns are rounding
-    return np.mean(angles < _IN_LINE * nearby) > _ON_FACETS and not pitch(z)
+    return bool(np.mean(angles < _IN_LINE * nearby) > _ON_FACETS) and not pitch(z)
 
 
 def estimate_noise(z: np.ndarray, in_order: bool = True) -> float:
