@@ -135,16 +135,16 @@ def test_a_gaussian_beam_spreads():
 
 @pytest.mark.slow
 def test_the_sum_and_the_complex_eikonal_check_each_other(green):
-    family = Family.from_point(0, 0, 6, lambda x, y: jnp.sqrt(1 - y), (0.2, np.pi / 2 + 1))
-    points = X[None], Y[:, None], 100
-    psi, error = family.field(*points, return_error=True)
-    arc = family.caustic(0.5, 1.2)
-    evanescent = je.solve(arc.caustic, 0.12).field(*points, arc.amplitude(100))
-    shared = np.isfinite(evanescent) & (np.abs(psi) < 3e-4) & (error < 0.1 * np.abs(psi))
-    assert shared.sum() > 30 and np.median(np.abs(psi / evanescent - 1)[shared]) < 0.02
-    deep = family.field(*points, deep=True)
-    assert within_half_a_decibel(psi, green, -140, -200) < 0.3
-    assert within_half_a_decibel(deep, green, -140, -200) > 0.6
+    family, points = waves.layer(), (X[None], Y[:, None], 100)
+    psi = np.asarray(family.field(*points))
+    arc = family.caustic(0.6, 1.0)
+    evanescent = np.asarray(je.solve(arc.caustic, 0.08).field(*points, arc.amplitude(100)))
+    shared = np.isfinite(evanescent) & (np.abs(green) < 3e-4) & (Y[:, None] > 1 - X[None] ** 2 / 4)
+    assert shared.sum() > 20 and np.median(np.abs(psi[shared] / evanescent[shared] - 1)) < 0.02
+
+    cut = Family.from_point(0, 0, 6, lambda x, y: jnp.sqrt(1 - y), (0.2, np.pi / 2 + 1))
+    assert within_half_a_decibel(cut.field(*points), green, -40, -100) < 0.8
+    assert within_half_a_decibel(cut.field(*points, deep=True), green, -40, -100) > 0.95
 
 
 def receivers(parameters):
