@@ -11,6 +11,7 @@ import numpy as np
 from jaxeik._jax import is_staged
 from jaxeik.errors import InputError, is_concrete
 from jaxeik.rays import Arc, Family
+from jaxeik.rays.sources import PointSource
 from jaxeik.solve import solve
 
 _GOOD = 0.02  # a relative error of the sum that needs no help
@@ -40,7 +41,7 @@ def deepen(
             wave, wave_error = _evanescent(family, arc, x, y, k)
         total, total_error = total + wave, total_error + wave_error
     source = family._fan.source
-    if getattr(source, "axisymmetric", False):
+    if isinstance(source, PointSource) and source.axisymmetric:
         with np.errstate(all="ignore"):
             total, total_error = (a / np.sqrt(np.abs(x - source.x)) for a in (total, total_error))
     agreed = np.abs(total - result[poor]) <= _AGREEMENT * (total_error + spread[poor])

@@ -101,7 +101,7 @@ def run(options: argparse.Namespace) -> None:
     if options.axisymmetric is None:
         options.axisymmetric = sound and not options.beam
     k, absorption = options.wavenumber, options.absorption / _DECIBELS
-    x, y = (np.linspace(*ends, options.pixels) for ends in np.reshape(options.window, (2, 2)))
+    x, y = (np.linspace(options.window[i], options.window[i + 1], options.pixels) for i in (0, 2))
     medium = as_medium(shared.chosen_index(options))
     family = _family(medium, options)
 
@@ -120,7 +120,7 @@ def run(options: argparse.Namespace) -> None:
 
     kind = "beam" if options.beam else "point source" if options.axisymmetric else "line source"
     pitch = f"{options.frequency:.6g} Hz" if sound else f"k = {k:.6g}"
-    title = "A {} at ({:.6g}, {:.6g}), {}".format(kind, *options.source, pitch)
+    title = f"A {kind} at ({options.source[0]:.6g}, {options.source[1]:.6g}), {pitch}"
     lines = [f"{title}; rays followed for a travel time of {float(family.time):.4g}"]
     lines += _summary(psi, error, doubtful, lost)
 

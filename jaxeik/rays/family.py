@@ -174,7 +174,7 @@ class Family(eqx.Module):
         0.020
         """
         psi, error = wave.field(self._single(), x, y, k, absorption, bool(return_error or deep))
-        if deep:
+        if deep and error is not None:
             from jaxeik.shadows import deepen  # it needs `solve`, which needs this package
 
             psi, error = deepen(self, x, y, k, absorption, psi, error)

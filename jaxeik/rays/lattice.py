@@ -231,7 +231,8 @@ def sketch(fan: Fan, absorption: Closure, k: float) -> tuple[np.ndarray, float]:
     touches: list[np.ndarray] = []
     power = lost = 0.0
     for number in range(lattice.bundles):
-        bundle, legs = launch(fan, lattice, np.array(number)), []
+        bundle = launch(fan, lattice, np.array(number))
+        legs: list[tuple] = []
         while np.any(bundle.alive) and len(legs) < MAX_LEGS:
             bundle, packets = advance(fan.medium, absorption, fan.time, lattice, bundle)
             legs.append(jax.tree.map(np.asarray, (packets.ray, packets.whole)))

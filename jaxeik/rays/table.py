@@ -191,8 +191,8 @@ def make_net(table: RayTable, *, backward: bool) -> Net:
 @compiled
 def arrivals(table: RayTable, net: Net, points: jax.Array, *, count: int) -> jax.Array:
     """(points, count) eikonals, in order of the unsigned travel time; NaN for none."""
-    frozen = lax.stop_gradient((table, *points.T))
-    label, time, found = (a.ravel() for a in _search(frozen[0], net, count, *frozen[1:]))
+    frozen, places = lax.stop_gradient((table, points))
+    label, time, found = (a.ravel() for a in _search(frozen, net, count, *places.T))
     x, y = jnp.repeat(jnp.where(jnp.isfinite(points), points, 0), count, axis=0).T
     label, time = roots.implicit(_offset, (table, x, y), (label, time), found)
     ray, _ = _look(table, label, time)

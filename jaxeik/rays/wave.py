@@ -59,7 +59,7 @@ class _Job(NamedTuple):
     tiles: Tiles
     zones: Zones
     loudest: jax.Array
-    count: jax.Array  # of bundles, forward and backward
+    bundles: jax.Array  # forward and backward
 
 
 def field(
@@ -80,7 +80,7 @@ def field(
 
     from tqdm import tqdm
 
-    legs = int(job.count * (forecast.steps // LEG + 1)) * (1 + with_error) if eager else 0
+    legs = int(job.bundles * (forecast.steps // LEG + 1)) * (1 + with_error) if eager else 0
     delay = _PATIENCE[0 if sys.stderr and sys.stderr.isatty() else 1]
     with tqdm(desc="field", total=legs, delay=delay, leave=False, disable=not eager) as bar:
         sums = _sum_over_bundles(job, with_error, bar)
@@ -188,8 +188,8 @@ def _way(fan: Fan, points: jax.Array) -> jax.Array:
     """Roughly the travel time from the source, as if along a straight line."""
     fan, points = lax.stop_gradient((fan, points))
     t = fan.interval[0] + (fan.interval[1] - fan.interval[0]) * real(np.linspace(0, 1, 17))
-    x, y, *momentum = fan.source.launch(fan.medium, t).state[..., None, None]
-    squares = ((points[:1] - x) ** 2 + (points[1:] - y) ** 2) * dot(momentum, momentum)
+    x, y, px, py = fan.source.launch(fan.medium, t).state[..., None, None]
+    squares = ((points[:1] - x) ** 2 + (points[1:] - y) ** 2) * (px**2 + py**2)
     return jnp.sqrt(squares.min(axis=0))
 
 
@@ -199,7 +199,7 @@ def _sum_over_bundles(job: _Job, with_error: bool, bar: Any) -> list[jax.Array]:
     def add_leg(job: _Job, state: tuple[Bundle, list]) -> tuple[Bundle, list]:
         fan, (bundle, sums) = job.fan, state
         bundle, packets = advance(fan.medium, job.absorption, fan.time, job.lattice, bundle)
-        axis = fan.source.x if _is_axisymmetric(fan) else None
+        axis = job.lattice.origin[0] if _is_axisymmetric(fan) else None
         near = isinstance(fan.source, PointSource)
         terms = _integrands(
             job.lattice, bundle, packets, job.k, job.loudest, axis, near=near, with_error=with_error
@@ -216,9 +216,9 @@ def _sum_over_bundles(job: _Job, with_error: bool, bar: Any) -> list[jax.Array]:
         return number + 1, sums
 
     nothing = np.zeros((len(job.k), *job.tiles.shape), jnp.result_type(complex))
-    start = np.array(0), [nothing] * (3 if with_error else 1)
+    start: tuple[Any, list] = np.array(0), [nothing] * (3 if with_error else 1)
     most = 2 * MAX_RAYS // BUNDLE
-    return bounded_loop(lambda job, now: now[0] < job.count, add_bundle, job, start, most)[1]
+    return bounded_loop(lambda job, now: now[0] < job.bundles, add_bundle, job, start, most)[1]
 
 
 def _is_axisymmetric(fan: Fan) -> bool:
@@ -309,13 +309,13 @@ def _finish(
     low, high = fan.medium.box[..., None, None]
     known = (jnp.isfinite(points) & (low <= points) & (points <= high)).all(axis=0)
     points = jnp.where(known[None], points, 0)
-    known = known[None] & (k == job.k)[:, None, None] & (job.count > 0)
+    known = known[None] & (k == job.k)[:, None, None] & (job.bundles > 0)
     k = job.k[:, None, None]
     factor, near_axis = jnp.ones_like(k), real(0)
     if _is_axisymmetric(fan):
         # Within a Fresnel zone of the axis the wave is not that of rays; this keeps it finite.
-        zone = (_way(fan, points)[None] + 1 / k) / (k * fan.medium(fan.source.x, fan.source.y) ** 2)
-        range_squared = (points[:1] - fan.source.x) ** 2
+        zone = (_way(fan, points)[None] + 1 / k) / (k * fan.medium(*job.lattice.origin) ** 2)
+        range_squared = (points[:1] - job.lattice.origin[0]) ** 2
         factor = (range_squared**2 + lax.stop_gradient(zone / 4) ** 2) ** -0.125
         near_axis = zone / (zone + 4 * range_squared)
     elif isinstance(fan.source, PointSource):
