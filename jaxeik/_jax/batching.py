@@ -19,7 +19,7 @@ from jaxeik._jax.arrays import Tree, mask_gradient, select
 from jaxeik._jax.compilation import is_staged
 from jaxeik.errors import is_concrete
 
-_CPU_CHUNK = 16
+_CPU_CHUNK = 32  # members; fewer leave a second core idle, and more fall out of the cache
 
 
 def in_chunks(function: Callable[..., Tree], guard: Callable[..., Any], *arguments: Any) -> Tree:

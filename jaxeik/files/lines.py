@@ -17,7 +17,9 @@ _THOUSANDS = re.compile(
 )
 _PYTHON_SPELLING = str.maketrans(",dD", ".ee")
 _TWO_NUMBERS = re.compile(r"\d\s+[-+]?\d")
-_FIRM_SEPARATOR = re.compile(r'\d"? *[;\t|][ \t]*"?[-+]?[.,]?\d|,\d+ +[-+]?\d+,\d')
+_FIRM_SEPARATOR = re.compile(
+    r'\d"? *[;\t|][ \t]*"?[-+]?[.,]?\d|,\d+(?:[de][-+]?\d+)? +[-+]?\d+,\d', re.IGNORECASE
+)
 _QUOTED_OR_BARE = re.compile(r'"[^"]*"(?!\S)|\S+')
 _MISSING = re.compile(r"n/?a|nan|null|none|missing|err(or)?|inf|\?+|\*+|#.*", re.IGNORECASE)
 _LIKE_A_NUMBER = re.compile(r"^\W*\d|^.?\.\d")

@@ -7,8 +7,7 @@ import pytest
 
 import jaxeik as je
 from jaxeik.methods.base import Method
-from jaxeik.methods.parameters import load_method, save_method
-from jaxeik.methods.quasi_reversibility import Tuning, remember
+from jaxeik.methods.parameters import Tuning, load_method, remember, save_method, tuning_of
 
 VERSION_1 = {
     "format": "jaxeik parameters",
@@ -34,8 +33,8 @@ def test_a_method_comes_back_to_the_last_bit(method, tmp_path):
 def test_where_a_method_was_tuned_is_kept(tmp_path):
     tuning = Tuning(1.5, 4.0, 0.25, 101, 91)
     save_method(tmp_path / "p.json", remember(je.QuasiReversibility(), tuning))
-    assert load_method(tmp_path / "p.json").tuning == tuning
-    assert je.QuasiReversibility().tuning is None
+    assert tuning_of(load_method(tmp_path / "p.json")) == tuning
+    assert tuning_of(je.QuasiReversibility()) is None
 
 
 def test_version_1_is_read_with_defaults_and_a_byte_order_mark(tmp_path):
