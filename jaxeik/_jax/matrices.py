@@ -19,8 +19,7 @@ class RealMatrix(NamedTuple):
     entries: jax.Array
 
     def __matmul__(self, z: jax.Array) -> jax.Array:
-        parts = matmul(jnp.stack([z.real, z.imag]), self.entries.T)
-        return lax.complex(parts[0], parts[1])
+        return lax.complex(matmul(self.entries, z.real), matmul(self.entries, z.imag))
 
 
 def block_product(blocks: jax.Array) -> Callable[[jax.Array], jax.Array]:
