@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxeik._jax import compiled, epsilon, matmul, real
+from jaxeik._jax import compiled_hastily, epsilon, matmul, real
 from jaxeik.caustic.table import CurveTable
 from jaxeik.media.medium import Medium
 from jaxeik.methods.angle_march import reference_mesh
@@ -86,7 +86,7 @@ def of_travel_time(problem: Problem) -> Float[Array, " num_u"]:
     return relative.mean() * start.u / start.index
 
 
-@compiled
+@compiled_hastily
 def of_fit(fits: CurveTable, medium: Medium, v_max: jax.Array) -> Scatter:
     """RMS distances from the first of these stacked fits' shadows to the rest, on a fixed mesh.
 

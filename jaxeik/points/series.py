@@ -10,6 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from jaxeik._jax import einsum
 from jaxeik.numerics import chebyshev
 
 _NEGLIGIBLE = 2e-15  # of a series' largest term: ten roundings
@@ -124,14 +125,20 @@ class SeriesCurve(eqx.Module):
         factors = [jnp.cos(2 * np.pi * t) if self.closed else 2 * jnp.asarray(t) - 1]
         while 2 ** len(factors) < len(self.coefficients):
             factors.append(2 * factors[-1] ** 2 - 1)
-        terms = self.coefficients
-        for factor in reversed(factors):
-            low, high = jnp.split(terms, 2)
-            terms = low + factor * high
-        point = terms[0]
+        # The low bits and the high bits apart, so that most of the work is one matrix product.
+        low, high = _products(factors[: len(factors) // 2]), _products(factors[len(factors) // 2 :])
+        terms = einsum("l,hlc->hc", low, self.coefficients.reshape(len(high), len(low), -1))
+        point = jnp.sum(high[:, None] * terms, axis=0)
         if self.closed:
             point = point[:2] + jnp.sin(2 * np.pi * t) * point[2:]
         return point[0], point[1]
+
+
+def _products(factors: list[Array]) -> Array:
+    """Entry k is the product of the factors that the bits of k select."""
+    k = np.arange(2 ** len(factors))
+    chosen = (jnp.where(k >> bit & 1 == 1, factor, 1) for bit, factor in enumerate(factors))
+    return functools.reduce(jnp.multiply, chosen)
 
 
 def pack(curves: Sequence[np.ndarray], closed: bool) -> np.ndarray:
