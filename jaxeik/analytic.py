@@ -23,7 +23,8 @@ _REAL_LEGS = 3  # along the real axis, which is the long part of a path
 _BLOCK = 256  # parameters at once, to bound the memory
 
 Parameters = Num[ArrayLike, "*shape"]
-Legs, Integrands = Complex[Array, " legs"], Complex[Array, "integrands points legs"]
+Legs = Complex[Array, " legs"]
+Integrands = Complex[Array, "integrands points legs"]
 
 
 class Continuation(NamedTuple):

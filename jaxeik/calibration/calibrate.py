@@ -140,7 +140,8 @@ def calibrate(
             raise
         logging.getLogger("jaxeik").warning("calibration interrupted; keeping the best so far")
         interrupted = True
-    fit = _result(method, *jax.tree.map(lambda *parts: np.hstack(parts), *done), interrupted)
+    numbers, run = jax.tree.map(lambda *parts: np.hstack(parts), *done)
+    fit = _result(method, numbers, run, interrupted)
     tables = [group.problem.table for group in groups]
     return dataclasses.replace(fit, method=remember(fit.method, Tuning.of(tables, num_u, num_v)))
 

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Bool, Int
 
 from jaxeik._jax import any_member, compiled, epsilon, real, select
 from jaxeik.calibration.targets import Target, loss
@@ -37,8 +37,10 @@ class Walker(NamedTuple):
 class Chunk(NamedTuple):
     """What the next `CHUNK` steps are to do."""
 
-    chosen: Sequence[Int[Array, "chunk some"]] | None  # each group's members in each mini-batch
-    measured: Bool[Array, " chunk"]  # whether a step's losses are wanted
+    chosen: (
+        Sequence[Int[np.ndarray, "chunk some"]] | None
+    )  # each group's members in each mini-batch
+    measured: Bool[np.ndarray, " chunk"]  # whether a step's losses are wanted
 
 
 class Progress(NamedTuple):

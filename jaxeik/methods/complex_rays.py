@@ -178,10 +178,8 @@ def _interpolate(problem: Problem, columns: Columns, rows: Landing) -> Landing:
     converged = tail <= _RESOLVED * epsilon() * (1 + node.share[-1] / node.chi[-1] ** 2)
     converged &= jnp.all(rows.found & (rows.heading > 0), axis=0)
     # A path that has swept over a weak singularity stays wrong, though it looks smooth again.
-    worst = (
-        lax.cummax(jnp.where(rows.found, rows.error * sigma**2, 0))
-        + select(converged, tail, 0)[None]
-    )
+    worst = lax.cummax(jnp.where(rows.found, rows.error * sigma**2, 0))
+    worst += jnp.where(converged, tail, 0)[None]
     # A column that has turned back towards the caustic has gone round a focus.
     heading = lax.cummin(_below(1, jnp.where(rows.found, rows.heading, 1)))
 
@@ -245,7 +243,7 @@ def _hold(rows: Landing) -> Float[Array, "2 rows columns"]:
 
 
 def _combine(weights: Array, values: Array) -> Array:
-    return sum(weights[k] * values[k] for k in range(_LONG))
+    return functools.reduce(jnp.add, (weights[k] * values[k] for k in range(_LONG)))
 
 
 def _stencil(sigma: np.ndarray, last: np.ndarray, size: int) -> Float[Array, "points long"]:

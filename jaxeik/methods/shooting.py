@@ -40,7 +40,8 @@ _CURVING = 30  # a generous bound on a Newton step's error over its square
 _ROUNDINGS = 3  # that reach the end of a ray
 _MAX_SURPRISE = 0.5  # in steps of the march; a root further from its forecast may be another
 
-Reals, Complexes = Float[Array, " nodes"], Complex[Array, " nodes"]
+Reals = Float[Array, " nodes"]
+Complexes = Complex[Array, " nodes"]
 Paths = Complex[Array, "2 points nodes"]
 
 
@@ -190,6 +191,7 @@ def _shoot(scene: Scene, node: Node, launch: Complexes, bend: Any = None) -> tup
 
 def _trace(scene: Scene, node: Node, approach: Paths, first: Array, time: Array, bend: Any) -> Any:
     """Follow rays from the end of `approach` by Picard's iteration, from their `first` velocity."""
+    assert scene.index is not None
     rule, index_at = scene.rule, functools.partial(along_paths, scene.index)
     lead = approach[:, :-1:4]  # enough of the way from the real point to keep n on its branch
     slowness, tolerance = _reciprocal(first), epsilon() ** _SETTLED * jnp.abs(first[:, 0])
@@ -204,7 +206,7 @@ def _trace(scene: Scene, node: Node, approach: Paths, first: Array, time: Array,
         change = jnp.abs(lax.stop_gradient(rule.total(velocity) - run[:, -1]))
         return (velocity, change), ~(change > tolerance)
 
-    def sweep_or_rest(state: Any, count: Array) -> tuple[Any, None]:
+    def sweep_or_rest(state: Any, count: Any) -> tuple[Any, None]:
         busy = any_member((count < _MIN_SWEEPS) | jnp.any(state[1] > tolerance))
         return lax.cond(busy, lambda: sweep(state)[0], lambda: state), None
 

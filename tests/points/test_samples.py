@@ -141,7 +141,8 @@ def bent_index(x, y):
 @pytest.mark.slow
 def test_a_gridded_medium(noise, limit):
     x, y = np.linspace(-3, 3, 121), np.linspace(-1, 5, 121)
-    index = je.GridIndex(x, y, bent_index(x[None], y[:, None]))
+    with pytest.warns(UserWarning, match=r"rings .* \(-2\.3, "):  # n has a pole there, far away
+        index = je.GridIndex(x, y, bent_index(x[None], y[:, None]))
     z = (np.exp((0.3 + 0.2j) * (points("catenary", "random", 61) @ [1, 1j])) - 1) / (0.3 + 0.2j)
     given = np.column_stack([z.real, z.imag]) + np.random.default_rng(1).normal(0, noise, (61, 2))
     relative, _, _, valid = judge(example("bent_catenary"), je.Caustic.from_samples(given, index))
