@@ -37,10 +37,8 @@ class Walker(NamedTuple):
 class Chunk(NamedTuple):
     """What the next `CHUNK` steps are to do."""
 
-    chosen: (
-        Sequence[Int[np.ndarray, "chunk some"]] | None
-    )  # each group's members in each mini-batch
-    measured: Bool[np.ndarray, " chunk"]  # whether a step's losses are wanted
+    chosen: Sequence[Int[Any, "chunk some"]] | None  # each group's members in each mini-batch
+    measured: Bool[Any, " chunk"]  # whether a step's losses are wanted
 
 
 class Progress(NamedTuple):
