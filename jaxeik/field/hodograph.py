@@ -223,8 +223,8 @@ def _reach(hodograph: Hodograph, mesh: Nodes) -> Float[Array, " num_u"]:
     # The stride v |z_v| is as a rule 2/3 of the distance. Where it is less, as before a focus, a
     # small error in place is a large one in v.
     stride = real(2 / 3 * tau[:, None]) * jnp.hypot(jet.x_tau, jet.y_tau)
-    doubt = error + miss + epsilon() * distance
-    crowded = (_CROWDING * stride < distance) & (doubt > _SHARE_OF_V * stride)
+    uncertainty = error + miss + epsilon() * distance
+    crowded = (_CROWDING * stride < distance) & (uncertainty > _SHARE_OF_V * stride)
     allowed = 3 * (error + hodograph.table.position_error) + _AGREEMENT * distance
     return last_before(~(valid & (miss <= allowed)) | crowded, tau)
 

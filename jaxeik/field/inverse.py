@@ -205,7 +205,7 @@ def _newton(
         new = confine(s + ds, tau + dtau)
         stuck = abs(new[0] - s) + abs(new[1] - tau) < _STUCK * (abs(moves[0]) + abs(moves[1]))
         upright = table.side * (jet.x_s * jet.y_tau - jet.x_tau * jet.y_s) > 0
-        # Once settled, this is the doubt in tau, or NaN where there is no root.
+        # Once settled, this is the error in tau, or NaN where there is no root.
         slack = jnp.where(stuck | ~active | jnp.isnan(moves[0]), jnp.nan, jnp.inf)
         slack = jnp.where(short, jnp.where(upright, noise[1], jnp.nan), slack)
         return (*new, slack), ~jnp.isinf(slack)
