@@ -7,6 +7,7 @@ than these tell, such as a user's formula, is lowered and known by its text.
 """
 
 import contextlib
+import copyreg
 import dataclasses
 import enum
 import functools
@@ -202,9 +203,12 @@ def _read(path: Path, device: Any, inputs: Any, outputs: Any = None) -> Callable
 
 
 def _write(path: Path, compiled: Any, with_outputs: bool) -> None:
+    from jax.experimental.layout import Layout
     from jax.experimental.serialize_executable import serialize
 
     with contextlib.suppress(Exception):  # a program that cannot be kept still runs
+        # JAX knows this mark by its identity. A copy would give each result a type of its own.
+        copyreg.pickle(type(Layout.AUTO), lambda _: (getattr, (Layout, "AUTO")))
         code, _, outputs = serialize(compiled)
         # Equinox's modules survive pickling, but their tree structures do not.
         skeleton = outputs.unflatten([0] * outputs.num_leaves) if with_outputs else None

@@ -199,3 +199,12 @@ def test_the_command_works_in_the_precision_asked_for(solve_arc):
     chi = np.arccosh(1 / np.hypot(solution.x, solution.y)[-1])
     np.testing.assert_allclose(chi - np.tanh(chi), 0.1, atol=2e-3)
     assert jnp.zeros(1).dtype == np.float64
+
+
+def test_a_program_from_the_disk_gives_results_of_the_same_type(folder):
+    def double(x):
+        return 2 * x
+
+    compiled_here, read = (compiled(double)(np.ones(3)) for _ in range(2))
+    assert len(list(folder.glob("*.program"))) == 1
+    assert jax.typeof(read) == jax.typeof(compiled_here)  # or a loop could not carry it
