@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.interpreters import mlir
+from jaxlib.mlir import ir
 from truth import central_difference, solved
 
 import jaxeik as je
@@ -133,6 +135,24 @@ def test_lowering_for_cuda(name):
         assert all("HIGHEST" in line for line in products if "stablehlo.dot_general" in line)
 
 
+def choices_at_run_time(text):
+    """The conditionals of a lowered program, but for those on a constant, such as the platform."""
+    found = []
+
+    def is_constant(value):
+        return isinstance(value, ir.OpResult) and all(map(is_constant, value.owner.operands))
+
+    def visit(operation):
+        if operation.name == "stablehlo.case":
+            found.append(not is_constant(operation.operands[0]))
+        return ir.WalkResult.ADVANCE
+
+    with mlir.make_ir_context():
+        module = ir.Module.parse(text)
+        module.operation.walk(visit)
+    return sum(found)
+
+
 def test_on_a_gpu_a_batch_runs_side_by_side():
     size = 53  # no other axis has this length
 
@@ -151,7 +171,7 @@ def test_on_a_gpu_a_batch_runs_side_by_side():
     assert len(limits) == text.count("stablehlo.while") > 0
     assert not set(limits) & set(re.findall(rf"(%c\w*) = stablehlo.constant dense<{size}>", text))
     assert "callback" not in text
-    assert text.count("stablehlo.case") == 1  # it skips the finer march if no member needs it
+    assert choices_at_run_time(text) == 1  # it skips the finer march if no member needs it
 
 
 def test_new_numbers_and_fresh_functions_compile_nothing(caplog):
