@@ -1,20 +1,19 @@
 """Tuned parameters: where they hold, and their small JSON file, which a person can edit."""
 
-import copy
+import contextlib
 import inspect
 import json
-import weakref
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Float
 
 from jaxeik.caustic.table import CurveTable
 from jaxeik.errors import InputError, is_concrete
 from jaxeik.methods.base import Method
-from jaxeik.methods.quasi_reversibility import QuasiReversibility
+from jaxeik.methods.quasi_reversibility import Note
 from jaxeik.status import Status
 from jaxeik.storage import PathLike, atomic_path, open_input
 
@@ -40,12 +39,16 @@ class Tuning(NamedTuple):
     @classmethod
     def of(cls, tables: Sequence[CurveTable], num_u: int, num_v: int) -> "Tuning":
         """From single or stacked tables."""
-        lengths, distances = np.hstack([_scale_and_position(table) for table in tables]).tolist()
+        lengths, distances = [], []
+        for table in tables:
+            x, y, _, _, index, *_ = np.moveaxis(np.asarray(table.table)[..., 0, :], -1, 0)
+            edges = np.asarray(table.u_edges)
+            with np.errstate(all="ignore"):  # a refused caustic is reported by its status
+                ds = np.diff(edges) / index  # of each panel, whose mean point is (x, y)
+                distance = np.abs(np.sum((x + 1j * y) * ds, axis=-1)) / ds.sum(axis=-1) ** 2
+            lengths += np.ravel(edges[..., -1]).tolist()
+            distances += np.ravel(distance).tolist()
         return cls(min(lengths), max(lengths), max(distances), int(num_u), int(num_v))
-
-
-# By the method's id. Kept outside the pytree, so that tuned methods stack and share programs.
-_TUNINGS: dict[int, Tuning] = {}
 
 
 def save_method(path: PathLike, method: Method) -> None:
@@ -73,7 +76,7 @@ def save_method(path: PathLike, method: Method) -> None:
 def load_method(path: PathLike) -> Method:
     """The method in a file that `save_method` wrote. A parameter left out takes its default."""
     document = _read(path)
-    kinds = {kind.__name__: kind for kind in Method.__subclasses__()}
+    kinds = {kind.__name__: kind for kind in _kinds(Method)}
     name, values = document.get("method"), document.get("parameters")
     if not isinstance(name, str) or name not in kinds:
         raise InputError(f"{path}: the method {name!r} is unknown; use {', '.join(sorted(kinds))}")
@@ -95,17 +98,23 @@ def load_method(path: PathLike) -> Method:
 
 
 def _tuning(path: PathLike, entry: Any) -> Tuning:
-    complete = isinstance(entry, dict) and entry.keys() == set(Tuning._fields)
-    if complete and all(
-        type(each) in (int, float) and 0 <= each < 1e300 for each in entry.values()
-    ):
+    with contextlib.suppress(TypeError):  # not the five entries
         tuning = Tuning(**entry)
-        if min(tuning.num_u, tuning.num_v) >= 2:
+        finite = all(type(each) in (int, float) and 0 <= each < 1e300 for each in tuning)
+        if finite and min(tuning.num_u, tuning.num_v) >= 2:
             return tuning
     raise InputError(
         f'{path}: "tuned_for" must hold the numbers {", ".join(Tuning._fields)}; '
         "correct it or remove it"
     )
+
+
+def _kinds(base: Any) -> Iterator[type[Method]]:
+    """The methods that descend from `base`, a user's own among them."""
+    for kind in base.__subclasses__():
+        if not inspect.isabstract(kind):
+            yield kind
+        yield from _kinds(kind)
 
 
 def _arguments(kind: type[Method]) -> dict[str, Any]:
@@ -141,16 +150,14 @@ def _read(path: PathLike) -> dict[str, Any]:
 
 def remember(method: Method, tuning: Tuning) -> Method:
     """The method with a note of where it was tuned, if it is the paper's: no other needs one."""
-    if isinstance(method, QuasiReversibility):
-        method = copy.copy(method)
-        _TUNINGS[id(method)] = tuning
-        weakref.finalize(method, _TUNINGS.pop, id(method))
-    return method
+    fields, structure = jax.tree.flatten(method, is_leaf=lambda node: isinstance(node, Note))
+    noted = [Note(tuning) if isinstance(field, Note) else field for field in fields]
+    return jax.tree.unflatten(structure, noted)
 
 
 def tuning_of(method: Method) -> Tuning | None:
     """Where `calibrate` tuned this method, if it did."""
-    return _TUNINGS.get(id(method))
+    return getattr(method, "_note", Note()).tuning
 
 
 def far_from_tuning(
@@ -183,13 +190,3 @@ def far_from_tuning(
         "a tuned QuasiReversibility holds only at its own scale, position and mesh: "
         f"{'; '.join(faults)}. Use ScaledQuasiReversibility, whose parameters carry over"
     )
-
-
-def _scale_and_position(table: CurveTable) -> Float[np.ndarray, "2 caustics"]:
-    """The travel time, and the centre's distance from the origin over the length in space."""
-    x, y, _, _, index, *_ = np.moveaxis(np.asarray(table.table)[..., 0, :], -1, 0)  # by panel
-    edges = np.asarray(table.u_edges)
-    with np.errstate(all="ignore"):  # a refused caustic is reported by its status
-        ds = np.diff(edges) / index
-        distance = np.abs(np.sum((x + 1j * y) * ds, axis=-1)) / ds.sum(axis=-1) ** 2
-    return np.reshape([edges[..., -1], distance], (2, -1))

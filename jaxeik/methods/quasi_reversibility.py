@@ -1,30 +1,39 @@
 """`QuasiReversibility`: the scheme of the paper's section 4, as published."""
 
-import math
-from typing import ClassVar
+import dataclasses
+from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex
 
-from jaxeik._jax import confine, real
-from jaxeik.errors import check_count
+from jaxeik._jax import confine
 from jaxeik.methods import regularisers
-from jaxeik.methods.base import Mesh, Method, Problem, Scheme
-from jaxeik.methods.regularisers import viscous_root
+from jaxeik.methods.base import Mesh, Problem, Scheme
+from jaxeik.methods.regularisers import FURTHEST, Regularised, Row, Rows, index, viscous_root
 from jaxeik.numerics.kernel import default_mu
-from jaxeik.status import Status, first_failure
 
-Row = Complex[Array, " num_u"]  # z = x + iy at one depth v
-
-# In sizes of the problem: where the march has overflowed, and where it is held, to stay finite.
-_OVERFLOW, _FURTHEST = 10.0, 1e6
+_OVERFLOW = 10.0  # times the size of the problem
 
 
-class QuasiReversibility(Method):
+@dataclasses.dataclass(frozen=True)
+class Note:
+    """Where a method was tuned. JAX sees an empty node, and rebuilds it blank.
+
+    So tuned methods stack and share programs, and one whose numbers are changed claims nothing.
+    """
+
+    tuning: Any = None
+
+
+jax.tree_util.register_pytree_node(Note, lambda _: ((), None), lambda *_: Note())
+
+
+class QuasiReversibility(Regularised):
     """The paper's scheme: explicit steps in v, each smoothed in u. It is qualitative.
 
     With z = x + iy on a row of the mesh, a step is
@@ -46,17 +55,8 @@ class QuasiReversibility(Method):
     QuasiReversibility(lam=0.005, mu=None, nu=0.5, xi=0.3)
     """
 
-    lam: Float[Array, ""]
-    mu: Float[Array, ""] | None
-    nu: Float[Array, ""]
-    xi: Float[Array, ""]
+    _note: Note = eqx.field(init=False)
 
-    bounds: ClassVar[dict[str, float]] = {
-        "lam": math.inf,
-        "mu": math.inf,
-        "nu": math.pi / 2,
-        "xi": math.inf,
-    }
     tolerance: ClassVar[float] = 0.25
 
     def __init__(
@@ -70,24 +70,20 @@ class QuasiReversibility(Method):
         self.mu = None if mu is None else self._parameter("mu", mu)
         self.nu = self._parameter("nu", nu)
         self.xi = self._parameter("xi", xi)
+        self._note = Note()
 
     def scheme(self, problem: Problem) -> Scheme:
-        caustic, table, count = problem.start, problem.table, len(problem.start.x)
-        limits = regularisers.MIN_COLUMNS, regularisers.MAX_COLUMNS
-        check_count("num_u, for QuasiReversibility,", count, *limits)
-        length, side, furthest = table.length, table.side, _FURTHEST * _size(problem)
+        caustic, table, count = problem.start, problem.table, self._num_columns(problem)
+        length, side, furthest = table.length, table.side, FURTHEST * _size(problem)
         u_step, v_step = length / (count - 1), problem.v_max / (problem.num_v - 1)
         mu = default_mu(count) if self.mu is None else self.mu
         derivative = regularisers.kernel_derivative(count, table.closed, self.lam, mu)
         weight = self.xi * (v_step / u_step) / u_step**3  # u_step^4 alone can underflow
         mollifier = regularisers.mollifier(count, table.closed, weight)
 
-        def index(z: Row) -> Float[Array, " num_u"]:
-            return problem.medium.local_or(z.real, z.imag, (caustic.x, caustic.y))[0].index
-
         def step(z: Row, _: Array) -> tuple[Row, Row]:
             slope = derivative @ z / length  # 4.3 (i)
-            f = side * viscous_root(self.nu, index(z) * jnp.abs(slope))  # 4.3 (ii)
+            f = side * viscous_root(self.nu, index(problem, z) * jnp.abs(slope))  # 4.3 (ii)
             z = mollifier @ confine(z + v_step * 1j * slope / f, -furthest, furthest)  # 4.3 (iii)
             return z, z
 
@@ -96,20 +92,13 @@ class QuasiReversibility(Method):
         depth = (3 * v_step) ** (2 / 3) / (2 * caustic.index * jnp.cbrt(caustic.curvature))
         second = first + depth * 1j * side * caustic.tangent
 
-        def all_rows(further: Complex[Array, "steps num_u"]) -> Complex[Array, "num_v num_u"]:
+        def all_rows(further: Complex[Array, "steps num_u"]) -> Rows:
             return jnp.concatenate([first[None], second[None], further])
 
         return Scheme(second, step, np.arange(problem.num_v - 2), all_rows)
 
-    def mesh(self, problem: Problem, result: Complex[Array, "num_v num_u"]) -> Mesh:
-        used = self.explicit(result.shape[1])
-        overflowed = ~(jnp.abs(result[-1]).max() < _OVERFLOW * _size(problem))
-        return Mesh(
-            x=result.real,
-            y=result.imag,
-            regularisation={name: real(getattr(used, name)) for name in self.bounds},
-            status=first_failure((overflowed, Status.OVERFLOW)),
-        )
+    def mesh(self, problem: Problem, result: Rows) -> Mesh:
+        return self._mesh(result, jnp.abs(result[-1]).max(), _OVERFLOW * _size(problem))
 
     def explicit(self, num_u: int) -> "QuasiReversibility":
         mu = default_mu(num_u) if self.mu is None else self.mu

@@ -5,7 +5,8 @@ paper does not treat, they are periodic, and the last node is the first again.
 """
 
 import functools
-from typing import NamedTuple
+import math
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,26 +15,57 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
 from jaxeik._jax import RealMatrix, at_least, epsilon, real, solve_definite
-from jaxeik.numerics.kernel import kernel
+from jaxeik.errors import check_count, describe
+from jaxeik.methods.base import Mesh, Method, Problem
+from jaxeik.numerics.kernel import kernel_matrix
+from jaxeik.status import Status, first_failure
 
-MIN_COLUMNS, MAX_COLUMNS = 5, 2048  # the stencil of R; dense matrices
-_IMAGES = 40  # periods on each side in the periodic kernel
+Row = Complex[Array, " num_u"]  # at one depth v
+Rows = Complex[Array, "num_v num_u"]
+
+FURTHEST = 1e6  # times its natural size: where a march that overflows is held, to stay finite
+_COLUMNS = 5, 2048  # the least and the most: the stencil of R; dense matrices
+
+
+class Regularised(Method):
+    """What the two schemes that use these regularisers have in common."""
+
+    lam: Float[Array, ""]
+    mu: Float[Array, ""] | None
+    nu: Float[Array, ""]
+    xi: Float[Array, ""]
+
+    bounds: ClassVar = {"lam": math.inf, "mu": math.inf, "nu": math.pi / 2, "xi": math.inf}
+
+    def _num_columns(self, problem: Problem) -> int:
+        check_count(f"num_u, for {type(self).__name__},", len(problem.start.x), *_COLUMNS)
+        return len(problem.start.x)
+
+    def _mesh(self, z: Rows, size: Array, limit: ArrayLike) -> Mesh:
+        """The mesh of the points z. The march has overflowed unless its `size` is under `limit`."""
+        used = self.explicit(z.shape[1])
+        values = {name: real(getattr(used, name)) for name in self.bounds}
+        status = first_failure((~(size < limit), Status.OVERFLOW))
+        return Mesh(z.real, z.imag, regularisation=values, status=status)
+
+    def __repr__(self) -> str:
+        return describe(type(self).__name__, **{name: getattr(self, name) for name in self.bounds})
+
+
+def index(problem: Problem, z: Row) -> Float[Array, " num_u"]:
+    """n on a row. A node that has left the medium takes the n at the top of its column."""
+    return problem.medium.local_or(z.real, z.imag, (problem.start.x, problem.start.y))[0].index
 
 
 def kernel_derivative(count: int, closed: bool, lam: ArrayLike, mu: ArrayLike) -> RealMatrix:
     """D = K' (lam + K)^-1 / mu, where K holds the kernel at (u_i - u_j) / mu. Section 4.3 (i)."""
-    size = count - closed
-    images = np.arange(-_IMAGES, _IMAGES) if closed else np.zeros(1)
-    lags = real(np.linspace(0, 1, count)[:size, None] + images) / mu
-    value, slope = (kernel(lags, order).sum(axis=1) for order in range(2))
+    k, k_prime = (kernel_matrix(count, mu, order, closed) for order in range(2))
     # A smaller lam would be lost in the kernel's rounding, and the factorisation would fail.
-    lam = at_least(lam, 4 * epsilon() * lax.stop_gradient(jnp.abs(value).sum()))
-
-    offsets = jnp.arange(size)[:, None] - jnp.arange(size)[None]
-    k = value[jnp.abs(offsets)]
-    k_prime = slope[jnp.abs(offsets)] * jnp.sign(offsets)
-    derivative = solve_definite(lam * jnp.eye(size) + k, k_prime.T).T / mu
-    return RealMatrix(_with_seam(derivative, count) if closed else derivative)
+    lam = at_least(lam, 4 * epsilon() * lax.stop_gradient(jnp.abs(k[0]).sum()))
+    derivative = solve_definite(lam * jnp.eye(len(k)) + k, k_prime.T).T / mu
+    if closed:  # the repeated node is not read, and gets the first one's row
+        derivative = jnp.pad(jnp.concatenate([derivative, derivative[:1]]), ((0, 0), (0, 1)))
+    return RealMatrix(derivative)
 
 
 def viscous_root(nu: ArrayLike, rho: Float[Array, "*nodes"]) -> Float[Array, "*nodes"]:
@@ -80,8 +112,3 @@ def _modes(count: int, closed: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray
     _, singular, modes = np.linalg.svd(second_differences(count - closed, closed))
     analysis = np.pad(modes, ((0, 0), (0, int(closed))))
     return analysis, singular**2, modes.T[np.arange(count) % len(modes)]
-
-
-def _with_seam(matrix: Array, count: int) -> Array:
-    """A periodic matrix that ignores the repeated node, and repeats its first row there."""
-    return jnp.pad(matrix[np.arange(count) % len(matrix)], ((0, 0), (0, count - len(matrix))))

@@ -1,6 +1,5 @@
 """`ScaledQuasiReversibility`: the paper's regularisers, applied past the leading term."""
 
-import math
 from typing import ClassVar
 
 import jax
@@ -11,22 +10,15 @@ from jaxtyping import Array, Complex, Float
 
 from jaxeik._jax import confine, real
 from jaxeik.caustic.table import Frame
-from jaxeik.errors import check_count
 from jaxeik.methods import regularisers
-from jaxeik.methods.base import Mesh, Method, Problem, Scheme
-from jaxeik.methods.regularisers import viscous_root
-from jaxeik.status import Status, first_failure
+from jaxeik.methods.base import Mesh, Problem, Scheme
+from jaxeik.methods.regularisers import FURTHEST, Regularised, Row, Rows, index, viscous_root
 
-Row = Complex[Array, " num_u"]  # at one depth v
-Rows = Complex[Array, "num_v num_u"]
-
-# A true remainder is of order 1. Past the first of these the march has overflowed, and at the
-# second it is held, to stay finite.
-_OVERFLOW, _FURTHEST = 30.0, 1e6
+_OVERFLOW = 30.0  # a true remainder is of order 1
 _PAPERS_INTERVALS = 100  # between the columns of the paper's mesh, where lam is the paper's
 
 
-class ScaledQuasiReversibility(Method):
+class ScaledQuasiReversibility(Regularised):
     """The paper's scheme for the remainder r after the leading term, with calibrated defaults.
 
     With z = x + iy, s = v^(2/3), and the caustic z0 with unit tangent T and curvature kappa,
@@ -52,17 +44,8 @@ class ScaledQuasiReversibility(Method):
     True
     """
 
-    lam: Float[Array, ""]
-    mu: Float[Array, ""]
-    nu: Float[Array, ""]
-    xi: Float[Array, ""]
+    mu: Float[Array, ""]  # never automatic
 
-    bounds: ClassVar[dict[str, float]] = {
-        "lam": math.inf,
-        "mu": math.inf,
-        "nu": math.pi / 2,
-        "xi": math.inf,
-    }
     tolerance: ClassVar[float] = 0.05
 
     # The defaults are what experiments/calibration.py finds.
@@ -79,9 +62,7 @@ class ScaledQuasiReversibility(Method):
         self.xi = self._parameter("xi", xi)
 
     def scheme(self, problem: Problem) -> Scheme:
-        caustic, table, count = problem.start, problem.table, len(problem.start.x)
-        limits = regularisers.MIN_COLUMNS, regularisers.MAX_COLUMNS
-        check_count("num_u, for ScaledQuasiReversibility,", count, *limits)
+        caustic, table, count = problem.start, problem.table, self._num_columns(problem)
         lam = self.lam * (count - 1) / _PAPERS_INTERVALS
         derivative = regularisers.kernel_derivative(count, table.closed, lam, self.mu)
         weight = self.xi / (problem.num_v - 1) * float(count - 1) ** 4
@@ -89,19 +70,16 @@ class ScaledQuasiReversibility(Method):
         z0, z0_prime = caustic.z, caustic.tangent / caustic.index
         a, a_prime = _leading_term(caustic, table.side), _leading_slope(problem)
 
-        def index(z: Row) -> Float[Array, " num_u"]:
-            return problem.medium.local_or(z.real, z.imag, (caustic.x, caustic.y))[0].index
-
         def step(state: tuple[Row, Row], depths: tuple[Array, ...]) -> tuple[tuple[Row, Row], Row]:
             (r, last_rate), (s_last, s, s_next) = state, depths
             z = z0 + s * a * (1 + r)
             z_u = z0_prime + s * (a_prime * (1 + r) + a * (derivative @ r) / table.length)
-            f = table.side * viscous_root(self.nu, index(z) * jnp.abs(z_u))
+            f = table.side * viscous_root(self.nu, index(problem, z) * jnp.abs(z_u))
             rate = 1.5 * jnp.sqrt(s) * 1j * z_u / (a * f)
             # Extrapolated to the middle of the step (Adams-Bashforth), for second order at no cost.
             mean_rate = rate + (rate - last_rate) * (s_next - s) / (2 * (s - s_last))
             r = (s * (1 + r) + (s_next - s) * mean_rate) / s_next - 1
-            r = mollifier @ confine(r, -_FURTHEST, _FURTHEST)
+            r = mollifier @ confine(r, -FURTHEST, FURTHEST)
             return (r, rate), r
 
         def all_rows(further: Complex[Array, "steps num_u"]) -> Rows:
@@ -114,13 +92,7 @@ class ScaledQuasiReversibility(Method):
     def mesh(self, problem: Problem, result: Rows) -> Mesh:
         caustic, s = problem.start, _depths(problem)[:, None]
         z = caustic.z[None] + s * _leading_term(caustic, problem.table.side)[None] * (1 + result)
-        overflowed = ~(jnp.abs(result).max() < _OVERFLOW)
-        return Mesh(
-            x=z.real,
-            y=z.imag,
-            regularisation={name: real(getattr(self, name)) for name in self.bounds},
-            status=first_failure((overflowed, Status.OVERFLOW)),
-        )
+        return self._mesh(z, jnp.abs(result).max(), _OVERFLOW)
 
 
 def _depths(problem: Problem) -> Float[Array, " num_v"]:

@@ -19,6 +19,7 @@ MAX_POINTS = 10_000  # one dense matrix of this order takes 0.8 GB
 _MAX_ORDER = 64
 _ROOT_ANGLES = (math.pi / 8, 3 * math.pi / 8)  # r^8 = -1 in the first quadrant
 _REACH = 2000.0  # K underflows beyond this; the cap keeps cos(inf) out
+_IMAGES = 40  # periods on each side in the periodic kernel
 
 
 def kernel(x: ArrayLike, order: int = 0) -> jax.Array:
@@ -67,11 +68,15 @@ def node_lags(num_points: int, mu: Any) -> Any:
     return np.linspace(0, 1, num_points) / mu
 
 
-def _kernel_matrix(num_points: int, mu: jax.Array, order: int = 0) -> jax.Array:
-    """The Toeplitz matrix of K^(order)((x_i - x_j) / mu) for even nodes on [0, 1]."""
-    index = jnp.arange(num_points)
-    offsets = index[:, None] - index[None, :]
-    column = kernel(node_lags(num_points, mu), order)
+def kernel_matrix(count: int, mu: ArrayLike, order: int = 0, closed: bool = False) -> jax.Array:
+    """The Toeplitz matrix of K^(order)((x_i - x_j) / mu) for `count` even nodes on [0, 1].
+
+    If `closed`, the kernel is periodic, and the last node, which is the first again, is left out.
+    """
+    size = count - closed
+    images = np.arange(-_IMAGES, _IMAGES) if closed else np.zeros(1)
+    column = kernel((np.linspace(0, 1, count)[:size, None] + images) / mu, order).sum(axis=1)
+    offsets = jnp.arange(size)[:, None] - jnp.arange(size)[None]
     return column[jnp.abs(offsets)] * (jnp.sign(offsets) if order % 2 else 1)
 
 
@@ -110,7 +115,12 @@ class KernelSmoother(eqx.Module):
         self.mu = as_number("mu", mu)
         self.interval = as_interval(interval)
         if is_concrete(self.lam, self.mu):
-            self._check_conditioning()
+            least = least_lam(self.num_points, float(self.mu), self.lam.dtype)
+            if float(self.lam) < least:
+                raise InputError(
+                    f"lam = {float(self.lam):.3g} is lost in {self.lam.dtype} rounding for this mu "
+                    f"and {num_points} points: use lam >= {1.1 * least:.2g} or a smaller mu"
+                )
 
     @property
     def nodes(self) -> jax.Array:
@@ -121,12 +131,12 @@ class KernelSmoother(eqx.Module):
     def smoothing_matrix(self) -> jax.Array:
         """The paper's C, shape (N, N): `C @ samples` is the fit at the nodes."""
         # C is symmetric, but solved row by row its rounding errors cancel on smooth samples.
-        return self._solve(_kernel_matrix(self.num_points, self.mu)).T
+        return self._solve(kernel_matrix(self.num_points, self.mu)).T
 
     @jax.jit
     def differentiation_matrix(self) -> jax.Array:
         """The paper's D, shape (N, N): `D @ samples` is the fit's derivative at the nodes."""
-        return self._solve(_kernel_matrix(self.num_points, self.mu, 1).T).T / self._width
+        return self._solve(kernel_matrix(self.num_points, self.mu, 1).T).T / self._width
 
     def basis(self, x: ArrayLike, order: int = 0) -> jax.Array:
         """The paper's B or its derivative, shape x.shape + (N,): the weight of each sample at x."""
@@ -158,18 +168,9 @@ class KernelSmoother(eqx.Module):
 
     def _solve(self, right: jax.Array) -> jax.Array:
         """Apply the resolvent (lam + A)^-1."""
-        matrix = _kernel_matrix(self.num_points, self.mu)
+        matrix = kernel_matrix(self.num_points, self.mu)
         matrix += self.lam * jnp.eye(self.num_points, dtype=matrix.dtype)
         return solve_definite(matrix, right)
-
-    def _check_conditioning(self) -> None:
-        """Refuse a lam that drowns in the rounding errors of A."""
-        least = least_lam(self.num_points, float(self.mu), self.lam.dtype)
-        if float(self.lam) < least:
-            raise InputError(
-                f"lam = {float(self.lam):.3g} is lost in {self.lam.dtype} rounding for this mu and "
-                f"{self.num_points} points: use lam >= {1.1 * least:.2g} or a smaller mu"
-            )
 
 
 def least_lam(num_points: int, mu: float, dtype: Any) -> float:

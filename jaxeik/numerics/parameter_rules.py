@@ -5,7 +5,7 @@ They are set-up steps: they take concrete numbers and work on the host, always i
 
 import warnings
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, Literal, get_args
 
 import jax.numpy as jnp
 import numpy as np
@@ -50,7 +50,7 @@ def choose_lam(
     size = float(np.max(np.abs(values)))
     if size == 0:
         raise InputError("all samples are zero, so every lam gives the same fit: pick any")
-    spectrum = _Spectrum.of(values / size, mu)
+    spectrum = _Spectrum(values / size, mu)
     # At the low end rounding takes over; at the high end the fit has shrunk to nothing.
     low = max(10 * least_lam(len(values), mu, dtype), 1e-4 * spectrum.eigenvalues[0])
     bounds = np.log([low, 1e4 * spectrum.eigenvalues[-1]])
@@ -86,13 +86,9 @@ def smallest_rayleigh_quotient(num_points: int, mu: float | None = None) -> floa
         raise InputError(
             f"mu = {mu:.3g} is too wide for float64 to tell the kernels apart: lower it"
         )
-    lags = node_lags(num_points, mu)
-    gram, rough = (
-        toeplitz(
-            7 * kernel_formula(lags, order, np) + sign * lags * kernel_formula(lags, order + 1, np)
-        )
-        for order, sign in ((0, -1), (6, 1))
-    )
+    x = node_lags(num_points, mu)
+    gram = toeplitz(7 * kernel_formula(x, 0, np) - x * kernel_formula(x, 1, np))
+    rough = toeplitz(7 * kernel_formula(x, 6, np) + x * kernel_formula(x, 7, np))
     # The symbol of the paper's G falls like t^-16, beyond float64, but that of G + H only like
     # t^-2. If H c = s G c, then H c = s / (1 + s) (G + H) c.
     share = eigh(-rough, gram - rough, eigvals_only=True, subset_by_index=(0, 0))[0]
@@ -113,20 +109,16 @@ def choose_mu(num_points: int) -> float:
     return float(found.x)
 
 
-class _Spectrum(NamedTuple):
+class _Spectrum:
     """The eigenvalues of A, and the samples' sum of squares along each eigenvector."""
 
-    eigenvalues: np.ndarray
-    power: np.ndarray
-
-    @classmethod
-    def of(cls, samples: np.ndarray, mu: float) -> "_Spectrum":
+    def __init__(self, samples: np.ndarray, mu: float) -> None:
         from scipy.linalg import toeplitz
 
         count = len(samples)
         eigenvalues, vectors = np.linalg.eigh(toeplitz(kernel_formula(node_lags(count, mu), 0, np)))
-        power = np.sum((vectors.T @ samples.reshape(count, -1)) ** 2, axis=1)
-        return cls(np.maximum(eigenvalues, 0), power / samples.size)
+        self.eigenvalues = np.maximum(eigenvalues, 0)
+        self.power = np.sum((vectors.T @ samples.reshape(count, -1)) ** 2, axis=1) / samples.size
 
     def removed(self, lam: float) -> np.ndarray:
         """The eigenvalues of 1 - C."""

@@ -1,4 +1,7 @@
+import copy
+import dataclasses
 import json
+import pickle
 
 import equinox as eqx
 import jax
@@ -6,7 +9,6 @@ import numpy as np
 import pytest
 
 import jaxeik as je
-from jaxeik.methods.base import Method
 from jaxeik.methods.parameters import Tuning, load_method, remember, save_method, tuning_of
 
 VERSION_1 = {
@@ -20,7 +22,10 @@ VERSION_1 = {
 @pytest.mark.parametrize(
     "method",
     [
-        *(kind() for kind in Method.__subclasses__()),
+        je.AngleMarch(),
+        je.ComplexRays(),
+        je.QuasiReversibility(),
+        je.ScaledQuasiReversibility(),
         je.QuasiReversibility(1e-7 / 3, 0.1 + 0.2, np.pi / 2, 12345.678),
         je.AngleMarch(17.3, max_nodes=257),
     ],
@@ -37,6 +42,15 @@ def test_where_a_method_was_tuned_is_kept(tmp_path):
     assert tuning_of(je.QuasiReversibility()) is None
 
 
+def test_a_copy_keeps_where_it_was_tuned_and_a_changed_method_does_not():
+    tuning, plain = Tuning(1.5, 4.0, 0.25, 101, 91), je.QuasiReversibility()
+    tuned = remember(plain, tuning)
+    assert tuning_of(copy.deepcopy(tuned)) == tuning_of(pickle.loads(pickle.dumps(tuned))) == tuning
+    assert jax.tree.structure(tuned) == jax.tree.structure(plain) and repr(tuned) == repr(plain)
+    for other in plain, jax.tree.map(np.sqrt, tuned), dataclasses.replace(tuned, xi=0.1):
+        assert tuning_of(other) is None
+
+
 def test_version_1_is_read_with_defaults_and_a_byte_order_mark(tmp_path):
     (tmp_path / "p.json").write_text(json.dumps(VERSION_1), encoding="utf-8-sig")
     assert eqx.tree_equal(load_method(tmp_path / "p.json"), je.QuasiReversibility(0.25, xi=2))
@@ -51,7 +65,9 @@ def test_version_1_is_read_with_defaults_and_a_byte_order_mark(tmp_path):
         ({"method": "Euler"}, "AngleMarch"),
         ({"tuned_for": {"num_u": 101}}, "tuned_for"),
         ({"tuned_for": dict.fromkeys(Tuning._fields, 0)}, "tuned_for"),
+        ({"tuned_for": [1, 2, 3, 4, 5]}, "tuned_for"),
         ({"method": []}, "unknown"),
+        ({"method": "Regularised"}, "unknown"),
         ({"parameters": [1]}, "names and numbers"),
         ({"parameters": {"lambda": 1}}, "it has lam, mu, nu, xi"),
         ({"parameters": {"nu": 2}}, "at most 1.57"),
