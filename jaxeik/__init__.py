@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxeik import analytic, examples, numerics, rays
 from jaxeik._jax.cache import cache_programs
-from jaxeik.calibration.calibrate import calibrate
+from jaxeik.calibration import calibrate
 from jaxeik.caustic.caustic import Caustic
 from jaxeik.errors import InputError
 from jaxeik.files import read_grid, read_index, read_points

@@ -1,1 +1,225 @@
-"""Tuning a method's parameters by gradient descent."""
+"""Tuning a method's parameters by gradient descent: `calibrate` and its result."""
+
+import dataclasses
+import logging
+from collections.abc import Iterable, Iterator
+from operator import itemgetter
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxeik._jax import real
+from jaxeik.calibration import descent, targets
+from jaxeik.errors import InputError, check_count, describe, is_concrete
+from jaxeik.methods.base import Method
+from jaxeik.methods.parameters import Tuning, remember
+
+_MAX_STEPS = 1_000_000
+_MAX_STARTS = 1024
+_SPREAD = 1.5  # the standard deviation of the other starts, in the logarithm of each parameter
+
+
+@dataclasses.dataclass(frozen=True)
+class Calibration:
+    """What `calibrate` found.
+
+    Attributes:
+        method: the best method seen, from any start and at any step: by the held-out loss if
+            there is one, else by the training loss.
+        loss: its training loss: the RMS over the examples of the relative error or the residual.
+        history: the training loss at each of `steps`, from the start that led to the best.
+        parameters: each tuned parameter at the same points.
+        histories: the `history` of every start, a row each. The first began at the given method.
+        num_retreats: how many steps of that run were taken back.
+        interrupted: whether Ctrl-C ended the run early.
+        steps: 0, 1, 2 and so on; with mini-batches, every tenth step and the last.
+        held_out_loss: the best method's loss on the held-out examples, or None.
+        held_out_history: their loss at each of `steps`, or None.
+    """
+
+    method: Method
+    loss: float
+    history: Float[np.ndarray, " steps"]
+    parameters: dict[str, Float[np.ndarray, " steps"]]
+    histories: Float[np.ndarray, "starts steps"]
+    num_retreats: int
+    interrupted: bool
+    steps: Int[np.ndarray, " steps"]
+    held_out_loss: float | None
+    held_out_history: Float[np.ndarray, " steps"] | None
+
+    def __repr__(self) -> str:
+        shown = {
+            "method": self.method,
+            "first_loss": self.histories[0, 0],
+            "loss": self.loss,
+            "held_out_loss": self.held_out_loss,
+            "loss_by_start": self.histories.min(axis=1) if len(self.histories) > 1 else None,
+            "steps": int(self.steps[-1]),
+            "interrupted": self.interrupted or None,
+        }
+        return describe("Calibration", **{k: v for k, v in shown.items() if v is not None})
+
+
+def calibrate(
+    method: Method,
+    examples: Any,
+    steps: int = 500,
+    *,
+    against: Method | str | None = None,
+    optimizer: Any = None,
+    fixed: Iterable[str] = (),
+    starts: int = 1,
+    seed: int = 0,
+    num_u: int = 101,
+    num_v: int = 91,
+    progress: bool = False,
+    held_out: Any = None,
+    batch_size: int | None = None,
+) -> Calibration:
+    """Tune a method's continuous parameters by gradient descent through its march.
+
+    The examples are marched together under vmap, in one compiled program.
+    Ctrl-C ends the run and returns what is done, marked `interrupted`.
+
+    Args:
+        method: where to start, such as `ScaledQuasiReversibility()`.
+        examples: one or a list of: an `Example`, a `Caustic`, or a pair (caustic, v_max).
+        steps: of the optimiser. One that overflows is halved, and counts.
+        against: a more accurate method, or "residual". None takes an example's own solution,
+            and `AngleMarch()` for a caustic without one.
+        optimizer: any optax optimiser. It moves a dictionary of the parameters' logarithms
+            down the logarithm of the loss. None is Adam, with a rate that decays.
+        fixed: the names of parameters to hold.
+        starts: how many runs to make at once. All but the first start at random nearby.
+        seed: for those starts, and for the mini-batches.
+        num_u: the mesh's columns.
+        num_v: the mesh's rows.
+        progress: show a bar on standard error.
+        held_out: more examples, which no gradient sees. Their loss chooses the best method.
+        batch_size: how many examples, drawn at random, give each gradient. None is all.
+
+    >>> start = je.ScaledQuasiReversibility(lam=0.005, mu=0.09, nu=0.5, xi=0.001)
+    >>> fit = je.calibrate(start, je.examples.catenary(), steps=29, num_u=21, num_v=11)
+    >>> print(f"{fit.history[0]:.3f} to {fit.loss:.3f}")
+    0.038 to 0.015
+    """
+    from tqdm.auto import tqdm
+
+    names = _free_names(method, fixed)
+    check_count("steps", steps, 0, _MAX_STEPS)
+    check_count("starts", starts, 1, _MAX_STARTS)
+    check_count("seed", seed, 0, 2**63)
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise InputError(f"optimizer must be one such as optax.adam(0.1), not {optimizer!r}")
+    if batch_size is not None:
+        check_count("batch_size", batch_size, 1, 2**63)
+    groups = targets.prepare(method, examples, against, num_u, num_v)
+    if held_out is not None:
+        held_out = targets.prepare(method, held_out, against, num_u, num_v, "held_out")
+    data, explicit = jax.device_put((groups, held_out)), method.explicit(num_u)
+    random = np.random.default_rng(seed)
+    walkers = descent.begin(_starting_points(explicit, names, starts, random), optimizer=optimizer)
+
+    done: list[tuple[np.ndarray, descent.Progress]] = []
+    interrupted = False
+    try:
+        with tqdm(total=steps, desc="calibrate", unit="step", disable=not progress) as bar:
+            for numbers, chunk in _chunks(groups, steps, batch_size, random):
+                walkers, latest = descent.advance(
+                    walkers, explicit, *data, chunk, real(max(steps, 1)), optimizer=optimizer
+                )
+                latest = jax.tree.map(itemgetter(np.s_[:, chunk.measured]), jax.device_get(latest))
+                done.append((numbers[chunk.measured], latest))
+                bar.set_postfix(loss=f"{latest.loss.min():.3g}", refresh=False)
+                bar.update(min(steps, int(numbers[-1])) - bar.n)
+    except KeyboardInterrupt:
+        if not any(np.isfinite(each.score()).any() for _, each in done):
+            raise
+        logging.getLogger("jaxeik").warning("calibration interrupted; keeping the best so far")
+        interrupted = True
+    numbers, run = jax.tree.map(lambda *parts: np.hstack(parts), *done)
+    tuning = Tuning.of([group.problem.table for group in groups], num_u, num_v)
+    return _result(method, tuning, numbers, run, interrupted)
+
+
+def _chunks(
+    groups: list[targets.Target], steps: int, batch_size: int | None, random: np.random.Generator
+) -> Iterator[tuple[np.ndarray, descent.Chunk]]:
+    """The numbers of each chunk's steps, and its plan. Step 0 measures the start."""
+    sizes = [len(group.weights) for group in groups]
+    share = 1 if batch_size is None else batch_size / sum(sizes)
+
+    def draw(size: int) -> np.ndarray:
+        """Each group has its share of every mini-batch, so that the shapes stay the same."""
+        count = max(1, round(share * size))
+        return np.array([random.choice(size, count, replace=False) for _ in range(descent.CHUNK)])
+
+    for first in range(0, steps + 1, descent.CHUNK):
+        numbers = first + np.arange(descent.CHUNK)
+        if share >= 1:
+            yield numbers, descent.Chunk(None, numbers <= steps)
+        else:  # to measure every example at every step would undo the saving
+            measured = (numbers == first) | (numbers == steps)
+            yield numbers, descent.Chunk([draw(size) for size in sizes], measured)
+
+
+def _free_names(method: Any, fixed: Iterable[str]) -> list[str]:
+    if not isinstance(method, Method):
+        raise InputError(f"method must be an object such as QuasiReversibility(), not {method!r}")
+    if not is_concrete(method) or any(map(np.ndim, jax.tree.leaves(method))):
+        raise InputError(
+            "calibrate takes one plain method, not a batch or a traced one; use starts"
+        )
+    kind, held = type(method).__name__, {fixed} if isinstance(fixed, str) else set(fixed)
+    if not method.bounds:
+        raise InputError(f"{kind} has no continuous parameter to tune; use it as it is")
+    if unknown := held - method.bounds.keys():
+        raise InputError(
+            f"{kind} has no parameter {unknown.pop()!r} to fix; it has {', '.join(method.bounds)}"
+        )
+    if held == method.bounds.keys():
+        raise InputError(f"every parameter of {kind} is fixed; leave one free")
+    return [name for name in method.bounds if name not in held]
+
+
+def _starting_points(
+    method: Method, names: list[str], starts: int, random: np.random.Generator
+) -> descent.Point:
+    shifts = random.normal(0, _SPREAD, (starts, len(names)))
+    shifts[0] = 0
+    points = {}
+    for name, shift in zip(names, shifts.T, strict=True):
+        point = np.log(float(getattr(method, name))) + shift
+        # Reflected in the bound, so that no two starts coincide on it.
+        points[name] = real(np.minimum(point, 2 * np.log(method.bounds[name]) - point))
+    return points
+
+
+def _result(
+    method: Method, tuning: Tuning, steps: np.ndarray, run: descent.Progress, interrupted: bool
+) -> Calibration:
+    score = run.score()
+    if not np.isfinite(score).any():
+        where = ", on a held-out example" if np.isfinite(run.loss).any() else ""
+        raise InputError(
+            f"the march overflowed in all {score.size:,} trials{where}; start from stronger "
+            "regularisation, fix fewer parameters, take more steps or lower v_max"
+        )
+    start, step = np.unravel_index(score.argmin(), score.shape)
+    won = jax.tree.map(itemgetter(start), run)
+    best = {name: np.array(values[step]) for name, values in won.parameters.items()}
+    return Calibration(
+        method=remember(descent.with_parameters(method, best), tuning),
+        loss=float(won.loss[step]),
+        history=won.loss,
+        parameters={name: won.parameters[name] for name in method.bounds if name in best},
+        histories=np.asarray(run.loss),
+        num_retreats=int(won.num_refused[-1]),
+        interrupted=interrupted,
+        steps=steps,
+        held_out_loss=None if won.held_out_loss is None else float(won.held_out_loss[step]),
+        held_out_history=won.held_out_loss,
+    )

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Bool, Int
 
@@ -16,7 +17,7 @@ from jaxeik.methods.base import Method
 
 CHUNK = 10  # steps in one compiled call
 
-_LEARNING_RATE = 0.2
+_LEARNING_RATE, _LAST_SHARE = 0.2, 0.01  # the rate falls to this share of itself
 _LOWEST = 1e-30  # and its reciprocal: a parameter stays a normal number, even in float32
 _OVERFLOW = 1e3  # a loss that only an overflow explains
 _MAX_RISE = 3.0  # of the loss in one step; more is the start of an overflow
@@ -48,6 +49,11 @@ class Progress(NamedTuple):
     held_out_loss: jax.Array | None
     parameters: dict[str, jax.Array]
     num_refused: jax.Array
+
+    def score(self) -> np.ndarray:
+        """What the best method is chosen by. It must not overflow on any example."""
+        losses = self.loss if self.held_out_loss is None else self.held_out_loss
+        return np.where(np.isfinite(self.loss), losses, np.inf)
 
 
 def with_parameters(method: Method, values: dict[str, Any]) -> Method:
@@ -177,8 +183,7 @@ def _optimizer(given: Any, steps: jax.Array) -> Any:
     if given is not None:
         return optax.with_extra_args_support(given)
 
-    def rate(count: jax.Array) -> jax.Array:
-        return _LEARNING_RATE * (0.505 + 0.495 * jnp.cos(jnp.pi * jnp.minimum(count / steps, 1)))
-
+    rate = optax.cosine_decay_schedule(_LEARNING_RATE, 1, _LAST_SHARE)
     # Gradients near an overflow are huge, and Adam would take long to forget them.
-    return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate, b2=0.99))
+    adam = optax.adam(lambda count: rate(count / steps), b2=0.99)
+    return optax.chain(optax.clip_by_global_norm(1.0), adam)

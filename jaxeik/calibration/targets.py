@@ -1,9 +1,8 @@
 """What calibration aims at, and how far a method is from it."""
 
-import dataclasses
 from collections.abc import Sequence
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -23,6 +22,26 @@ from jaxeik.status import Status
 RESIDUAL = "residual"
 
 _pose = compiled_hastily(pose)
+
+
+class Case(NamedTuple):
+    """A caustic to tune on, with its depth and its exact shadow if they are known."""
+
+    caustic: Caustic
+    v_max: Any = None
+    exact: Any = None
+
+    def reference(self, against: Method | str | None, num_u: int, num_v: int) -> np.ndarray:
+        """The best x and y to be had, shape (2, num_v, num_u); NaN where they are not known."""
+        if self.exact is None or isinstance(against, Method):
+            method = against if isinstance(against, Method) else AngleMarch()
+            solution = solve(self.caustic, self.v_max, num_u, num_v, method)
+            return np.where(solution.valid, np.array([solution.x, solution.y]), np.nan)
+        u = np.linspace(0, float(self.caustic.length), num_u)
+        mesh = self.exact(u, np.linspace(0, float(self.v_max), num_v))
+        if [np.shape(part) for part in mesh] != [(num_v, num_u)] * 2:
+            raise InputError(f"exact(u, v) must return x and y, each of shape {(num_v, num_u)}")
+        return np.array(mesh, float)
 
 
 class Target(eqx.Module):
@@ -80,7 +99,7 @@ def prepare(
     groups: dict[Any, list[Target]] = {}
     for number, example in enumerate(examples):
         try:
-            target = _target(method, example, against, int(num_u), int(num_v))
+            target = _target(method, _as_case(example), against, int(num_u), int(num_v))
         except InputError as error:
             place = f"{name}[{number}]: " if len(examples) > 1 or name != "examples" else ""
             raise InputError(f"{place}{error}") from error
@@ -89,56 +108,29 @@ def prepare(
     return [jax.tree.map(lambda *leaves: np.stack(leaves), *group) for group in groups.values()]
 
 
-def stripped(caustic: Caustic, method: Method) -> Caustic:
-    """The caustic without what x and y do not depend on, which would only cost compilations."""
-    unread: dict[str, Any] = {"fit": None, "_plausible": None}
-    if not method.needs_curve:
-        unread["curve"] = None
-    return dataclasses.replace(caustic, **unread)
-
-
-def reference_mesh(
-    caustic: Caustic, v_max: Any, exact: Any, against: Method | str | None, num_u: int, num_v: int
-) -> np.ndarray:
-    """The best x and y to be had, shape (2, num_v, num_u); NaN where they are not known."""
-    if exact is None or isinstance(against, Method):
-        method = against if isinstance(against, Method) else AngleMarch()
-        solution = solve(caustic, v_max, num_u, num_v, method)
-        return np.where(solution.valid, np.array([solution.x, solution.y]), np.nan)
-    mesh = exact(np.linspace(0, float(caustic.length), num_u), np.linspace(0, float(v_max), num_v))
-    if [np.shape(part) for part in mesh] != [(num_v, num_u)] * 2:
-        raise InputError(f"exact(u, v) must return x and y, each of shape {(num_v, num_u)}")
-    return np.array(mesh, float)
-
-
 def _is_pair(example: Any) -> bool:
-    return (
-        isinstance(example, list | tuple)
-        and len(example) == 2
-        and isinstance(example[0], Caustic)
-        and not isinstance(example[1], Caustic | list | tuple)
-        and not hasattr(example[1], "caustic")
-    )
+    """Whether this is (caustic, v_max), and not two examples."""
+    match example:
+        case [Caustic(), depth]:
+            return not isinstance(depth, Caustic | list | tuple) and not hasattr(depth, "caustic")
+    return False
 
 
-def _unpack(example: Any) -> tuple[Caustic, Any, Any]:
-    """The caustic, its depth or None, and its exact solution or None."""
+def _as_case(example: Any) -> Case:
     if isinstance(example, Caustic):
-        return example, None, None
+        return Case(example)
     if _is_pair(example):
-        return example[0], example[1], None
+        return Case(*example)
     if isinstance(getattr(example, "caustic", None), Caustic):
-        return example.caustic, example.v_max, example.exact
+        return Case(example.caustic, example.v_max, example.exact)
     raise InputError(
         "an example must be an Example, a Caustic or a pair (caustic, v_max), "
         f"not this {type(example).__name__}"
     )
 
 
-def _target(
-    method: Method, example: Any, against: Method | str | None, num_u: int, num_v: int
-) -> Target:
-    caustic, v_max, exact = _unpack(example)
+def _target(method: Method, case: Case, against: Any, num_u: int, num_v: int) -> Target:
+    caustic, v_max, exact = case
     if not is_concrete(caustic, v_max):
         raise InputError("calibrate runs a Python loop; call it outside jit, vmap and grad")
     if np.ndim(caustic.status):
@@ -155,7 +147,7 @@ def _target(
         rows_below = np.outer(np.arange(num_v, 0, -1), np.ones(num_u))
         return Target(problem, real(rows_below), None)
 
-    points = reference_mesh(caustic, v_max, exact, against, num_u, num_v)
+    points = Case(caustic, v_max, exact).reference(against, num_u, num_v)
     known = np.isfinite(points).all(axis=0)
     if not known[1:].any():
         raise InputError("no node in the shadow has a known or trusted position; lower v_max")

@@ -1,19 +1,37 @@
-"""The command line."""
+"""The command line.
+
+A command is two functions: one adds its arguments, and one runs it. The paragraphs of the second's
+docstring are its line in the list of commands, the head of its --help, and the foot.
+"""
 
 import argparse
+import inspect
+import re
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import jaxeik
-from jaxeik.cli import calibrate, example, paper, runtime, solve, source, sweep
+from jaxeik.cli import calibrate, options, solve, sweep, wave
 from jaxeik.errors import InputError, UnsupportedJaxError
 
-_COMMANDS = (solve, source, example, paper, calibrate, sweep)
+_COMMANDS = {
+    "solve": (solve.add_solve, solve.run_solve),
+    "wave": (wave.add_arguments, wave.run),
+    "example": (solve.add_example, solve.run_example),
+    "paper": (solve.add_paper, solve.run_paper),
+    "calibrate": (calibrate.add_arguments, calibrate.run),
+    "sweep": (sweep.add_arguments, sweep.run),
+}
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        # Before Python 3.14, argparse takes -1e3 for a flag.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see {self.prog} --help")
 
@@ -27,14 +45,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"jaxeik {jaxeik.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in _COMMANDS:
-        command.add_parser(commands)
+    for name, (add_arguments, run) in _COMMANDS.items():
+        paragraphs = (inspect.getdoc(run) or "").split("\n\n")
+        texts: Any = zip(("help", "description", "epilog"), paragraphs, strict=False)
+        command = commands.add_parser(name, **dict(texts))
+        options.add_common(command)
+        add_arguments(command)
+        command.set_defaults(run=run)
     try:
-        options = parser.parse_args(arguments)
-        with warnings.catch_warnings(), runtime.configured(options.device, options.precision):
+        given = parser.parse_args(arguments)
+        options.check(given)
+        with warnings.catch_warnings(), options.configured(given):
             warnings.showwarning = _show_warning
             warnings.simplefilter("default", UserWarning)
-            return options.run(options) or 0
+            return given.run(given) or 0
     except (InputError, UnsupportedJaxError) as error:
         print("jaxeik:", " ".join(str(error).splitlines()), file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1

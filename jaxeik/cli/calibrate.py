@@ -2,22 +2,18 @@
 
 import argparse
 import os
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxeik import examples
 from jaxeik._jax import epsilon
-from jaxeik.calibration.calibrate import Calibration, calibrate
-from jaxeik.calibration.targets import RESIDUAL, reference_mesh, stripped
+from jaxeik.calibration import Calibration, calibrate
+from jaxeik.calibration.targets import RESIDUAL, Case
 from jaxeik.caustic.caustic import Caustic
 from jaxeik.cli import options as shared
 from jaxeik.cli import output
-from jaxeik.cli.arcs import fit_file
-from jaxeik.errors import InputError, check_count
-from jaxeik.examples.family import MAX_COUNT
+from jaxeik.errors import InputError
 from jaxeik.files.points import MAX_POINTS
 from jaxeik.files.source import read_source
 from jaxeik.files.text import TextTable
@@ -29,23 +25,7 @@ _MESH_COLUMNS = "u", "v", "x", "y"
 _SAME_LENGTH = 0.01  # a mesh's range of u may differ by this share from its caustic's travel time
 
 
-class _Case(NamedTuple):
-    """What `calibrate` reads of an example."""
-
-    caustic: Caustic
-    v_max: float
-    exact: Any
-
-
-def add_parser(commands: Any) -> None:
-    parser = commands.add_parser(
-        "calibrate",
-        help="tune a method's parameters by gradient descent",
-        description="Tune one method for all the given caustics. Writes parameters.json, which "
-        "jaxeik solve --parameters reads, history.csv and calibration.png. Ctrl-C writes the "
-        "best so far.",
-        epilog="Example: jaxeik calibrate --random 40 --held-out 8 --batch-size 8 --out tuned",
-    )
+def add_arguments(parser: argparse.ArgumentParser) -> None:
     sources = parser.add_argument(
         "sources",
         nargs="+",
@@ -67,7 +47,6 @@ def add_parser(commands: Any) -> None:
         metavar="FILE",
         help="add an exact mesh: an .npz file of u, v, x and y, or a table with those columns",
     )
-    shared.add_common(parser)
     group = parser.add_argument_group("the descent")
     group.add_argument("--steps", type=int, default=500, metavar="N", help="(default 500)")
     group.add_argument(
@@ -87,16 +66,20 @@ def add_parser(commands: Any) -> None:
         "--batch-size", type=int, metavar="N", help="caustics in each step (default: all)"
     )
     shared.add_points(parser)
-    shared.add_mesh(parser)
-    shared.add_method(parser, default="quasi-reversibility")
-    parser.set_defaults(run=run)
+    shared.add_mesh_and_method(parser, default="quasi-reversibility")
 
 
 def run(options: argparse.Namespace) -> int:
-    from jaxeik.plot.calibration import draw_calibration
+    """tune a method's parameters by gradient descent
 
-    shared.check_before_work(options)
-    if options.random is not None or options.exact:
+    Tune one method for all the given caustics. Writes parameters.json, which jaxeik solve
+    --parameters reads, history.csv and calibration.png. Ctrl-C writes the best so far.
+
+    Example: jaxeik calibrate --random 40 --held-out 8 --batch-size 8 --out tuned
+    """
+    from jaxeik.plot.comparison import draw_calibration
+
+    if options.random or options.exact:
         options.default_method = "scaled-quasi-reversibility"
     elif not options.sources:
         raise InputError("there is nothing to tune on; give a SOURCE, --random N or --exact FILE")
@@ -106,18 +89,15 @@ def run(options: argparse.Namespace) -> int:
         against = shared.METHODS[against]()
     cases = [case for source in options.sources or () for case in _cases(source, options)]
     cases += [_exact_case(path, options) for path in options.exact]
-    if options.random is not None:
-        check_count("--random", options.random, 1, MAX_COUNT)
-        family = examples.random_family(options.random, options.seed)
-        cases += [_Case(each.caustic, each.v_max, each.exact) for each in family]
-    held_out = []
-    if options.held_out:
-        if not 0 < options.held_out < len(cases):
-            raise InputError(
-                f"--held-out must be from 0 to {len(cases) - 1}, to leave a caustic to tune on, "
-                f"not {options.held_out}"
-            )
-        cases, held_out = cases[: -options.held_out], cases[-options.held_out :]
+    family = examples.random_family(options.random, options.seed) if options.random else []
+    cases += [Case(each.caustic, each.v_max, each.exact) for each in family]
+    num_tuned = len(cases) - (options.held_out or 0)
+    if not 0 < num_tuned <= len(cases):
+        raise InputError(
+            f"--held-out must be from 0 to {len(cases) - 1}, to leave a caustic to tune on, "
+            f"not {options.held_out}"
+        )
+    cases, held_out = cases[:num_tuned], cases[num_tuned:]
     make_folder(options.out)  # now, so that a long run cannot end with nowhere to write
     fit = calibrate(
         method,
@@ -137,11 +117,9 @@ def run(options: argparse.Namespace) -> int:
     save_method(options.out / "parameters.json", fit.method)
 
     loss_name = "residual" if against == RESIDUAL else "relative error"
-    caustic, v_max, exact = cases[0]
-    before, after = (
-        solve(stripped(caustic, method), v_max, *mesh, each) for each in (method, fit.method)
-    )
-    target = reference_mesh(caustic, v_max, exact, against, *mesh)
+    shown = cases[0]
+    before, after = (solve(shown.caustic, shown.v_max, *mesh, m) for m in (method, fit.method))
+    target = shown.reference(against, *mesh)
     files: output.Files = {
         "parameters.json": lambda path: save_method(path, fit.method),
         "history.csv": lambda path: _write_history(path, fit),
@@ -160,21 +138,17 @@ def run(options: argparse.Namespace) -> int:
     return 130 if fit.interrupted else 0
 
 
-def _cases(source: str, options: argparse.Namespace) -> Iterator[_Case]:
-    name = source.lower().replace("-", "_")
-    if name in examples.NAMES and not os.path.isfile(source):
-        example = getattr(examples, name)()
-        yield _Case(example.caustic, options.v_max or example.v_max, example.exact)
-        return
-    _, caustics, notes = fit_file(source, shared.chosen_index(options), options)
+def _cases(source: str, options: argparse.Namespace) -> list[Case]:
+    if shared.example_name(source) in examples.NAMES and not os.path.isfile(source):
+        example = getattr(examples, shared.example_name(source))()
+        return [Case(example.caustic, options.v_max or example.v_max, example.exact)]
+    _, caustics, notes = shared.fit_file(source, shared.chosen_index(options), options)
     for note in notes:
         print(f"note: {source}: {note}")
-    for caustic in caustics:
-        v_max = options.v_max or float(solve(caustic, None, options.num_u, options.num_v).v[-1])
-        yield _Case(caustic, v_max, None)
+    return [Case(caustic, options.v_max) for caustic in caustics]
 
 
-def _exact_case(path: str, options: argparse.Namespace) -> _Case:
+def _exact_case(path: str, options: argparse.Namespace) -> Case:
     """The caustic through a mesh's first row, with the mesh interpolated as its exact shadow."""
     from scipy.interpolate import make_interp_spline
 
@@ -202,7 +176,7 @@ def _exact_case(path: str, options: argparse.Namespace) -> _Case:
         x, y = map(np.asarray, caustic.point(new_u))
         return x + rows.real, y + rows.imag
 
-    return _Case(caustic, options.v_max or float(v[-1]), exact)
+    return Case(caustic, options.v_max or float(v[-1]), exact)
 
 
 def _read_mesh(path: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,11 +1,23 @@
 """The arguments that commands share, and what they stand for."""
 
 import argparse
+import atexit
+import contextlib
+import gc
 import os
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
-from jaxeik.errors import InputError, check_positive
+import jax
+import numpy as np
+
+from jaxeik._jax import cache
+from jaxeik.caustic.caustic import Caustic
+from jaxeik.errors import InputError, check_count, check_positive
+from jaxeik.examples.family import MAX_COUNT
 from jaxeik.files import read_index
+from jaxeik.files.points import read_points_and_table
 from jaxeik.media.formula import parse_index
 from jaxeik.media.medium import Index
 from jaxeik.methods.angle_march import AngleMarch
@@ -14,7 +26,9 @@ from jaxeik.methods.complex_rays import ComplexRays
 from jaxeik.methods.parameters import load_method
 from jaxeik.methods.quasi_reversibility import QuasiReversibility
 from jaxeik.methods.scaled_quasi_reversibility import ScaledQuasiReversibility
+from jaxeik.points.splitting import split_arcs, unused_rows
 from jaxeik.solve import check_mesh
+from jaxeik.storage import PathLike
 
 METHODS: dict[str, type[Method]] = {
     "angle-march": AngleMarch,
@@ -30,6 +44,18 @@ _PARAMETERS = {
     "xi": "quasi-reversibility: the mollifier's strength (default 0.9)",
 }
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".npy", ".npz")
+_POSITIVE = "v_max", "wavenumber", "frequency", "time"
+_COUNTS = {"pixels": (2, 4096), "jobs": (1, 1024), "random": (1, MAX_COUNT)}  # least and most
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000  # tracing and importing make them by the million
+
+atexit.register(gc.freeze)  # collecting at exit would add a tenth to a cached run
+
+
+def add_numbers(group: Any, flag: str, names: str, meaning: str, **more: Any) -> None:
+    """A flag that takes a real number for each of the names."""
+    metavar = tuple(names.split())
+    nargs = len(metavar) if len(metavar) > 1 else None
+    group.add_argument(flag, type=float, nargs=nargs, metavar=metavar, help=meaning, **more)
 
 
 def add_common(parser: argparse.ArgumentParser) -> None:
@@ -57,18 +83,14 @@ def add_medium(group: argparse._ActionsContainer) -> None:
     group.add_argument(
         "--quantity", choices=("index", "speed"), help="what that file holds, if it has no header"
     )
-    group.add_argument(
-        "--smoothing", type=float, metavar="LENGTH", help="smooth a measured profile over this"
-    )
+    add_numbers(group, "--smoothing", "LENGTH", "smooth a measured profile over this")
 
 
 def add_points(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("the points and the medium")
     add_medium(group)
     group.add_argument("--columns", metavar="X,Y", help="the columns, by name or position from 0")
-    group.add_argument(
-        "--noise", type=float, help="each coordinate's standard deviation (default: estimated)"
-    )
+    add_numbers(group, "--noise", "SD", "each coordinate's standard deviation (default: estimated)")
     shape = group.add_mutually_exclusive_group()
     shape.add_argument(
         "--closed", action="store_const", const=True, help="a closed curve (default: detected)"
@@ -76,14 +98,12 @@ def add_points(parser: argparse.ArgumentParser) -> None:
     shape.add_argument("--open", dest="closed", action="store_const", const=False, help="an arc")
 
 
-def add_mesh(parser: argparse.ArgumentParser) -> None:
+def add_mesh_and_method(parser: argparse.ArgumentParser, default: str = "angle-march") -> None:
     group = parser.add_argument_group("the mesh")
     group.add_argument("--v-max", type=float, help="the depth, in travel time (default: chosen)")
     group.add_argument("--num-u", type=int, default=101, metavar="N", help="columns (default 101)")
     group.add_argument("--num-v", type=int, default=91, metavar="N", help="rows (default 91)")
 
-
-def add_method(parser: argparse.ArgumentParser, default: str = "angle-march") -> None:
     group = parser.add_argument_group("the method")
     choice = group.add_mutually_exclusive_group()
     choice.add_argument(
@@ -98,6 +118,64 @@ def add_method(parser: argparse.ArgumentParser, default: str = "angle-march") ->
     for name, meaning in _PARAMETERS.items():
         group.add_argument(f"--{name}", type=float, help=meaning)
     parser.set_defaults(default_method=default)
+
+
+def check(options: argparse.Namespace) -> None:
+    """Refuse a bad number or output folder now, not after the work."""
+    given = {name: value for name, value in vars(options).items() if value is not None}
+    for name, value in given.items():
+        if name in _POSITIVE or (name == "noise" and value):
+            check_positive(f"--{name.replace('_', '-')}", value)
+        elif name in _COUNTS:
+            check_count(f"--{name}", value, *_COUNTS[name])
+    if "num_u" in given:
+        check_mesh(options.num_u, options.num_v)
+    if given.keys() & {"window", "pixels"} and not given.keys() & {"wavenumber", "frequency"}:
+        raise InputError("--window and --pixels describe the field; add --wavenumber")
+    if "window" in given:
+        x0, x1, y0, y1 = options.window
+        if not (0 < x1 - x0 < np.inf and 0 < y1 - y0 < np.inf):
+            raise InputError(f"--window needs finite X0 < X1 and Y0 < Y1, not {x0} {x1} {y0} {y1}")
+    if options.out.exists() and not options.out.is_dir():
+        raise InputError(f"--out {options.out} is a file; name a folder")
+
+
+@contextlib.contextmanager
+def configured(options: argparse.Namespace) -> Iterator[None]:
+    """JAX's settings for one command: the precision, the device and the cache of programs."""
+    chosen = None if options.device is None else find_device(options.device)
+    before = jax.config.values["jax_enable_x64"], cache.folder_in_use, gc.get_threshold()
+    jax.config.update("jax_enable_x64", options.precision == "float64")
+    cache.cache_programs()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    try:
+        with jax.default_device(chosen):
+            yield
+    finally:
+        jax.config.update("jax_enable_x64", before[0])
+        cache.folder_in_use = before[1]
+        gc.set_threshold(*before[2])
+
+
+def find_device(name: str) -> jax.Device:
+    """The device that a name such as cpu, gpu or gpu:1 stands for."""
+    kind, _, number = name.lower().partition(":")
+    if kind not in ("cpu", "gpu", "cuda", "tpu") or not (number or "0").isdecimal():
+        raise InputError(f"--device {name} is unknown; use cpu, gpu, or gpu:1 for a second GPU")
+    try:
+        devices = jax.local_devices(backend=kind)
+    except RuntimeError:
+        raise InputError(
+            f"--device {name}: JAX finds no {kind.upper()} here; for an NVIDIA GPU install "
+            "jaxeik[cuda], or use --device cpu"
+        ) from None
+    if int(number or 0) >= len(devices):
+        raise InputError(f"--device {name} is missing; the last one is {kind}:{len(devices) - 1}")
+    return devices[int(number or 0)]
+
+
+def example_name(text: str) -> str:
+    return text.lower().replace("-", "_")
 
 
 def chosen_method(options: argparse.Namespace) -> Method:
@@ -129,10 +207,28 @@ def chosen_index(options: argparse.Namespace) -> Index:
     return number
 
 
-def check_before_work(options: argparse.Namespace) -> None:
-    """Refuse a bad mesh or output folder now, not after the fit."""
-    check_mesh(options.num_u, options.num_v)
-    if options.v_max is not None:
-        check_positive("--v-max", options.v_max)
-    if options.out.exists() and not options.out.is_dir():
-        raise InputError(f"--out {options.out} is a file; name a folder")
+def fit_file(
+    path: PathLike, index: Index, options: argparse.Namespace
+) -> tuple[np.ndarray, list[Caustic], list[str]]:
+    """A file's points, the caustics fitted to its arcs, and notes on what was left out.
+
+    An arc that cannot be fitted stops nothing unless all fail.
+    """
+    points, table = read_points_and_table(path, options.columns)
+    try:
+        arcs = split_arcs(points, index, options.closed, options.noise)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    caustics, notes = [], [note for note, _ in table.notes]
+    for arc in arcs:
+        try:
+            caustics.append(Caustic.from_samples(arc.points, index, arc.closed, options.noise))
+        except InputError as error:
+            notes.append(f"the arc of rows {arc.rows[0]} to {arc.rows[-1]} has no fit: {error}")
+    if not caustics:
+        raise InputError(f"{path}: {notes[len(table.notes)]}")
+    unused = unused_rows(arcs, len(points))
+    if len(unused):
+        shown = ", ".join(map(str, unused[:8])) + (", ..." if len(unused) > 8 else "")
+        notes.append(f"{len(unused):,} of the points lie on no convex arc (rows {shown}, from 0)")
+    return points, caustics, notes

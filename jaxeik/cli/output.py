@@ -1,6 +1,7 @@
 """What a command delivers: its summary, and its files, which appear together or not at all."""
 
 import contextlib
+import functools
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -11,9 +12,11 @@ import numpy as np
 from jaxeik.caustic.caustic import Caustic
 from jaxeik.solution import Solution
 from jaxeik.status import Status
-from jaxeik.storage import atomic_path, make_folder
+from jaxeik.storage import atomic_path, make_folder, write_arrays
 
 Files = dict[str, Callable[[Path], Any]]
+
+VERSION = 1  # of field.npz and of wave.npz
 
 _OURS = re.compile(r"(solution|field)(-\d+)?\.npz|field\.png")
 _ROWS_AT_ONCE = 50_000
@@ -34,21 +37,19 @@ def deliver(folder: Path, files: Files, lines: Sequence[str]) -> None:
         print(f"note: {', '.join(older)} there came from an earlier run")
 
 
-def numbered(stem: str, count: int) -> list[str]:
-    return [f"{stem}.npz"] if count == 1 else [f"{stem}-{n + 1}.npz" for n in range(count)]
+def archive(kind: str, **arrays: Any) -> Callable[[Path], None]:
+    """What writes these arrays, under the format mark `kind`."""
+    return functools.partial(write_arrays, kind=kind, version=VERSION, arrays=arrays)
 
 
-def shadow_files(solutions: Sequence[Solution], points: np.ndarray | None, title: str) -> Files:
-    from jaxeik.plot.shadow import draw_shadow
-
-    names = numbered("solution", len(solutions))
-    files: Files = {name: solution.save for name, solution in zip(names, solutions, strict=True)}
-    files["solution.csv"] = lambda path: _write_table(path, solutions)
-    files["shadow.png"] = draw_shadow(solutions, points, title).savefig
-    return files
+def numbered(stem: str, writers: Sequence[Callable[[Path], Any]]) -> Files:
+    """stem.npz, or stem-1.npz and so on."""
+    if len(writers) == 1:
+        return {f"{stem}.npz": writers[0]}
+    return {f"{stem}-{number}.npz": write for number, write in enumerate(writers, start=1)}
 
 
-def _write_table(path: Path, solutions: Sequence[Solution]) -> None:
+def write_table(solutions: Sequence[Solution], path: Path) -> None:
     with open(path, "w", encoding="ascii", newline="") as stream:
         stream.write("u,v,x,y,error,valid,arc\n")
         for number, solution in enumerate(solutions, start=1):
@@ -60,27 +61,41 @@ def _write_table(path: Path, solutions: Sequence[Solution]) -> None:
                 stream.write(line * len(block) % tuple(block.ravel().tolist()))
 
 
+def mesh_of(solution: Solution) -> list[Any]:
+    """The arguments of `figures`."""
+    return [solution.v, solution.x, solution.y, solution.error, solution.valid]
+
+
+def figures(*mesh: Any) -> dict[str, float]:
+    """How much of a mesh is valid, and the RMS error there unless only the caustic is."""
+    v, x, y, error, valid = map(np.asarray, mesh)
+    depth = v[valid.all(axis=1)].max(initial=0)
+    found = {"v_max": v[-1], "valid_fraction": valid.mean(), "valid_depth": depth}
+    if valid[1:].any():
+        distance = np.hypot(x - x[0], y - y[0])
+        size, scale = (np.sqrt(np.mean(each[valid] ** 2)) for each in (error, distance))
+        found |= {"error": size, "relative_error": size / scale}
+    return {name: float(value) for name, value in found.items()}
+
+
 def summary(name: str, caustic: Caustic, solution: Solution) -> list[str]:
     """A solution in a few lines for the terminal."""
-    u, v, x, y, error, valid = (
-        np.asarray(getattr(solution, field)) for field in ("u", "v", "x", "y", "error", "valid")
-    )
+    found = figures(*mesh_of(solution))
     shape = "closed" if caustic.closed else "open"
-    side = "left" if np.asarray(caustic.side) > 0 else "right"
-    lines = [f"{name}: {shape}, travel time {u[-1]:.6g}, shadow on the {side}"]
+    side = "left" if float(caustic.side) > 0 else "right"
+    lines = [f"{name}: {shape}, travel time {float(caustic.length):.6g}, shadow on the {side}"]
     if caustic.fit is not None:
         lines.append(f"  fit        {caustic.fit.summary()}")
     chosen = (f", {key} {_span(value)}" for key, value in solution.regularisation.items())
     lines.append(f"  method     {solution.method}{''.join(chosen)}")
-    lines.append(f"  mesh       {len(u)} x {len(v)}, to v = {v[-1]:.4g}")
-    share = f"{np.floor(100 * valid.mean()):.0f}% of the nodes"
-    if not valid.all():
-        share += f"; every column to v = {v[max(int(valid.all(axis=1).sum()) - 1, 0)]:.3g}"
-    if valid[1:].any():
-        distance = np.hypot(x - x[0], y - y[0])[valid]
-        size, scale = (np.sqrt(np.mean(a**2)) for a in (error[valid], distance))
-        lines.append(f"  {'trusted' if size <= _TRUSTED * scale else 'rough  '}    {share}")
-        lines.append(f"  error      about {size:.1e} there, {size / scale:.1e} of the distance")
+    lines.append(f"  mesh       {len(solution.u)} x {len(solution.v)}, to v = {found['v_max']:.4g}")
+    share = f"{np.floor(100 * found['valid_fraction']):.0f}% of the nodes"
+    if found["valid_fraction"] < 1:
+        share += f"; every column to v = {found['valid_depth']:.3g}"
+    if "error" in found:
+        size, relative = found["error"], found["relative_error"]
+        lines.append(f"  {'trusted' if relative <= _TRUSTED else 'rough  '}    {share}")
+        lines.append(f"  error      about {size:.1e} there, {relative:.1e} of the distance")
     else:
         lines.append("  unusable   no node of the shadow is valid")
     if status := Status(int(solution.status)):

@@ -15,8 +15,8 @@ import numpy as np
 
 import jaxeik
 from jaxeik.cli import options as shared
-from jaxeik.cli.rows import CRASH, Row, rows_of_files
-from jaxeik.errors import InputError, check_count, check_positive
+from jaxeik.cli.rows import CRASH, Row, Survey
+from jaxeik.errors import InputError
 from jaxeik.methods.base import Method
 from jaxeik.storage import atomic_path, make_folder
 
@@ -32,22 +32,12 @@ _FIRST_OPTIONS = "index", "columns", "noise", "closed", "v_max", "num_u", "num_v
 _SIZES, _NUMBERS = ("num_points", "max_nodes"), ("degree", "lam", "mu", "nu", "xi")
 # Any other option counts too, unless it is one of these or is left at its default.
 _INCIDENTAL = "files", "out", "device", "jobs", "keep_earlier", "method", "parameters"
-_MOST_JOBS = 1024
 
 
-def add_parser(commands: Any) -> None:
-    parser = commands.add_parser(
-        "sweep",
-        help="solve many files of points, and tabulate the results",
-        description="Writes summary.csv, with a row for each arc. A bad file gets a row that "
-        "says why. Ctrl-C keeps what is done, and the same command resumes.",
-        epilog="Example: jaxeik sweep scans/*.csv --v-max 0.2 --out survey",
-    )
+def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("files", nargs="+", metavar="POINTS", help="files, or folders of them")
-    shared.add_common(parser)
     shared.add_points(parser)
-    shared.add_mesh(parser)
-    shared.add_method(parser)
+    shared.add_mesh_and_method(parser)
     parser.add_argument(
         "--jobs", type=int, metavar="N", help="processes (default: one a core, for many files)"
     )
@@ -56,27 +46,27 @@ def add_parser(commands: Any) -> None:
         action="store_true",
         help="keep the rows that another version of jaxeik saved, and do not solve those again",
     )
-    parser.set_defaults(run=run)
     parser.set_defaults(defaults=vars(parser.parse_known_args(["POINTS"])[0]))
 
 
 def run(options: argparse.Namespace) -> None:
+    """solve many files of points, and tabulate the results
+
+    Writes summary.csv, with a row for each arc. A bad file gets a row that says why. Ctrl-C keeps
+    what is done, and the same command resumes.
+
+    Example: jaxeik sweep scans/*.csv --v-max 0.2 --out survey
+    """
     from tqdm import tqdm
 
-    shared.check_before_work(options)
-    if options.noise:
-        check_positive("--noise", options.noise)
-    if options.jobs is not None:
-        check_count("--jobs", options.jobs, 1, _MOST_JOBS)
-    method, index = shared.chosen_method(options), shared.chosen_index(options)
-    table = options.out / "summary.csv"
+    survey, table = Survey(options), options.out / "summary.csv"
     names = _file_names(options.files, table)
     kept = make_folder(options.out / "progress")
-    settings = _settings(options, method)
+    settings = _settings(options, survey.method)
     records = {name: _record_path(kept, name, settings) for name in names}
     done = _recall(records, options.keep_earlier)
     num_recalled = len(done)
-    results = rows_of_files([name for name in names if name not in done], index, method, options)
+    results = survey.rows([name for name in names if name not in done])
     try:
         with contextlib.closing(results):
             for rows in tqdm(results, "sweep", len(names), initial=num_recalled, unit="file"):

@@ -16,10 +16,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxeik.caustic.caustic import Caustic
 from jaxeik.errors import InputError, is_concrete
 
 _NUM_LEVELS = 32
 _GAUSS = np.polynomial.legendre.leggauss(24)
+
+
+@dataclasses.dataclass(frozen=True)
+class Example:
+    """A caustic with a known shadow.
+
+    Attributes:
+        caustic: the curve and its medium.
+        v_max: the depth to solve to.
+        exact: (u, v) -> (x, y), each of shape (len(v), len(u)), where the eikonal is u + iv.
+    """
+
+    caustic: Caustic
+    v_max: float
+    exact: Callable[[ArrayLike, ArrayLike], tuple[Any, Any]]
+
+    def relative_error(self, solution: Any) -> Any:
+        """The RMS error of all the nodes, over their RMS distance from the caustic."""
+        x, y = self.exact(solution.u, solution.v)
+        miss = (solution.x - x) ** 2 + (solution.y - y) ** 2
+        return (miss.mean() / ((x - x[:1]) ** 2 + (y - y[:1]) ** 2).mean()) ** 0.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,16 +57,14 @@ class Formulas:
     arc: Callable[[Any, Any], Any] | None = None
     unit_velocity: bool = False  # whether `velocity` is already divided by `speed`
 
-    def shadow(self, u: ArrayLike, v: ArrayLike) -> tuple[Any, Any]:
+    @np.errstate(all="ignore")
+    def shadow(self, u: Any, v: Any) -> tuple[Any, Any]:
         """x and y, of shape (len(v), len(u)), where w = u + iv. NaN where Newton's method fails."""
         xp: Any = np if is_concrete(u, v) else jnp
         u, v = (xp.atleast_1d(xp.asarray(value, float)) for value in (u, v))
         if u.ndim != 1 or v.ndim != 1:
             raise InputError("exact(u, v) takes the two vectors of a mesh, such as sol.u and sol.v")
-        with np.errstate(all="ignore"):
-            return self._shadow(u[None], v[:, None], xp)
-
-    def _shadow(self, u: Any, v: Any, xp: Any) -> tuple[Any, Any]:
+        u, v = u[None], v[:, None]
         foot = self._foot(u, xp)
         on_caustic = v == 0
         v = xp.where(on_caustic, xp.where(v.max() > 0, v.max(), 0.1), v)

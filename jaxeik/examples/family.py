@@ -17,8 +17,7 @@ import numpy as np
 
 from jaxeik.caustic.caustic import Caustic
 from jaxeik.errors import check_count
-from jaxeik.examples.cases import Example
-from jaxeik.examples.exact import Formulas
+from jaxeik.examples.exact import Example, Formulas
 
 MAX_COUNT = 100_000
 _TURN = 1.0, 4.0  # radians, from end to end of an arc
@@ -37,12 +36,11 @@ class _Term(NamedTuple):
     frequency: float
     phase: float
 
-    def __call__(self, t: Any, xp: Any) -> Any:
-        return self.size * xp.exp(self.rate * t) * xp.cos(self.frequency * t + self.phase)
-
-    def times(self, factor: complex) -> "_Term":
-        """The term is the real part of a complex exponential. This multiplies that."""
-        return self._replace(size=self.size * abs(factor), phase=self.phase + np.angle(factor))
+    def times(self, factor: Callable[[complex], complex], t: Any, xp: Any) -> Any:
+        """The term is the real part of a multiple of exp(e t). Multiply that by factor(e)."""
+        gain = factor(complex(self.rate, self.frequency))
+        angle = self.frequency * t + (self.phase + np.angle(gain))
+        return self.size * abs(gain) * xp.exp(self.rate * t) * xp.cos(angle)
 
 
 def random_family(count: int, seed: int = 0) -> list[Example]:
@@ -111,10 +109,9 @@ def _flattening_ends(random: np.random.Generator, turn: float) -> list[_Term]:
 
 def _curve(terms: list[_Term], turn: float) -> Formulas:
     """The curve, for t within half the turn of 0, from its support function: p + p'' = rho."""
-    exponents = [complex(term.rate, term.frequency) for term in terms]
 
     def total(t: Any, xp: Any, factor: Callable[[complex], complex]) -> Any:
-        return sum(term.times(factor(e))(t, xp) for term, e in zip(terms, exponents, strict=True))
+        return sum(term.times(factor, t, xp) for term in terms)
 
     def point(t: Any, xp: Any) -> tuple[Any, Any]:
         p = 1 + total(t, xp, lambda e: 1 / (1 + e**2))

@@ -6,7 +6,7 @@ None changes matplotlib's settings. The command line passes its own axes, and ne
 >>> axes.figure.savefig("shadow.png")
 """
 
-from jaxeik.plot.calibration import calibration
+from jaxeik.plot.comparison import calibration
 from jaxeik.plot.field import field, rays
 from jaxeik.plot.shadow import shadow
 

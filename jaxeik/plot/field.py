@@ -3,39 +3,39 @@
 import contextlib
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
 from jaxeik.errors import InputError, check_count, check_positive
 from jaxeik.field.wave import Amplitude
-from jaxeik.plot.shadow import (
-    CAUSTIC,
-    U_LINES,
-    UNTRUSTED,
-    check_single,
-    colour_bar,
-    frame,
-    new_figure,
-    nodes,
-)
+from jaxeik.plot import parts
+from jaxeik.plot.parts import CAUSTIC, U_LINES, UNTRUSTED, nodes
 from jaxeik.rays import Family
 from jaxeik.solution import Solution
 
 _MAX_PIXELS = 4096
-_DECIBEL_RANGE = 80  # below the peak
-_BRIGHTEST = 0.999  # the quantile at the top of the scale, so that a source does not dim the rest
+_DECIBEL_RANGE, _LEVEL_RANGE = 80, 60  # shown below the peak, by `field` and by `draw_level`
+# The quantiles at the top of those two scales, so that a source does not dim the rest.
+_BRIGHTEST, _LOUDEST = 0.999, 0.997
 _RAYS = 60
 _POINTS_ON_A_RAY = 400
 _MAX_STRETCH = 6  # a longer, thinner picture, such as an ocean's, is not drawn to scale
+_LONGEST_LINK = 0.04  # of the picture; neighbouring rays further apart touch different caustics
+_GLOW = "#4dd0e1"  # a caustic on a dark ground
 _STYLES = {  # the title, the bar's label, its colours, and the caustic's colour
-    "intensity": ("Intensity", r"$|\psi|^2$", "inferno", "#4dd0e1"),
-    "decibels": ("Level", r"$20 \log_{10} |\psi|$", "inferno", "#4dd0e1"),
+    "intensity": ("Intensity", r"$|\psi|^2$", "inferno", _GLOW),
+    "decibels": ("Level", r"$20 \log_{10} |\psi|$", "inferno", _GLOW),
     "phase": ("Phase", r"$\arg \psi$", "twilight", CAUSTIC),
     "real": ("Real part", r"Re $\psi$", "RdBu_r", CAUSTIC),
 }
+
+
+Grid = tuple[np.ndarray, np.ndarray, np.ndarray]  # the axes x and y, and values[j, i] on them
 
 
 def field(
@@ -60,15 +60,15 @@ def field(
         amplitude: as in `Solution.field`. A family has its own.
     """
     if not isinstance(wave, Family):
-        check_single(wave)
+        parts.check_single(wave)
     elif callable(amplitude) or amplitude != 1:
         raise InputError("a family has its own amplitude; give it to from_point or from_curve")
     if show not in _STYLES:
         raise InputError(f"show must be one of {', '.join(map(repr, _STYLES))}, not {show!r}")
     if np.ndim(k):
         raise InputError("a picture shows one k; draw each on axes of its own")
-    x, y, psi = sample(wave, k, window, pixels, amplitude)
-    return _draw(ax or new_figure().add_subplot(), wave, x, y, psi, show, k)
+    grid = sample(wave, k, window, pixels, amplitude)
+    return _draw(ax or parts.new_figure().add_subplot(), wave, grid, show, k)
 
 
 def rays(family: Family, ax: Axes | None = None, *, count: int = _RAYS, caustics: int = 1) -> Axes:
@@ -85,7 +85,7 @@ def rays(family: Family, ax: Axes | None = None, *, count: int = _RAYS, caustics
     for order in range(1, caustics + 1):
         with contextlib.suppress(InputError):  # the rays may touch no smooth caustic
             arcs += family.caustics(order, margin=0.01)
-    ax = ax or new_figure().add_subplot()
+    ax = ax or parts.new_figure().add_subplot()
     ax.add_collection(LineCollection(list(lines), colors=U_LINES, lw=0.5, alpha=0.7, label="rays"))
     for number, arc in enumerate(arcs):
         x, y = arc.caustic.point(np.linspace(0, float(arc.caustic.length), _POINTS_ON_A_RAY))
@@ -96,20 +96,13 @@ def rays(family: Family, ax: Axes | None = None, *, count: int = _RAYS, caustics
 
 
 def sample(
-    wave: Solution | Family,
-    k: float,
-    window: Sequence[float] | None,
-    pixels: int,
-    amplitude: Amplitude = 1.0,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The axes x and y of a grid over the window, and the field on it."""
+    wave: Solution | Family, k: float, window: Any, pixels: int, amplitude: Any = 1.0
+) -> Grid:
+    """The field on a grid over the window."""
     check_positive("k", k)
     check_count("pixels", pixels, 2, _MAX_PIXELS)
     if window is None:
-        (x0, y0), (x1, y1) = (
-            _box_of_rays(_lines(wave, _RAYS)) if isinstance(wave, Family) else _box_of_shadow(wave)
-        )
-        window = x0, x1, y0, y1
+        window = _box_of(wave).T.ravel()
     spans = np.diff(window)[::2] if np.shape(window) == (4,) else np.zeros(1)
     if not np.all((spans > 0) & np.isfinite(spans)):
         raise InputError(f"window must be (x0, x1, y0, y1) with x0 < x1 and y0 < y1, not {window}")
@@ -117,10 +110,7 @@ def sample(
     if isinstance(wave, Family) and shares.min() < 1 / _MAX_STRETCH:
         shares = np.maximum(shares, 0.5)
     counts = np.maximum(np.round(pixels * shares), 2).astype(int)
-    x, y = (
-        np.linspace(window[0], window[1], counts[0]),
-        np.linspace(window[2], window[3], counts[1]),
-    )
+    x, y = map(np.linspace, window[::2], window[1::2], counts)
     if isinstance(wave, Family):
         return x, y, np.asarray(wave.field(x[None], y[:, None], k))
     psi = np.asarray(wave.field(x[None], y[:, None], k, amplitude))
@@ -128,18 +118,50 @@ def sample(
     return x, y, psi
 
 
-def draw_fields(
-    solutions: Sequence[Solution], grids: Sequence[tuple[np.ndarray, ...]], k: float
-) -> Figure:
-    """The intensity and the phase, a row for each solution and its grid (x, y, field)."""
+def draw_fields(solutions: Sequence[Solution], grids: Sequence[Grid], k: float) -> Figure:
+    """The intensity and the phase, a row for each solution and its field."""
     shapes = [np.clip(np.ptp(y) / np.ptp(x), 0.3, 1.4) for x, y, _ in grids]
     size = 12, 4.4 * sum(shapes) + 0.8 * len(grids)
     figure = Figure(figsize=size, dpi=150, layout="constrained")
     figure.suptitle("The wave; grey where it is not known", fontsize=12)
     rows = figure.subplots(len(grids), 2, squeeze=False, height_ratios=shapes)
-    for pair, solution, (x, y, psi) in zip(rows, solutions, grids, strict=True):
+    for pair, solution, grid in zip(rows, solutions, grids, strict=True):
         for axes, show in zip(pair, ("intensity", "phase"), strict=True):
-            _draw(axes, solution, x, y, psi, show, k)
+            _draw(axes, solution, grid, show, k)
+    return figure
+
+
+def draw_level(grid: Grid, doubtful: Any, caustics: np.ndarray, title: str, sound: bool) -> Figure:
+    """A source's level in dB, with its caustics. For sound it is a loss, with depth downward."""
+    x, y, level = grid
+    if sound and y[-1] <= 0:  # heights
+        y, caustics = -y, caustics * [1, -1]
+    spans = np.array([np.ptp(x), np.ptp(y)])
+    to_scale = spans.max() <= _MAX_STRETCH * spans.min()
+    height = np.clip(7.5 * spans[1] / spans[0], 2.5, 7) if to_scale else 4
+    figure = Figure(figsize=(9.5, height + 1.3), dpi=150, layout="compressed")
+    axes = figure.add_subplot()
+    known = level[np.isfinite(level)]
+    top = 5 * np.ceil(np.quantile(known, _LOUDEST) / 5) if known.size else 0
+    sign, colours = (-1, "inferno_r") if sound else (1, "inferno")
+    image = _image(axes, (x, y, sign * np.maximum(level, top - 2 * _LEVEL_RANGE)), colours, title)
+    image.set_clim(*sorted([sign * top, sign * (top - _LEVEL_RANGE)]))
+    label = "transmission loss (dB)" if sound else r"level, $20 \log_{10} |\psi|$ (dB)"
+    parts.colour_bar(axes, image, label).yaxis.set_inverted(sound)
+    axes.locator_params(nbins=8)
+    if sound:
+        axes.set(xlabel="range", ylabel="depth", ylim=(y.max(), y.min()))
+
+    for line in caustics:
+        leaps = np.flatnonzero(np.hypot(*(np.diff(line, axis=0) / spans).T) > _LONGEST_LINK)
+        axes.plot(*np.insert(line, leaps + 1, np.nan, axis=0).T, color=_GLOW, lw=0.7)
+    handles = parts.legend_lines({"caustics": _GLOW}) if len(caustics) else []
+    if doubtful.any():
+        marks = axes.contourf(x, y, doubtful.astype(float), [0.5, 2], colors="none", hatches=["//"])
+        marks.set(edgecolor=("white", 0.35), linewidth=0)
+        handles.append(Patch(facecolor="0.3", edgecolor="white", hatch="////", label="doubtful"))
+    if handles:
+        figure.legend(handles=handles, loc="outside lower center", ncols=2, frameon=False)
     return figure
 
 
@@ -158,16 +180,16 @@ def _box_of_rays(lines: np.ndarray) -> np.ndarray:
     return np.stack([least - margin, most + margin])
 
 
-def _box_of_shadow(solution: Solution) -> np.ndarray:
-    """With a margin wide enough to show the fringes on the lit side."""
-    mesh = nodes(solution)
-    shown = np.concatenate([mesh[0], mesh[np.asarray(solution.valid)]])
-    margin = 0.15 * np.ptp(shown, axis=0).max()
-    return np.stack([shown.min(axis=0) - margin, shown.max(axis=0) + margin])
+def _box_of(wave: Solution | Family) -> np.ndarray:
+    """Round the rays, or round a shadow with a margin that shows the fringes on its lit side."""
+    if isinstance(wave, Family):
+        return _box_of_rays(_lines(wave, _RAYS))
+    mesh = nodes(wave)
+    return parts.bounds(np.concatenate([mesh[0], mesh[np.asarray(wave.valid)]]), np.inf, spare=0.15)
 
 
 def _frame(axes: Axes, box: np.ndarray, title: str) -> None:
-    frame(axes, box, title)
+    parts.frame(axes, box, title)
     spans = np.ptp(box, axis=0)
     if spans.max() > _MAX_STRETCH * spans.min():
         axes.set_aspect("auto")
@@ -188,15 +210,8 @@ def _warn_if_coarse(solution: Solution, pixel: float, psi: np.ndarray, k: float)
         )
 
 
-def _draw(
-    axes: Axes,
-    wave: Solution | Family,
-    x: np.ndarray,
-    y: np.ndarray,
-    psi: np.ndarray,
-    show: str,
-    k: float,
-) -> Axes:
+def _draw(axes: Axes, wave: Solution | Family, grid: Grid, show: str, k: float) -> Axes:
+    x, y, psi = grid
     title, label, colours, line = _STYLES[show]
     size = abs(psi).astype(float)
     known = size[size > 0]
@@ -208,13 +223,20 @@ def _draw(
         "phase": (np.angle(psi), -np.pi, np.pi),
         "real": (psi.real, -peak, peak),
     }[show]
+    image = _image(axes, (x, y, values), colours, f"{title} at $k$ = {k:.6g}")
+    image.set_clim(low, high)
+    parts.colour_bar(axes, image, label)
+    if isinstance(wave, Solution):
+        axes.plot(*nodes(wave)[0].T, color=line, lw=0.8)
+    return axes
+
+
+def _image(axes: Axes, grid: Grid, colours: str, title: str) -> Any:
+    """A pixel round each point of the grid, grey where its value is NaN."""
+    x, y, values = grid
     dx, dy = (x[1] - x[0]) / 2, (y[1] - y[0]) / 2
     extent = x[0] - dx, x[-1] + dx, y[0] - dy, y[-1] + dy
     image = axes.imshow(values, colours, origin="lower", extent=extent, interpolation_stage="rgba")
-    image.set_clim(low, high)
-    if isinstance(wave, Solution):
-        axes.plot(*nodes(wave)[0].T, color=line, lw=0.8)
     axes.set_facecolor(UNTRUSTED)
-    _frame(axes, np.array([[x[0], y[0]], [x[-1], y[-1]]]), f"{title} at $k$ = {k:.6g}")
-    colour_bar(axes, image, label)
-    return axes
+    _frame(axes, np.array([[x[0], y[0]], [x[-1], y[-1]]]), title)
+    return image

@@ -1,4 +1,4 @@
-"""The picture of a shadow, and the pieces that all the pictures share."""
+"""The picture of a shadow."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.collections import PolyCollection
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -15,10 +15,10 @@ from matplotlib.lines import Line2D
 from jaxeik._jax import real
 from jaxeik.caustic.caustic import _frame_at
 from jaxeik.errors import InputError
+from jaxeik.plot import parts
+from jaxeik.plot.parts import CAUSTIC, POINTS, U_LINES, UNTRUSTED, V_LINES
 from jaxeik.solution import Solution
 
-CAUSTIC, U_LINES, V_LINES, UNTRUSTED = "#111111", "#2166ac", "#c0392b", "#c8c8c8"
-POINTS = "#e08214"
 _DEPTHS = LinearSegmentedColormap.from_list("depth", ["#fdfbe4", "#c7e9b4", "#5bbfc2"])
 
 _MAX_POINTS = 3000
@@ -52,12 +52,9 @@ def shadow(
         ax: where to draw.
         points: shape (n, 2), such as those that the caustic was fitted to.
     """
-    solutions = solution if isinstance(solution, Sequence) else [solution]
-    if points is not None and (np.ndim(points) != 2 or np.shape(points)[1] != 2):
-        raise InputError(f"points must have shape (n, 2), not {np.shape(points)}")
-    sheets, dots = _sheets(solutions), np.asarray(np.empty((0, 2)) if points is None else points)
     if ax is None:
-        return _with_panels(new_figure(), sheets, dots)
+        return _with_panels(*_scene(solution, points), parts.new_figure())
+    sheets, dots = _scene(solution, points)
     _draw(ax, sheets, dots, _box(sheets, dots), "The shadow")
     ax.legend(handles=_handles(sheets, dots), fontsize=8)
     return ax
@@ -66,38 +63,12 @@ def shadow(
 def draw_shadow(solutions: Sequence[Solution], points: np.ndarray | None, title: str) -> Figure:
     """The figure that `shadow` makes, without pyplot."""
     figure = Figure(dpi=150, layout="compressed")
-    _with_panels(figure, _sheets(solutions), np.empty((0, 2)) if points is None else points)
+    _with_panels(*_scene(solutions, points), figure)
     figure.suptitle(title, fontsize=12, parse_math=False)
     return figure
 
 
-def new_figure() -> Figure:
-    from matplotlib import pyplot
-
-    return pyplot.figure(layout="compressed")
-
-
-def check_single(solution: Any) -> None:
-    if not isinstance(solution, Solution):
-        raise InputError(f"expected a Solution, not a {type(solution).__name__}; call solve first")
-    if np.ndim(solution.x) != 2:
-        raise InputError("this Solution is a batch; pick one by jax.tree.map(lambda a: a[0], ...)")
-    if not np.isfinite(solution.x[0]).any():
-        raise InputError("this Solution has no caustic to draw; see its status")
-
-
-def nodes(solution: Solution) -> np.ndarray:
-    """Shape (num_v, num_u, 2)."""
-    return np.stack([solution.x, solution.y], axis=-1)
-
-
-def colour_bar(axes: Axes, image: Any, label: str) -> None:
-    """A bar as tall as the axes, whatever their aspect."""
-    bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.02, 0, 0.03, 1)), label=label)
-    bar.ax.tick_params(labelsize=8)
-
-
-def _with_panels(figure: Figure, sheets: list[_Sheet], points: np.ndarray) -> Axes:
+def _with_panels(sheets: list[_Sheet], points: np.ndarray, figure: Figure) -> Axes:
     whole = _box(sheets, points)
     sizes = np.array([np.ptp(sheet.shown, axis=0).max() for sheet in sheets])
     small = [k for k in np.argsort(-sizes) if sizes[k] < _SPECK * np.ptp(whole, axis=0).max()]
@@ -113,7 +84,7 @@ def _with_panels(figure: Figure, sheets: list[_Sheet], points: np.ndarray) -> Ax
     axes = figure.add_subplot(places[0, :])
     _draw(axes, sheets, points, whole, "The shadow")
     for place, k in enumerate(small, start=columns):
-        box = bounds(sheets[k].shown, stretch=1)
+        box = parts.bounds(sheets[k].shown, stretch=1)
         _draw(figure.add_subplot(places[place]), [sheets[k]], points, box, f"Arc {k + 1}")
         axes.annotate(f"{k + 1}", tuple(box[1]), (3, 1), textcoords="offset points", fontsize=8)
     handles = _handles(sheets, points)
@@ -122,7 +93,7 @@ def _with_panels(figure: Figure, sheets: list[_Sheet], points: np.ndarray) -> Ax
 
 
 def _box(sheets: list[_Sheet], points: np.ndarray) -> np.ndarray:
-    return bounds(np.concatenate([points, *(sheet.shown for sheet in sheets)]))
+    return parts.bounds(np.concatenate([points, *(sheet.shown for sheet in sheets)]))
 
 
 def _draw(
@@ -130,36 +101,40 @@ def _draw(
 ) -> None:
     bands = _depth_bands(sheets)
     axes.add_collection(bands, autolim=False)
-    colour_bar(axes, bands, "$v$")
+    parts.colour_bar(axes, bands, "$v$")
     for mesh, valid, _ in sheets:
-        level_lines(axes, mesh, valid, 40 if len(sheets) == 1 else 20)
+        parts.level_lines(axes, mesh, valid, 40 if len(sheets) == 1 else 20)
     seen = points[((box[0] <= points) & (points <= box[1])).all(axis=1)]
     # A stride could fall in step with the file's order, and miss a whole curve.
     seen = np.random.default_rng(0).permutation(seen)[:_MAX_POINTS]
     axes.plot(*seen.T, "o", color=POINTS, ms=3.5 if len(seen) < 150 else 2.5, mew=0)
     for sheet in sheets:
         axes.plot(*sheet.mesh[0].T, color=CAUSTIC, lw=0.9)
-    frame(axes, box, title)
+    parts.frame(axes, box, title)
 
 
 def _handles(sheets: list[_Sheet], points: np.ndarray) -> list[Line2D]:
     lines = {"caustic": CAUSTIC, "$u$ constant": U_LINES, "$v$ constant": V_LINES}
     if not all(sheet.valid.all() for sheet in sheets):
         lines["not valid"] = UNTRUSTED
-    handles = [Line2D([], [], color=colour, label=label) for label, colour in lines.items()]
     dots = Line2D([], [], color=POINTS, marker="o", ms=4, ls="", label="points")
-    return [*handles, dots] if len(points) else handles
+    return parts.legend_lines(lines) + ([dots] if len(points) else [])
 
 
-def _sheets(solutions: Sequence[Solution]) -> list[_Sheet]:
+def _scene(solution: Any, points: Any) -> tuple[list[_Sheet], np.ndarray]:
+    """What `shadow` was given, checked and ready to draw."""
+    solutions = solution if isinstance(solution, Sequence) else [solution]
+    points = np.empty((0, 2)) if points is None else np.asarray(points)
+    if points.shape[1:] != (2,):
+        raise InputError(f"points must have shape (n, 2), not {points.shape}")
     if not solutions:
         raise InputError("there is no solution to draw; give at least one")
-    return [_refined(solution) for solution in solutions]
+    return [_refined(each) for each in solutions], points
 
 
 def _refined(solution: Solution) -> _Sheet:
     """The mesh on more columns, interpolated in the frame of the caustic's tangent."""
-    check_single(solution)
+    parts.check_single(solution)
     u, valid = np.asarray(solution.u), np.asarray(solution.valid)
     step = max(1, _COLUMNS // (len(u) - 1))
     place = np.arange((len(u) - 1) * step + 1) / step
@@ -175,47 +150,10 @@ def _refined(solution: Solution) -> _Sheet:
     return _Sheet(mesh, valid[:, left] & valid[:, right], np.asarray(solution.v))
 
 
-def bounds(points: np.ndarray, stretch: float = 6) -> np.ndarray:
-    """The corners of a box round the points, at most `stretch` times as long as it is wide."""
-    least, most = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
-    longest = np.max(most - least)
-    margin = np.maximum(0.04 * longest, (1.08 * longest / stretch - (most - least)) / 2)
-    return np.stack([least - margin, most + margin])
-
-
-def frame(axes: Axes, box: np.ndarray, title: str) -> None:
-    axes.set(xlim=box[:, 0], ylim=box[:, 1], aspect="equal")
-    axes.set_title(title, fontsize=10, y=1)
-    axes.tick_params(labelsize=8)
-    spans = np.ptp(box, axis=0)
-    for name, share in zip(("x", "y"), spans / spans.max(), strict=True):
-        axes.locator_params(name, nbins=max(2, round(5 * share)))  # type: ignore[arg-type]
-    axes.set_xlabel("$x$", labelpad=1)
-    axes.set_ylabel("$y$", labelpad=1)
-
-
-def level_lines(axes: Axes, mesh: np.ndarray, valid: np.ndarray, count: int = 50) -> None:
-    """About `count` lines of constant u and six of constant v, grey where not valid."""
-    rows, columns = _spread(len(mesh), 6)[1:], _spread(mesh.shape[1], count)
-    trusted = np.where(valid[..., None], mesh, np.nan)
-    layers = [(trusted[:, columns].swapaxes(0, 1), U_LINES), (trusted[rows], V_LINES)]
-    if not valid.all():
-        reach = 3 * np.nanmax(np.abs(np.concatenate([mesh[0], mesh[valid]]) - mesh[0, :1]))
-        sane = np.where(np.abs(mesh - mesh[:1, :1]) <= reach, mesh, np.nan)
-        layers = [(sane[:, columns].swapaxes(0, 1), UNTRUSTED), (sane[rows], UNTRUSTED), *layers]
-    for lines, colour in layers:
-        axes.add_collection(LineCollection(list(lines), colors=colour, lw=0.6), autolim=False)
-
-
-def _spread(size: int, count: int) -> np.ndarray:
-    """Evenly spaced indices, first and last included, about `count` steps in all."""
-    return np.append(np.arange(0, size - 1, max(1, (size - 1) // count)), size - 1)
-
-
 def _depth_bands(sheets: list[_Sheet]) -> PolyCollection:
     bands: list[tuple[float, np.ndarray]] = []
     for mesh, valid, v in sheets:
-        rows = _spread(len(v), _MAX_BANDS)
+        rows = parts.spread(len(v), _MAX_BANDS)
         for upper, lower in zip(rows[:-1], rows[1:], strict=True):
             edges = np.flatnonzero(np.diff(valid[lower], prepend=False, append=False))
             for start, stop in edges.reshape(-1, 2):

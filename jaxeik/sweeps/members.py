@@ -1,6 +1,5 @@
 """A sweep's members: their parameters as arrays, and their function as a compiled batch."""
 
-import dataclasses
 import functools
 import hashlib
 import numbers
@@ -23,16 +22,42 @@ _SPLIT = PartitionSpec("members")
 _INCIDENTAL = re.compile(r" at (0x[0-9a-fA-F]+|.+:\d+)")
 
 
-@dataclasses.dataclass(frozen=True)
 class Members:
-    """The function traced once. Its program maps `shared` and a row of `columns` to `outputs`."""
+    """The function traced once. Its program maps `shared` and a row of `columns` to `outputs`.
 
-    program: Program
-    shared: list[Any]  # what the function closes over
-    columns: list[Any]  # the parameters' leaves, with a row for each member
-    outputs: list[jax.ShapeDtypeStruct]  # the leaves of (values, status) for one member
-    names: list[str]  # their places in that pair, such as values.x
-    structure: Any
+    Attributes:
+        shared: what the function closes over.
+        columns: the parameters' leaves, with a row for each member.
+        outputs: the shapes of the leaves of (values, status) for one member.
+        names: their places in that pair, such as values.x.
+    """
+
+    def __init__(self, function: Callable, parameters: Any, reduce: Callable | None) -> None:
+        if not callable(function) or not (reduce is None or callable(reduce)):
+            raise InputError(
+                "sweep takes a function of one member's parameters, and so does reduce"
+            )
+        leaves, structure = jax.tree.flatten(_stack_lists(parameters))
+        self.columns = _columns(leaves)
+
+        def restored(data: jax.Array, leaf: Any) -> jax.Array:
+            """Random keys travel as their plain data."""
+            if _is_key(leaf):
+                return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
+            return data
+
+        def member(*row: jax.Array) -> tuple[Any, jax.Array]:
+            own = jax.tree.unflatten(structure, map(restored, row, leaves))
+            value, status = _with_status(function(own))
+            return value if reduce is None else reduce(value), status
+
+        row = [jax.ShapeDtypeStruct(column.shape[1:], column.dtype) for column in self.columns]
+        closed, shapes = jax.make_jaxpr(member, return_shape=True)(*row)
+        self.program, constants = read_program(closed)
+        self.shared = list(constants)
+        self.outputs, self.structure = jax.tree.flatten(shapes)
+        places = [place for place, _ in jax.tree.leaves_with_path(shapes[0])]
+        self.names = [f"values{jax.tree_util.keystr(place)}" for place in places] + ["status"]
 
     def __len__(self) -> int:
         return len(self.columns[0])
@@ -65,37 +90,6 @@ class Members:
             "parameters": _digest(self.columns),
             "function": _digest([self.program.fingerprint(), self.shared, self.names]),
         }
-
-
-def trace(function: Callable, parameters: Any, reduce: Callable | None) -> Members:
-    """Check the parameters, and trace `function` and `reduce` for one member."""
-    if not callable(function) or not (reduce is None or callable(reduce)):
-        raise InputError("sweep takes a function of one member's parameters, and so does reduce")
-    leaves, structure = jax.tree.flatten(_stack_lists(parameters))
-    columns = _columns(leaves)
-    # Random keys travel as their plain data.
-    kinds = [jax.random.key_impl(leaf) if _is_key(leaf) else None for leaf in leaves]
-
-    def member(*row: jax.Array) -> tuple[Any, jax.Array]:
-        restored = [
-            jax.random.wrap_key_data(value, impl=kind) if kind else value
-            for value, kind in zip(row, kinds, strict=True)
-        ]
-        value, status = _with_status(function(jax.tree.unflatten(structure, restored)))
-        return value if reduce is None else reduce(value), status
-
-    row = [jax.ShapeDtypeStruct(column.shape[1:], column.dtype) for column in columns]
-    closed, shapes = jax.make_jaxpr(member, return_shape=True)(*row)
-    places, outputs = zip(*jax.tree.leaves_with_path(shapes), strict=True)
-    program, shared = read_program(closed)
-    return Members(
-        program=program,
-        shared=list(shared),
-        columns=columns,
-        outputs=list(outputs),
-        names=[f"values{jax.tree_util.keystr(place[1:])}" for place in places[:-1]] + ["status"],
-        structure=jax.tree.structure(shapes),
-    )
 
 
 def _with_status(result: Any) -> tuple[Any, jax.Array]:

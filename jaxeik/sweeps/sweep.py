@@ -22,7 +22,7 @@ from jaxeik.status import in_words
 from jaxeik.storage import MAX_ARCHIVE_BYTES, PathLike
 from jaxeik.sweeps import processes
 from jaxeik.sweeps.folder import Folder, check_memory, is_private
-from jaxeik.sweeps.members import Members, trace
+from jaxeik.sweeps.members import Members
 
 _CPU_BATCH = 64  # the quickest: see experiments/large_sweep.py
 _ACCELERATOR_BATCH = 256
@@ -95,7 +95,7 @@ def sweep(
         >>> je.sweep(length, [1.0, np.nan]).status.tolist()
         [0, 5]
     """
-    members = trace(function, parameters, reduce)
+    members = Members(function, parameters, reduce)
     devices = _devices(devices)
     if batch_size is None:
         batch_size = _CPU_BATCH if devices[0].platform == "cpu" else _ACCELERATOR_BATCH

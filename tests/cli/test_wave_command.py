@@ -3,7 +3,7 @@ import pytest
 import waves
 from matplotlib.image import imread
 
-from jaxeik.cli import main, source
+from jaxeik.cli import main, wave
 from jaxeik.errors import UnsupportedJaxError
 
 OCEAN = "wave --index munk.csv --source 0 1000 --frequency 50 --window 0 6e4 0 5000 --pixels 60"
@@ -38,6 +38,8 @@ def test_a_profile_to_transmission_loss(capsys):
     [
         ("--frequency -1", "--frequency must be"),
         ("--window 1 0 0 1", "--window needs"),
+        ("--window -1e3 -2e3 0 1", "not -1000.0 -2000.0"),  # numbers, not flags
+        ("--time 0", "--time must be"),
         ("--angles 3 3", "--angles must differ"),
         ("--beam 0 100 --axisymmetric", "for a point source"),
         ("--absorption -1", "--absorption must be"),
@@ -54,7 +56,7 @@ def test_an_unsupported_jax_takes_one_line(capsys, monkeypatch):
     def fail(*_):
         raise UnsupportedJaxError("read a formula")
 
-    monkeypatch.setattr(source, "as_medium", fail)
+    monkeypatch.setattr(wave, "as_medium", fail)
     assert main(OCEAN.split()) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert "cannot read a formula" in line

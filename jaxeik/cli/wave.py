@@ -9,16 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeik.cli import options as shared
-from jaxeik.cli import output, waves
+from jaxeik.cli import output
 from jaxeik.errors import InputError, check_positive
 from jaxeik.media.medium import Medium, as_medium
 from jaxeik.rays import Family
 from jaxeik.rays.lattice import sketch
 from jaxeik.rays.sources import as_absorption
-from jaxeik.storage import write_arrays
-
-KIND = "jaxeik wave"
-VERSION = 1
 
 _TAPER, _SKIRT = 12, 1.3  # a beam's amplitude is exp(-s^12), which is 1e-10 at s = 1.3
 _SPARE_TIME = 1.1  # over that of a straight line to the furthest corner
@@ -28,79 +24,60 @@ _DARK = 1e-3  # of the bright parts; a smaller error is not seen in the picture
 _DECIBELS = 20 / np.log(10)  # in a neper
 
 
-def add_parser(commands: Any) -> None:
-    parser = commands.add_parser(
-        "wave",
-        help="the whole wave of a source in a medium",
-        description="Sum every arrival from a source, through its caustics and into their "
-        "shadows. Rays that leave the medium are absorbed. Writes wave.npz and wave.png.",
-        epilog="Example: jaxeik wave --index profile.csv --source 0 1000 --frequency 50 "
-        "--angles -11 11 --window 0 100000 0 5000",
-    )
-    shared.add_common(parser)
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = shared.add_numbers
     group = parser.add_argument_group("the medium")
     shared.add_medium(group)
-    add = functools.partial(group.add_argument, type=float)
-    add("--absorption", default=0.0, metavar="DB", help="in dB per unit of length (default 0)")
+    add(group, "--absorption", "DB", "in dB per unit of length (default 0)", default=0.0)
 
     group = parser.add_argument_group("the source")
-    add = functools.partial(group.add_argument, type=float)
-    add("--source", nargs=2, required=True, metavar=("X", "Y"), help="where it is")
+    add(group, "--source", "X Y", "where it is", required=True)
     pitch = group.add_mutually_exclusive_group(required=True)
-    pitch.add_argument("--wavenumber", type=float, metavar="K", help="where n = 1")
-    pitch.add_argument(
-        "--frequency",
-        type=float,
-        metavar="HZ",
-        help="for sound, where n is 1 / speed: gives the transmission loss, with depth downward",
-    )
+    add(pitch, "--wavenumber", "K", "where n = 1")
+    sound = "for sound, where n is 1 / speed: gives the transmission loss, with depth downward"
+    add(pitch, "--frequency", "HZ", sound)
     shape = group.add_mutually_exclusive_group()
-    shape.add_argument(
-        "--angles",
-        type=float,
-        nargs=2,
-        metavar=("FIRST", "LAST"),
-        help="a point source's soft-edged fan, in degrees from the x axis (default: all round)",
-    )
-    shape.add_argument(
-        "--beam",
-        type=float,
-        nargs=2,
-        metavar=("ANGLE", "WIDTH"),
-        help="not a point but a soft-edged, flat wavefront, heading at this angle in degrees",
-    )
+    fan = "a point source's soft-edged fan, in degrees from the x axis (default: all round)"
+    add(shape, "--angles", "FIRST LAST", fan)
+    beam = "not a point but a soft-edged, flat wavefront, heading at this angle in degrees"
+    add(shape, "--beam", "ANGLE WIDTH", beam)
     group.add_argument(
         "--axisymmetric",
         action=argparse.BooleanOptionalAction,
         help="a point in three dimensions, not a line (default: so with --frequency)",
     )
-    add("--time", help="how long rays are followed (default: enough to cross the window)")
+    add(group, "--time", "TIME", "how long rays are followed (default: enough to cross the window)")
 
     group = parser.add_argument_group("the picture")
-    add = functools.partial(group.add_argument, type=float)
-    add("--window", nargs=4, required=True, metavar=("X0", "X1", "Y0", "Y1"), help="the grid")
-    add("--pixels", type=int, default=500, metavar="N", help="on each side (default 500)")
+    add(group, "--window", "X0 X1 Y0 Y1", "the grid", required=True)
+    group.add_argument(
+        "--pixels", type=int, default=500, metavar="N", help="on each side (default 500)"
+    )
     group.add_argument(
         "--deep", action="store_true", help="fill the darkest shadows from their eikonals; slow"
     )
-    parser.set_defaults(run=run)
 
 
 def run(options: argparse.Namespace) -> None:
+    """the whole wave of a source in a medium
+
+    Sum every arrival from a source, through its caustics and into their shadows. Rays that leave
+    the medium are absorbed. Writes wave.npz and wave.png.
+
+    Example: jaxeik wave --index profile.csv --source 0 1000 --frequency 50 --angles -11 11
+    --window 0 100000 0 5000
+    """
+    from jaxeik.plot.field import draw_level
+
     sound = options.frequency is not None
-    if sound:
-        check_positive("--frequency", options.frequency)
-        options.wavenumber = 2 * np.pi * options.frequency
-    waves.check(options)
     if not 0 <= options.absorption < np.inf:
         raise InputError(f"--absorption must be finite and at least 0, not {options.absorption}")
-    if options.out.exists() and not options.out.is_dir():
-        raise InputError(f"--out {options.out} is a file; name a folder")
     if options.axisymmetric and options.beam:
         raise InputError("--axisymmetric is for a point source; leave out it or --beam")
     if options.axisymmetric is None:
         options.axisymmetric = sound and not options.beam
-    k, absorption = options.wavenumber, options.absorption / _DECIBELS
+    k = 2 * np.pi * options.frequency if sound else options.wavenumber
+    absorption = options.absorption / _DECIBELS
     x, y = (np.linspace(options.window[i], options.window[i + 1], options.pixels) for i in (0, 2))
     medium = as_medium(shared.chosen_index(options))
     family = _family(medium, options)
@@ -114,38 +91,26 @@ def run(options: argparse.Namespace) -> None:
     caustics, lost = sketch(family._fan, as_absorption(absorption), k)
     doubtful = _doubtful(psi, error)
     with np.errstate(divide="ignore"):
-        level = 20 * np.log10(np.abs(psi) / (_reference(medium, options) if sound else 1))
-    arrays = {"x": x, "y": y, "k": k, "field": psi, "error": error}
-    arrays |= {"transmission_loss": -level} if sound else {}
+        level = 20 * np.log10(np.abs(psi) / (_reference(medium, k, options) if sound else 1))
+    loss = {"transmission_loss": -level} if sound else {}
 
     kind = "beam" if options.beam else "point source" if options.axisymmetric else "line source"
     pitch = f"{options.frequency:.6g} Hz" if sound else f"k = {k:.6g}"
     title = f"A {kind} at ({options.source[0]:.6g}, {options.source[1]:.6g}), {pitch}"
     lines = [f"{title}; rays followed for a travel time of {float(family.time):.4g}"]
     lines += _summary(psi, error, doubtful, lost)
-
-    from jaxeik.plot.level import draw_level
-
     files: output.Files = {
-        "wave.npz": functools.partial(write_arrays, kind=KIND, version=VERSION, arrays=arrays),
-        "wave.png": draw_level(x, y, level, doubtful, caustics, title, sound).savefig,
+        "wave.npz": output.archive("jaxeik wave", x=x, y=y, k=k, field=psi, error=error, **loss),
+        "wave.png": draw_level((x, y, level), doubtful, caustics, title, sound).savefig,
     }
     output.deliver(options.out, files, lines)
 
 
 def _family(medium: Medium, options: argparse.Namespace) -> Family:
-    (x, y), (x0, x1, y0, y1) = options.source, options.window
+    (x, y), x0 = options.source, options.window[0]
     if not np.isfinite([x, y, *(options.angles or options.beam or [])]).all():
         raise InputError("--source, --angles and --beam take finite numbers; correct them")
-    time = options.time
-    if time is None:
-        grid = np.meshgrid(np.linspace(x0, x1, 32), np.linspace(y0, y1, 32))
-        index = np.append(
-            np.asarray(medium(*grid))[np.asarray(medium.contains(*grid))], medium(x, y)
-        )
-        furthest = np.hypot(grid[0] - x, grid[1] - y).max()
-        time = _SPARE_TIME * furthest * np.percentile(np.nan_to_num(index), 90) or 1.0
-    check_positive("--time", time)
+    time = options.time or _crossing_time(medium, options.source, options.window)
     if options.beam:
         angle, half = np.radians(options.beam[0]), options.beam[1] / 2
         check_positive("the width of --beam", options.beam[1])
@@ -167,15 +132,23 @@ def _family(medium: Medium, options: argparse.Namespace) -> Family:
     return point(x, y, time, medium, angles, amplitude=lambda t: _soft((t - middle) / half))
 
 
+def _crossing_time(medium: Medium, source: Any, window: Any) -> float:
+    """Enough to reach the window's furthest corner, by one of the larger indices in it."""
+    x, y = np.meshgrid(*np.linspace(window[::2], window[1::2], 32).T)
+    index = np.append(np.asarray(medium(x, y))[np.asarray(medium.contains(x, y))], medium(*source))
+    furthest = np.hypot(x - source[0], y - source[1]).max()
+    return _SPARE_TIME * furthest * np.percentile(np.nan_to_num(index), 90) or 1.0
+
+
 def _soft(s: Any) -> Any:
     return jnp.exp(-(s**_TAPER))
 
 
-def _reference(medium: Medium, options: argparse.Namespace) -> float:
+def _reference(medium: Medium, k: float, options: argparse.Namespace) -> float:
     """|psi| a unit of length from the source, by the law of its spreading: the loss is 0 there."""
     if options.beam or options.axisymmetric:
         return 1.0 if options.beam else 1 / (4 * np.pi)
-    return (8 * np.pi * options.wavenumber * float(medium(*options.source))) ** -0.5
+    return (8 * np.pi * k * float(medium(*options.source))) ** -0.5
 
 
 def _doubtful(psi: np.ndarray, error: np.ndarray) -> np.ndarray:
