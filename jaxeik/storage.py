@@ -19,41 +19,49 @@ MAX_ARCHIVE_BYTES = 4 * 2**30  # unpacked
 
 
 @contextlib.contextmanager
+def _refusal_reported(path: PathLike, action: str, remedy: str) -> Iterator[None]:
+    """Check that `path` is one, and turn the system's refusals into InputErrors."""
+    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
+        raise InputError(f"cannot {action} this {type(path).__name__}: expected a path")
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"cannot {action} {path}: {error.strerror or error}; {remedy}") from error
+
+
+@contextlib.contextmanager
+def open_input(path: PathLike) -> Iterator[IO[bytes]]:
+    """Open a file to read its bytes."""
+    with _refusal_reported(path, "read", "check the path"), open(path, "rb") as stream:
+        yield stream
+
+
+@contextlib.contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path that replaces `path` only if the block ends normally.
 
     It has the folder and the suffix of `path`. The folder must exist.
     """
-    target = Path(os.path.realpath(path))  # write through a link, as open() would
-    temporary = target.with_name(f".partial-{secrets.token_hex(8)}{Path(path).suffix}")
-    try:
+    with _refusal_reported(path, "write", "choose an existing, writable folder with free space"):
+        target = Path(os.path.realpath(path))  # write through a link, as open() would
         if target.exists() and not target.is_file():
             raise InputError(f"cannot write {path}: it is a folder or a device; name a file")
+        temporary = target.with_name(f".partial-{secrets.token_hex(8)}{Path(path).suffix}")
         temporary.touch(exist_ok=False)
-        yield temporary
-        with open(temporary, "rb+") as stream:
-            os.fsync(stream.fileno())
-        os.replace(temporary, target)
-    except OSError as error:
-        raise InputError(
-            f"cannot write {path}: {error.strerror or error}; "
-            "choose an existing, writable folder with free space"
-        ) from error
-    finally:
-        with contextlib.suppress(OSError):
-            temporary.unlink()
+        try:
+            yield temporary
+            with open(temporary, "rb+") as stream:
+                os.fsync(stream.fileno())
+            os.replace(temporary, target)
+        finally:
+            with contextlib.suppress(OSError):
+                temporary.unlink()
 
 
 def make_folder(path: PathLike, mode: int = 0o777) -> Path:
     """The folder at `path`, made with its parents if need be."""
-    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
-        raise InputError(f"expected the path of a folder, not this {type(path).__name__}")
-    try:
+    with _refusal_reported(path, "make the folder", "choose another path"):
         os.makedirs(path, mode, exist_ok=True)
-    except OSError as error:
-        raise InputError(
-            f"cannot make the folder {path}: {error.strerror or error}; choose another path"
-        ) from error
     return Path(path)
 
 
@@ -90,20 +98,6 @@ def read_arrays(
             f"{newest_version}; upgrade jaxeik"
         )
     return int(version), arrays
-
-
-@contextlib.contextmanager
-def open_input(path: PathLike) -> Iterator[IO[bytes]]:
-    """Open a file to read its bytes; the system's refusals become InputErrors."""
-    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
-        raise InputError(f"expected the path of a file, not this {type(path).__name__}")
-    try:
-        with open(path, "rb") as stream:
-            yield stream
-    except OSError as error:
-        raise InputError(
-            f"cannot read {path}: {error.strerror or error}; check the path"
-        ) from error
 
 
 def read_npz(stream: IO[bytes], name: str, max_bytes: int) -> dict[str, np.ndarray]:

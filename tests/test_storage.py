@@ -105,3 +105,12 @@ def test_damage_never_changes_a_number(tmp_path):
         except InputError:
             continue
         np.testing.assert_equal(arrays, {name: ARRAYS[name] for name in arrays})
+
+
+@pytest.mark.parametrize("path", [None, 3, "a\0b"])
+def test_what_is_no_path_is_refused(path):
+    for use in storage.make_folder, lambda p: write_arrays(p, "thing", 1, {}):
+        with pytest.raises(InputError, match="expected a path"):
+            use(path)
+    with pytest.raises(InputError, match="expected a path"):
+        read_arrays(path, "thing", 1)

@@ -9,8 +9,7 @@ from jaxeik.files.lines import is_number, to_number
 from jaxeik.files.source import read_source
 from jaxeik.files.table import METRES, ArrayTable, Table, words
 from jaxeik.files.text import TextTable, check_row_count
-from jaxeik.media.checks import MAX_GRID_NODES
-from jaxeik.media.grid import GridIndex, ProfileIndex
+from jaxeik.media.grid import MAX_GRID_NODES, GridIndex, ProfileIndex
 from jaxeik.storage import PathLike
 
 _NAMES = {  # in order of preference

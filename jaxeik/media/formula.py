@@ -1,12 +1,13 @@
 """A refractive index written as text. The text is parsed and never executed."""
 
 import ast
-import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -15,9 +16,6 @@ from jaxeik.errors import InputError
 MAX_FORMULA_LENGTH = 2_000
 _MAX_DEPTH = 150
 
-_Term = Callable[[Array, Array], Array]
-
-_CONSTANTS = {"pi": math.pi, "π": math.pi, "e": math.e}
 _OPERATORS: dict[type, Callable[..., Array]] = {
     ast.Add: jnp.add,
     ast.Sub: jnp.subtract,
@@ -41,11 +39,10 @@ class _Formula:
     """Equal texts compare equal, so parsing a formula again does not recompile what uses it."""
 
     text: str
-    term: _Term = field(compare=False, repr=False)
 
     def __call__(self, x: ArrayLike, y: ArrayLike) -> Array:
         x, y = jnp.broadcast_arrays(jnp.asarray(x, float), jnp.asarray(y, float))
-        return jnp.broadcast_to(self.term(x, y), x.shape)
+        return jnp.broadcast_to(_evaluate(_syntax_tree(self.text), x, y, _MAX_DEPTH), x.shape)
 
 
 def parse_index(text: str) -> Callable[[ArrayLike, ArrayLike], Array]:
@@ -57,10 +54,11 @@ def parse_index(text: str) -> Callable[[ArrayLike, ArrayLike], Array]:
         )
     text = " ".join(text.split())
     try:
-        return _Formula(text, _translate(_syntax_tree(text), _MAX_DEPTH))
+        jax.eval_shape(_Formula(text), 0.0, 0.0)
     except InputError as error:
         shown = text if len(text) <= 60 else text[:57] + "..."
         raise InputError(f"cannot read the index formula {shown!r}: {error}") from None
+    return _Formula(text)
 
 
 def _syntax_tree(text: str) -> ast.expr:
@@ -79,46 +77,37 @@ def _syntax_tree(text: str) -> ast.expr:
         ) from None
 
 
-def _translate(node: ast.expr, depth_left: int) -> _Term:
+def _evaluate(node: ast.expr, x: Array, y: Array, depth_left: int) -> Array:
     if depth_left == 0:
         raise InputError(f"it nests or chains over {_MAX_DEPTH} operations; use a grid file")
 
-    def apply(operation: Callable[..., Array], *operands: ast.expr) -> _Term:
-        terms = [_translate(operand, depth_left - 1) for operand in operands]
-        return lambda x, y: operation(*[term(x, y) for term in terms])
+    def value(operand: ast.expr) -> Array:
+        return _evaluate(operand, x, y, depth_left - 1)
 
     match node:
-        case ast.Name("x"):
-            return lambda x, y: x
-        case ast.Name("y"):
-            return lambda x, y: y
-        case ast.Name(name) if name in _CONSTANTS:
-            return _constant(_CONSTANTS[name])
         case ast.Name(name):
-            raise InputError(f"{name!r} is not a known value; use x, y, pi, e and numbers")
+            if name not in (known := {"x": x, "y": y, "pi": np.pi, "π": np.pi, "e": np.e}):
+                raise InputError(f"{name!r} is not a known value; use x, y, pi, e and numbers")
+            return jnp.asarray(known[name], x.dtype)
         case ast.Constant(int() | float() as number) if not isinstance(number, bool):
-            return _constant(number)
+            if number > 1e308:
+                raise InputError("it has a number over 1e308; use other units")
+            return jnp.asarray(float(number), x.dtype)
         case ast.BinOp(base, ast.Pow(), ast.Constant(int() as power)) if power < 100:
             # Repeated products are faster than pow, and have every derivative at zero.
-            return apply(lambda value: value ** int(power), base)
+            return value(base) ** int(power)
         case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
-            return apply(_OPERATORS[type(operator)], left, right)
+            return _OPERATORS[type(operator)](value(left), value(right))
         case ast.UnaryOp(sign, operand) if type(sign) in _OPERATORS:
-            return apply(_OPERATORS[type(sign)], operand)
+            return _OPERATORS[type(sign)](value(operand))
         case ast.Call(ast.Name(name), arguments, []):
-            return apply(_function(name, len(arguments)), *arguments)
+            return _function(name, len(arguments))(*map(value, arguments))
         case ast.Tuple():
             raise InputError("it has a comma outside a function; write decimals as in 1.5")
     raise InputError(
         f"{type(node).__name__} syntax at character {node.col_offset + 1} is not allowed; "
         "use real numbers, x, y, + - * / ^ and plain function names such as sqrt(x)"
     )
-
-
-def _constant(number: float) -> _Term:
-    if number > 1e308:
-        raise InputError("it has a number over 1e308; use other units")
-    return lambda x, y: jnp.asarray(float(number), x.dtype)
 
 
 def _function(name: str, num_arguments: int) -> Callable[..., Array]:

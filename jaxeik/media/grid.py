@@ -1,32 +1,28 @@
 """Refractive indices given as tables: on a rectangular grid, or as a profile n(y)."""
 
-import abc
 import functools
 import warnings
-from typing import Any, ClassVar, Self
+from collections.abc import Iterable
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxeik._jax import real
 from jaxeik.errors import InputError, check_positive, is_concrete
-from jaxeik.media.checks import (
-    MAX_AXIS_NODES,
-    MAX_PROFILE_NODES,
-    as_real,
-    check_axis,
-    check_values,
-    describe_defect,
-)
-from jaxeik.media.spline import blur, cell_weights, clamp, find_jumps, node_jets, smoothed
+from jaxeik.media.spline import clamp, find_jumps, interpolate, ringing, table_jets
+
+MAX_AXIS_NODES = 5_000
+MAX_PROFILE_NODES = 100_000  # unless traced: then the solves are dense
+MAX_GRID_NODES = 10_000_000
 
 _OUTSIDE_FACTOR = 10.0  # outside the grid, n stays within this factor of the nearest cell's
-_VALUE_SLOTS = np.arange(6) % 3 == 0  # the two values among the jets at a cell's ends
+_RINGING = 0.01  # a swing against the data, over their range, that earns a warning
+_LEAST_RINGING = 1e-4  # of the index; less is the rounding of a nearly uniform table
 
 
 class TabulatedIndex(eqx.Module):
@@ -46,38 +42,46 @@ class TabulatedIndex(eqx.Module):
     or ringing, and building a table that has either warns.
     """
 
-    kind: eqx.AbstractClassVar[str]
-    y: eqx.AbstractVar[Array]
-    jets: eqx.AbstractVar[Array]
-    twin_jets: eqx.AbstractVar[Array]
+    axes: tuple[Array, ...]  # y, and x if there is one
+    jets: Array  # [j, b, i, a] is the derivative of order b in y and a in x at (x[i], y[j])
+    twin_jets: Array
+
+    def __init__(self, values: Any, smoothing: ArrayLike | None, **given: Any) -> None:
+        named = {name: _as_real(name, axis) for name, axis in given.items()}
+        axes, values = tuple(named.values()), _as_real("values", values)
+        concrete = is_concrete(axes, values, smoothing)
+        most = MAX_PROFILE_NODES if concrete and len(axes) == 1 else MAX_AXIS_NODES
+        for name, axis in named.items():
+            _check_axis(name, axis, most)
+        _check_values(values, named)
+        built = (table_jets if concrete else _traced)(axes, values, smoothing)
+        if concrete and smoothing is not None and built[1][:, 0].min() <= 0:
+            raise InputError(f"smoothing={smoothing} makes the index negative; shorten it")
+        self.axes, self.jets, self.twin_jets = jax.device_put(built)
+        if defect := self.defect():
+            warnings.warn(defect, stacklevel=5)  # past two __init__ and equinox's two wrappers
+
+    @property
+    def y(self) -> Float[Array, " y"]:
+        """The nodes in y, ascending."""
+        return self.axes[0]
+
+    @property
+    def values(self) -> Float[Array, "y *x"]:
+        """The index at the nodes, after any smoothing."""
+        return self._at_nodes()
+
+    @property
+    def box(self) -> Float[Array, "2 2"]:
+        """The corners [[left, bottom], [right, top]] of the table; a profile's x is unbounded."""
+        y, *x = (jnp.stack([axis[..., 0], axis[..., -1]], axis=-1) for axis in self.axes)
+        unbounded = jnp.full_like(y, np.inf).at[..., 0].set(-np.inf)
+        return jnp.stack([x[0] if x else unbounded, y], axis=-1)
 
     @property
     def twin(self) -> Self:
         """Another plausible interpolant of the same table."""
         return eqx.tree_at(lambda table: table.jets, self, self.twin_jets)
-
-    def error(self, x: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
-        """Estimates of |n - true n| and |grad n - true grad n|, in the points' shape."""
-        return _compare(self, *jnp.broadcast_arrays(real(x), real(y)))
-
-    def defect(self) -> str | None:
-        """Where the table jumps or its spline rings, if it does. None under a trace."""
-        if not is_concrete(self) or self.y.ndim > 1:
-            return None
-        return describe_defect(self.kind, jax.device_get(self._lines()))
-
-    @property
-    @abc.abstractmethod
-    def box(self) -> Float[Array, "2 2"]:
-        """The corners [[left, bottom], [right, top]] of the table; a profile's x is unbounded."""
-
-    @abc.abstractmethod
-    def _at(self, x: Array, y: Array) -> tuple[Array, Array]:
-        """At a point, the index of a node nearby, and the spline's change from there."""
-
-    @abc.abstractmethod
-    def _lines(self) -> list[Any]:
-        """For y, and for x if there is one: the axis, and the values and slopes along it."""
 
     def __call__(self, x: ArrayLike, y: ArrayLike) -> Float[Array, "*points"]:
         """The index at scalars, or at arrays that broadcast together."""
@@ -88,6 +92,41 @@ class TabulatedIndex(eqx.Module):
         x, y = jnp.broadcast_arrays(jnp.asarray(x), jnp.asarray(y))
         (left, bottom), (right, top) = self.box
         return (left <= x) & (x <= right) & (bottom <= y) & (y <= top)
+
+    def error(self, x: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
+        """Estimates of |n - true n| and |grad n - true grad n|, in the points' shape."""
+        return _compare(self, *jnp.broadcast_arrays(real(x), real(y)))
+
+    def defect(self) -> str | None:
+        """Where the table jumps or its spline rings, if it does. None under a trace."""
+        if not is_concrete(self) or self.y.ndim > 1:
+            return None
+        table = jax.device_get(self)
+        axes, values, kind = table.axes, table.values, ("profile", "grid")[len(self.axes) - 1]
+        for k, axis in enumerate(axes):
+            if len(cells := np.argwhere(find_jumps(axis, values.swapaxes(0, k), np))):
+                near = np.roll(cells[len(cells) // 2], k)
+                far = near + (np.arange(len(axes)) == k)
+                start, end = (
+                    f"{values[*node]:.6g} at {_place(axes, node)}" for node in (near, far)
+                )
+                return (
+                    f"the index {kind} jumps from {start} to {end}, and results hold only on the "
+                    f"near side; crop the {kind}, or resolve the change with more nodes"
+                )
+        for k, axis in enumerate(axes):
+            swing = ringing(axis, values.swapaxes(0, k), table._at_nodes(k).swapaxes(0, k))
+            if swing.max() > max(_RINGING * np.ptp(values), _LEAST_RINGING * values.min()):
+                node = np.roll(np.argwhere(swing == swing.max())[0], k)
+                return (
+                    f"the spline through the index {kind} rings by about {swing.max():.2g} near "
+                    f"{_place(axes, node)}; smooth the values, or add nodes where they bend sharply"
+                )
+        return None
+
+    def _at_nodes(self, slope_along: int | None = None) -> Any:
+        orders = [int(k == slope_along) for k in range(len(self.axes))]
+        return self.jets[..., *(part for order in orders for part in (slice(None), order))]
 
 
 class GridIndex(TabulatedIndex):
@@ -101,42 +140,13 @@ class GridIndex(TabulatedIndex):
     1.30 False
     """
 
-    kind: ClassVar[str] = "grid"
-    x: Array
-    y: Array
-    jets: Array  # [j, b, i, a] is the derivative of order b in y and a in x at (x[i], y[j])
-    twin_jets: Array
-
     def __init__(self, x: Any, y: Any, values: Any) -> None:
-        x, y, values = as_real("x", x), as_real("y", y), as_real("values", values)
-        check_axis("x", x)
-        check_axis("y", y)
-        check_values(values, y=y, x=x)
-        concrete = is_concrete(x, y, values)
-        built = _build_grid(x, y, values, np) if concrete else _traced(_build_grid, x, y, values)
-        self.x, self.y, self.jets, self.twin_jets = jax.device_put(built)
-        _warn_of_defect(self)
+        super().__init__(values, None, y=y, x=x)
 
     @property
-    def values(self) -> Float[Array, "y x"]:
-        """The index at the nodes."""
-        return self.jets[..., 0, :, 0]
-
-    @property
-    def box(self) -> Float[Array, "2 2"]:
-        return jnp.stack([_ends(self.x), _ends(self.y)], axis=-1)
-
-    def _lines(self) -> list[Any]:
-        jets = np.asarray(self.jets)
-        values = jets[:, 0, :, 0]
-        return [(self.y, values, jets[:, 1, :, 0]), (self.x, values.T, jets[:, 0, :, 1].T)]
-
-    def _at(self, x: Array, y: Array) -> tuple[Array, Array]:
-        (i, along_x), (j, along_y) = cell_weights(self.x, x), cell_weights(self.y, y)
-        zero = jnp.zeros_like(i)
-        jets = _slice(self.jets, (j, zero, i, zero), (2, 3, 2, 3)).reshape(6, 6)
-        change = jets - jets[0, 0] * np.outer(_VALUE_SLOTS, _VALUE_SLOTS)
-        return jets[0, 0], jnp.sum(along_y[:, None] * change * along_x[None, :])
+    def x(self) -> Float[Array, " x"]:
+        """The nodes in x, ascending."""
+        return self.axes[1]
 
 
 class ProfileIndex(TabulatedIndex):
@@ -157,105 +167,24 @@ class ProfileIndex(TabulatedIndex):
     1.40
     """
 
-    kind: ClassVar[str] = "profile"
-    y: Array
-    jets: Array  # [j, b] is the derivative of order b at y[j]
-    twin_jets: Array
-
     def __init__(self, y: Any, values: Any, smoothing: ArrayLike | None = None) -> None:
-        y, values = as_real("y", y), as_real("values", values)
-        concrete = is_concrete(y, values, smoothing)
-        check_axis("y", y, MAX_PROFILE_NODES if concrete else MAX_AXIS_NODES)
-        check_values(values, y=y)
         if smoothing is not None:
             check_positive("smoothing", smoothing)
             if np.ndim(smoothing):
                 raise InputError("smoothing must be one length, in the units of y, not an array")
-        if concrete:
-            built = _build_profile(y, values, smoothing, np)
-            if built[1][:, 0].min() <= 0:
-                raise InputError(f"smoothing={smoothing} makes the index negative; shorten it")
-        else:
-            built = _traced(_build_profile, y, values, smoothing)
-        self.y, self.jets, self.twin_jets = jax.device_put(built)
-        _warn_of_defect(self)
-
-    @property
-    def values(self) -> Float[Array, " y"]:
-        """The index at the nodes, after any smoothing."""
-        return self.jets[..., 0]
-
-    @property
-    def box(self) -> Float[Array, "2 2"]:
-        ends = _ends(self.y)
-        return jnp.stack([jnp.full_like(ends, np.inf).at[..., 0].set(-np.inf), ends], axis=-1)
-
-    def _lines(self) -> list[Any]:
-        return [(self.y, *np.asarray(self.jets).T[:2])]
-
-    def _at(self, x: Array, y: Array) -> tuple[Array, Array]:
-        j, weights = cell_weights(self.y, y)
-        jets = _slice(self.jets, (j, jnp.zeros_like(j)), (2, 3)).reshape(6)
-        return jets[0], jnp.sum(weights * (jets - jets[0] * _VALUE_SLOTS))
+        super().__init__(values, smoothing, y=y)
 
 
-def _ends(axis: Array) -> Array:
-    return jnp.stack([axis[..., 0], axis[..., -1]], axis=-1)
-
-
-def _ascending(axis: Any, values: Any, xp: Any) -> tuple[Any, Any]:
-    falls = axis[0] > axis[-1]
-    return xp.where(falls, axis[::-1], axis), xp.where(falls, values[::-1], values)
-
-
-def _build_grid(x: Any, y: Any, values: Any, xp: Any) -> tuple[Any, ...]:
-    y, values = _ascending(y, values, xp)
-    x, columns = _ascending(x, values.T, xp)
-    across, up = find_jumps(x, columns, xp), find_jumps(y, columns.T, xp)
-
-    def jets(twin: bool) -> Any:
-        rows = xp.moveaxis(node_jets(x, columns, across, xp, twin), 2, 0)
-        return node_jets(y, rows, up[:, :, None], xp, twin)
-
-    blurred = blur(columns, across, xp).T + blur(columns.T, up, xp)
-    value = np.arange(3) == 0
-    return (
-        x,
-        y,
-        jets(False),
-        jets(True) + blurred[:, None, :, None] * (value[:, None, None] & value),
-    )
-
-
-def _build_profile(y: Any, values: Any, smoothing: Any, xp: Any) -> tuple[Any, ...]:
-    y, values = _ascending(y, values, xp)
-    other = values
-    if smoothing is not None:  # two lengths differ by about the noise let through, and the bias
-        values, other = (smoothed(y, values, scale * smoothing, xp) for scale in (1, 1.5))
-    jumps = find_jumps(y, values, xp)
-    blurred = blur(values, jumps, xp)[:, None] * (np.arange(3) == 0)
-    return y, node_jets(y, values, jumps, xp), node_jets(y, other, jumps, xp, twin=True) + blurred
-
-
-def _warn_of_defect(table: TabulatedIndex) -> None:
-    if defect := table.defect():
-        warnings.warn(defect, stacklevel=5)  # past __init__ and equinox's two wrappers
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _traced(build: Any, *table: Any) -> tuple[Any, ...]:
-    with jax.numpy_rank_promotion("allow"):  # the builders are written for NumPy too
-        return build(*table, jnp)
-
-
-_slice = functools.partial(jax.lax.dynamic_slice, allow_negative_indices=False)
+@jax.jit
+def _traced(*table: Any) -> tuple[Any, ...]:
+    with jax.numpy_rank_promotion("allow"):  # the builder is written for NumPy too
+        return table_jets(*table, xp=jnp)
 
 
 @jax.jit
 def _evaluate(table: TabulatedIndex, x: Array, y: Array) -> Array:
     x, y = jnp.broadcast_arrays(x, y)
-    # Only the change across the cell goes through the weights, whose slopes nearly cancel.
-    node, change = jnp.vectorize(table._at)(x, y)
+    node, change = jnp.vectorize(functools.partial(interpolate, table.axes, table.jets))(y, x)
     index = node + change
     bounded = clamp(index, node / _OUTSIDE_FACTOR, node * _OUTSIDE_FACTOR)
     return jnp.where(table.contains(x, y), index, bounded)
@@ -266,3 +195,66 @@ def _compare(table: TabulatedIndex, x: Array, y: Array) -> tuple[Array, Array]:
     gap, slope = jax.linearize(lambda x, y: table(x, y) - table.twin(x, y), x, y)
     one, zero = jnp.ones_like(x), jnp.zeros_like(x)
     return jax.lax.stop_gradient((abs(gap), jnp.hypot(slope(one, zero), slope(zero, one))))
+
+
+def _as_real(name: str, given: Any) -> Any:
+    """An array in JAX's working precision. Concrete input stays in NumPy, to be checked."""
+    try:
+        array = np.asarray(given) if is_concrete(given) else jnp.asarray(given)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"the table's {name} must be a rectangular array of numbers") from error
+    if array.dtype.kind not in "iuf":
+        raise InputError(f"the table's {name} must be real numbers, not {array.dtype}")
+    if np.ma.is_masked(given):
+        raise InputError(f"the table's {name} have masked entries; fill them or crop the table")
+    with np.errstate(over="ignore"):
+        return array.astype(jnp.result_type(float))
+
+
+def _check_axis(name: str, axis: Any, most: int) -> None:
+    if axis.ndim != 1:
+        raise InputError(
+            f"the table's {name} has shape {axis.shape}; give the one-dimensional axis, not a mesh"
+        )
+    if not 2 <= len(axis) <= most:
+        raise InputError(f"the table's {name} has {len(axis):,} nodes; give from 2 to {most:,}")
+    if not is_concrete(axis):
+        return
+    if not np.isfinite(axis).all():
+        i = np.argmin(np.isfinite(axis))
+        raise InputError(f"the table's {name}[{i}] is {axis[i]}; give finite numbers")
+    signs = np.sign(np.diff(axis))
+    if (wrong := signs * signs[0] <= 0).any():
+        i = np.argmax(wrong)
+        raise InputError(
+            f"the table's {name} must rise or fall strictly, but in {axis.dtype} {name}[{i}] is "
+            f"{axis[i]} and {name}[{i + 1}] is {axis[i + 1]}; sort it and remove repeats"
+        )
+
+
+def _check_values(values: Any, axes: dict[str, Any]) -> None:
+    shape = tuple(map(len, axes.values()))
+    if values.shape != shape:
+        remedy = "transpose them" if values.shape == shape[::-1] else "give one for each node"
+        lengths = ", ".join(f"len({name})" for name in axes)
+        raise InputError(
+            f"the table's values have shape {values.shape}, not ({lengths}) = {shape}; {remedy}"
+        )
+    if values.size > MAX_GRID_NODES:
+        raise InputError(
+            f"the grid has {values.size:,} nodes, over the limit of {MAX_GRID_NODES:,}; "
+            "crop or thin it"
+        )
+    if is_concrete(values) and (wrong := ~(np.isfinite(values) & (values > 0))).any():
+        node = [int(k) for k in np.argwhere(wrong)[0]]
+        place = f", at {_place(axes.values(), node)}" if is_concrete(axes) else ""
+        raise InputError(
+            f"the index must be finite and positive, but values{node} is {values[*node]:.6g}"
+            f"{place}; correct it or crop the table"
+        )
+
+
+def _place(axes: Iterable[Any], node: Any) -> str:
+    """A node's position, as "y = 2" or "(x, y) = (1, 2)". The axes come in the values' order."""
+    at = [f"{axis[k]:.6g}" for axis, k in zip(axes, node, strict=True)]
+    return f"y = {at[0]}" if len(at) == 1 else f"(x, y) = ({at[1]}, {at[0]})"

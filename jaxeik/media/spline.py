@@ -1,4 +1,4 @@
-"""The interpolating not-a-knot quintic spline along one axis, in Hermite form.
+"""The interpolating not-a-knot quintic spline on one axis or two, in Hermite form.
 
 A quintic is fixed by its value, slope and second derivative (its "jet") at both ends of a cell.
 Keeping the jets makes evaluation a look-up and six fixed polynomials, and keeps the data exactly.
@@ -17,6 +17,7 @@ _MARGIN = 0.5  # of the axis's length; beyond it the spline is constant
 _JUMP_CONTRAST = 20  # over the spread of the slopes nearby; noise almost never gets there
 _LEAST_JUMP = 3e-3  # of the index, so that the last digit of a rounded table is no jump
 _NOISE_ORDER = 12  # differences this high leave little of a wave with eight nodes to a period
+_ORDERS = np.arange(6) % 3  # of the derivatives in the jets at a cell's two ends
 
 # Each column has the coefficients, lowest power first, of a quintic whose jets have a single 1.
 _HERMITE = np.array(
@@ -30,13 +31,37 @@ _HERMITE = np.array(
     ]
 )
 
+_slice = functools.partial(jax.lax.dynamic_slice, allow_negative_indices=False)
 
-def node_jets(axis: Any, values: Any, jumps: Any, xp: Any, twin: bool = False) -> Any:
+
+def table_jets(axes: Any, values: Any, smoothing: Any, xp: Any = np) -> tuple[Any, ...]:
+    """The ascending axes, and the jets (N, 3) or (N, 3, M, 3) of the spline and of its twin.
+
+    `xp` is numpy or jax.numpy: concrete data is done long before JAX has compiled this.
+    """
+    rising = []
+    for k, axis in enumerate(axes):
+        falls = axis[0] > axis[-1]
+        rising.append(xp.where(falls, axis[::-1], axis))
+        values = xp.where(falls, xp.flip(values, k), values)
+    twin = values
+    if smoothing is not None:  # two lengths differ by about the noise let through, and the bias
+        values, twin = (_smoothed(rising[0], values, scale * smoothing, xp) for scale in (1, 1.5))
+    jets, blurred, is_value = values, xp.zeros_like(values), np.array(True)
+    for axis in reversed(rising):  # each turn brings the last axis to the front
+        values, is_value = values.T, np.multiply.outer([[True, False, False]], is_value)
+        jumps = find_jumps(axis, values, xp)
+        blurred = blurred.T + _blur(values, jumps, xp)
+        jets = _node_jets(axis, xp.moveaxis(jets, -1, 0), jumps, xp)
+        twin = _node_jets(axis, xp.moveaxis(twin, -1, 0), jumps, xp, twin=True)
+    return tuple(rising), jets, twin + xp.expand_dims(blurred, (1, 3)[: len(axes)]) * is_value
+
+
+def _node_jets(axis: Any, values: Any, jumps: Any, xp: Any, twin: bool = False) -> Any:
     """The jets (N, 3, ...) at the nodes of the spline through `values` (N, ...).
 
     A spline rings far from a jump. So the cells that `jumps` marks are closed up first, and the
-    slopes and second derivatives come from what is left. `xp` is numpy or jax.numpy: concrete
-    data is done long before JAX has compiled this.
+    slopes and second derivatives come from what is left.
 
     The `twin` has another degree, and its data are disturbed as much as they seem noisy.
     """
@@ -46,7 +71,7 @@ def node_jets(axis: Any, values: Any, jumps: Any, xp: Any, twin: bool = False) -
     # Without the shift, data constant along the axis would get slopes of rounding size.
     smooth = data - data[:1]
     if xp is jnp or jumps.any():
-        marked = xp.broadcast_to(jumps, values[1:].shape).reshape(count - 1, -1)
+        marked = xp.repeat(jumps.reshape(count - 1, -1), data[1:].size // jumps.size, axis=1)
         smooth -= xp.pad(xp.cumsum(_steps(axis, data, marked, xp), axis=0), ((1, 0), (0, 0)))
     degree = min(5, count - 1)
     if twin:
@@ -85,7 +110,7 @@ def ringing(axis: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> np.ndar
     return swing.T
 
 
-def blur(values: Any, jumps: Any, xp: Any) -> Any:
+def _blur(values: Any, jumps: Any, xp: Any) -> Any:
     """What moves the nodes on both sides of each jump a quarter of the way towards each other."""
     steps = xp.where(jumps, xp.diff(values, axis=0), 0) / 4
     zero = xp.zeros_like(values[:1])
@@ -138,7 +163,7 @@ def _jets(axis: Any, values: Any, data: Any, degree: int, xp: Any) -> Any:
     return xp.stack([values, *derivatives], axis=1)
 
 
-def smoothed(axis: Any, values: Any, length: Any, xp: Any) -> Any:
+def _smoothed(axis: Any, values: Any, length: Any, xp: Any) -> Any:
     """The f (N,) that minimises the integral of (f - values)^2 + (length / 2 pi)^6 f'''^2."""
     count = len(axis)
     if count < 4:
@@ -191,15 +216,28 @@ def _b_splines(windows: Any, degree: int, xp: Any) -> Any:
     return basis
 
 
-def cell_weights(axis: Array, at: Array) -> tuple[Array, Array]:
+def interpolate(axes: tuple[Array, ...], jets: Array, *at: Array) -> tuple[Array, Array]:
+    """At one point, the value at a node nearby, and the spline's change from there.
+
+    Only the change goes through the weights, whose slopes nearly cancel.
+    """
+    cells, weights = zip(*map(_cell_weights, axes, at), strict=True)
+    corner = [start for cell in cells for start in (cell, jnp.zeros_like(cell))]
+    ends = _slice(jets, corner, (2, 3) * len(axes)).reshape((6,) * len(axes))
+    node = ends[(0,) * len(axes)]
+    change = ends - node * functools.reduce(np.outer, [_ORDERS == 0] * len(axes))
+    factors = jnp.meshgrid(*weights, indexing="ij", sparse=True)
+    return node, jnp.sum(functools.reduce(jnp.multiply, factors, change))
+
+
+def _cell_weights(axis: Array, at: Array) -> tuple[Array, Array]:
     """The cell of an ascending axis that serves the scalar `at`, and the weights of its 2 jets."""
     margin = _MARGIN * (axis[-1] - axis[0])
     at = clamp(at, axis[0] - margin, axis[-1] + margin)
     cell = jnp.searchsorted(axis, at, side="right").clip(1, len(axis) - 1) - 1
-    start, end = jax.lax.dynamic_slice(axis, (cell,), (2,), allow_negative_indices=False)
+    start, end = _slice(axis, (cell,), (2,))
     width = end - start
-    order = np.arange(6) % 3
-    scales = jnp.where(order == 0, 1, jnp.where(order == 1, width, width**2))
+    scales = jnp.where(_ORDERS == 0, 1, jnp.where(_ORDERS == 1, width, width**2))
     return cell, _hermite(0, (at - start) / width) * scales
 
 
