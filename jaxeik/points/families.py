@@ -18,7 +18,7 @@ Pair = tuple[np.ndarray, np.ndarray]
 Slope = Callable[[np.ndarray], np.ndarray]  # grad log n at points, both as complex numbers
 
 ORDERS = (16, 32, 64, 128)  # the lengths of series, tried in turn
-_SATURATED = 0.01  # the data ask for a longer series once they fix this much of its last terms
+NUM_NODES = 129, 257  # of a shape; the finer grid serves from order 64, or past eight turns
 _RANK_AMPLITUDE = 0.3  # the size expected of the quadratic term of x or y
 _WILD = 100.0  # keeps the exponentials of a hopeless trial finite
 _LONGEST_STEP = 8.0  # in the sum of the parameters' changes; no linear model holds past it
@@ -41,6 +41,7 @@ class Samples(NamedTuple):
     keep: np.ndarray  # False for outliers
     closed: bool
     stated_noise: float | None
+    slope: Slope | None = None  # None in a uniform medium
     is_correlated: bool = False  # if so, the stated noise is the equivalent independent one
     # The likeliest ends of a shape, and their standard deviations along it.
     tips: Pair | None = None
@@ -58,10 +59,15 @@ class Samples(NamedTuple):
     def regression(self, rows: Regression) -> Regression:
         return rows._replace(matrix=self.weigh(rows.matrix), target=self.weigh(rows.target))
 
+    def ray_turning(self, z: np.ndarray, velocity: np.ndarray) -> np.ndarray:
+        """The rate in t at which the medium turns a ray that touches a curve."""
+        return np.zeros(len(z)) if self.slope is None else (velocity.conj() * self.slope(z)).imag
+
 
 class Fit(NamedTuple):
     """One family's best curve."""
 
+    data: Samples
     shape: "Shape | None"  # None for the series in the rank
     parameters: np.ndarray
     foot_points: np.ndarray  # the t of each point
@@ -77,9 +83,39 @@ class Fit(NamedTuple):
         z = parameters[:, 0] + 1j * parameters[:, 1]
         return z[: max(np.flatnonzero(np.abs(z) > ROUNDING / 10)[-1] + 1, 3) | 1]
 
-    @property
-    def is_saturated(self) -> bool:
-        return self.posterior.saturation > _SATURATED
+    def lengthened(self, order: int) -> tuple["Shape", np.ndarray]:
+        """The shape and its parameters at this order.
+
+        The ray's turning is taken anew along the curve; it hardly changes in a descent.
+        """
+        assert self.shape is not None
+        shape, more = self.shape, self.shape.num_fixed + order - len(self.parameters)
+        parameters = np.pad(self.parameters, ((0, more), (0, 0)))
+        if order >= ORDERS[2]:
+            shape = replace(shape, grid=series.grid(NUM_NODES[1], self.data.closed))
+        if shape.kind == "log radius" and self.data.slope:
+            z, velocity, _ = series.jet(shape.curve(parameters), shape.grid.nodes, self.data.closed)
+            ray = np.nan_to_num(self.data.ray_turning(z, velocity))
+            ray *= np.exp(-shape.power * shape.profile(parameters))
+            shape = replace(shape, extra=tuple(shape.grid.to_series[: _RAY_TERMS[1]] @ ray))
+        return shape, parameters
+
+    def corrected(
+        self, trial: np.ndarray, count: int, choice: Choice | None = None
+    ) -> Iterator[tuple[np.ndarray, ...]]:
+        """A shape's trial, then its corrections towards the distances of the linear model.
+
+        Each comes with its foot points, its weighted distances, and their excess over the model's.
+        """
+        assert self.shape is not None
+        promised, t = self.data.weigh(self.rows.target - self.rows.matrix @ trial), self.foot_points
+        for _ in range(count):
+            if not np.abs(trial - self.parameters)[2:].sum() < _LONGEST_STEP * count / 2:
+                return
+            distance, t = self.shape.residual(trial, t, self.data, slopes=False)
+            distance = self.data.weigh(distance)
+            yield trial, t, distance, distance - promised
+            trial = trial + self.posterior.solve(distance - promised, choice)
 
 
 def fit_in_rank(data: Samples, target: np.ndarray) -> Fit:
@@ -90,16 +126,10 @@ def fit_in_rank(data: Samples, target: np.ndarray) -> Fit:
         matrix = series.basis(data.rank, order + 1, data.closed)
         rows = Regression(matrix, target, degrees, data.stated_noise, _RANK_AMPLITUDE)
         posterior = Posterior(data.regression(rows), near)
-        fit = Fit(None, posterior.coefficients, data.rank, rows, posterior, posterior.evidence)
         near = posterior.decay
-        if not fit.is_saturated:
+        if not posterior.is_saturated:
             break
-    return fit
-
-
-def ray_turning(slope: Slope | None, z: np.ndarray, velocity: np.ndarray) -> np.ndarray:
-    """The rate in t at which the medium turns a ray that touches the curve."""
-    return np.zeros(len(z)) if slope is None else (velocity.conj() * slope(z)).imag
+    return Fit(data, None, posterior.coefficients, data.rank, rows, posterior, posterior.evidence)
 
 
 @dataclass(frozen=True)
@@ -202,11 +232,12 @@ class Shape:
         gap[0] *= -1
         return np.vstack([rows.imag, rows.real[ends], *[gap.real, gap.imag] * on.closed]), moved
 
-    def start(self, rough: Outline, data: Samples, slope: Slope | None, order: int) -> Fit:
-        """The fit that descends from the outline."""
+    def start(self, rough: Outline, data: Samples) -> Fit:
+        """The fit of the lowest order that descends from the outline."""
         on, steps, total = self.grid, np.diff(rough.length), rough.length[-1]
         tangent = np.exp(0.5j * (rough.angle[1:] + rough.angle[:-1]))
-        pull = np.nan_to_num(ray_turning(slope, rough.vertices, tangent))
+        is_geodesic = self.kind == "log radius" and data.slope is not None
+        pull = np.nan_to_num(data.ray_turning(rough.vertices, tangent)) if is_geodesic else 0
         curvature = np.diff(rough.angle) / steps - pull
         mean = curvature @ steps / total
         size = np.maximum(np.abs(curvature), _FLATTEST * abs(mean))
@@ -220,12 +251,12 @@ class Shape:
         t = np.interp(rough.places, rough.length, 2 * knots / knots[-1] - 1)
         nodes = (on.nodes + 1) / 2 * knots[-1]
         sketch, shape = on.to_series @ g[np.searchsorted(knots[1:-1], nodes)], self
-        if slope is not None:
+        if is_geodesic:
             ray = np.interp(nodes, np.r_[0, (knots[1:-2] + knots[2:-1]) / 2, knots[-1]], pull)
             ray *= knots[-1] / 2 * np.exp(self.power * sketch[0])
             shape = replace(self, extra=tuple(on.to_series[: _RAY_TERMS[0]] @ ray))
         fading = series.degrees(len(sketch), on.closed) / min(len(g), _START_DEGREE)
-        parameters = np.zeros((self.num_fixed + order, 1))
+        parameters = np.zeros((self.num_fixed + ORDERS[0], 1))
         parameters[self.num_fixed :, 0] = (sketch * np.exp(-(fading**4)))[self.terms(parameters)]
         if not on.closed:
             whole = on.running[-1] - on.running[0]
@@ -236,13 +267,6 @@ class Shape:
         shift, factor = np.linalg.lstsq(np.c_[np.ones_like(z), z], data.z[data.keep])[0]
         parameters[:4, 0] = shift.real, shift.imag, np.angle(factor), np.log(abs(factor))
         return shape.descend(parameters, t, data)
-
-    def following(self, parameters: np.ndarray, slope: Slope) -> "Shape":
-        """The shape with the ray's turning taken along this curve; it hardly changes in a fit."""
-        z, velocity, _ = series.jet(self.curve(parameters), self.grid.nodes, self.grid.closed)
-        ray = np.nan_to_num(ray_turning(slope, z, velocity))
-        ray *= np.exp(-self.power * self.profile(parameters))
-        return replace(self, extra=tuple(self.grid.to_series[: _RAY_TERMS[1]] @ ray))
 
     def linearise(
         self, parameters: np.ndarray, t: np.ndarray, data: Samples
@@ -270,37 +294,23 @@ class Shape:
             shortfall = max(objective - promised, 0) / posterior.noise**2
             # Evidence that the descent has not reached is not credited.
             unreached = len(posterior.residual) / 2 * np.log1p(shortfall / len(posterior.residual))
-            fit = Fit(self, parameters, t, rows, posterior, posterior.evidence - unreached)
+            fit = Fit(data, self, parameters, t, rows, posterior, posterior.evidence - unreached)
             if shortfall < _CONVERGED ** (1 if is_steady else 3) or scatter < ROUNDING:
                 break
-            if not steps_left or (better := self._line_search(fit, data, objective)) is None:
+            if not steps_left or (better := _line_search(fit, objective)) is None:
                 break
             parameters, t = better
         return fit
 
-    def _line_search(self, fit: Fit, data: Samples, objective: float) -> Pair | None:
-        for fraction in (1.0, 0.4, 0.1, 0.02):
-            trial = fit.parameters + fraction * (fit.posterior.coefficients - fit.parameters)
-            for parameters, t, distance, _ in self.corrected(fit, data, trial, 2):
-                if np.sum(distance**2) + fit.posterior.penalty(parameters) < objective:
-                    return parameters, t
-        return None
 
-    def corrected(
-        self, fit: Fit, data: Samples, trial: np.ndarray, count: int, choice: Choice | None = None
-    ) -> Iterator[tuple[np.ndarray, ...]]:
-        """A trial, then its corrections towards the distances that the linear model promised.
-
-        Each comes with its foot points, its weighted distances, and their excess over the promise.
-        """
-        promised, t = data.weigh(fit.rows.target - fit.rows.matrix @ trial), fit.foot_points
-        for _ in range(count):
-            if not np.abs(trial - fit.parameters)[2:].sum() < _LONGEST_STEP * count / 2:
-                return
-            distance, t = self.residual(trial, t, data, slopes=False)
-            distance = data.weigh(distance)
-            yield trial, t, distance, distance - promised
-            trial = trial + fit.posterior.solve(distance - promised, choice)
+def _line_search(fit: Fit, objective: float) -> Pair | None:
+    """The parameters and foot points of the longest step that lowers the objective."""
+    for fraction in (1.0, 0.4, 0.1, 0.02):
+        trial = fit.parameters + fraction * (fit.posterior.coefficients - fit.parameters)
+        for parameters, t, distance, _ in fit.corrected(trial, 2):
+            if np.sum(distance**2) + fit.posterior.penalty(parameters) < objective:
+                return parameters, t
+    return None
 
 
 def rms(values: np.ndarray) -> float:

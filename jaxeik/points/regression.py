@@ -17,6 +17,7 @@ _RATIOS = np.exp(np.arange(-2.0, 38.0, 0.5))  # from all noise to all rounding
 _ROUGHNESS_PENALTY = 0.8  # log odds against each longer decay: ripples put false foci in a shadow
 _OVERRULE = 8.0  # the log odds by which the data must contradict a stated noise
 _LEAST_PIVOT = 1e-3  # a free coefficient that the data hardly fix earns no more evidence
+_SATURATED = 0.01  # the data ask for more terms once they remove this share of the last's variance
 _UNDERFLOW = 60.0  # the prior decays by no more e-folds, so that its inverse is finite
 
 
@@ -60,8 +61,7 @@ class Posterior:
         self.coefficients = self.solve(rows.target)
         self.residual = rows.target - rows.matrix @ self.coefficients
         resolved = 1 - 1 / (1 + (_RATIOS[ratio] * self._singular[decay]) ** 2)
-        # The share of the last coefficients' prior variance that the data remove.
-        self.saturation = np.max(resolved @ self._right[decay][:, -2:] ** 2)
+        self.is_saturated = np.max(resolved @ self._right[decay][:, -2:] ** 2) > _SATURATED
         # Each row's pull on its own fitted value. The sum is the effective number of parameters.
         self.leverage = np.sum(self._rotation[:, :free] ** 2, axis=1)
         self.leverage += (self._rotation[:, free:] @ self._left[decay]) ** 2 @ resolved

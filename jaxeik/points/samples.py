@@ -192,21 +192,21 @@ def fit_points(
     The index is None in a uniform medium. Warns of correlated residuals, and of a wide gap.
     """
     frame = as_points(points, index, closed, noise)
-    count, size, slope = len(frame.given), frame.size, frame.slope
+    count, size = len(frame.given), frame.size
     if smoother is not None:
         if not isinstance(smoother, KernelSmoother) or smoother.num_points != count:
             raise InputError(f"smoother must be a KernelSmoother({count}, ...) for these points")
         if closed:
             raise InputError("the kernel smoother fits open arcs only: do not also say closed")
         closed = False
-    data, candidates, num_used, num_outliers = fit_arc(frame, closed)
-    curves, trimmed = validation.plausible_curves(data, candidates, slope)
-    posterior = candidates[0].fit.posterior
+    candidates, num_used, num_outliers = fit_arc(frame, closed)
+    curves, trimmed = validation.plausible_curves(candidates)
+    data, posterior = candidates[0].fit.data, candidates[0].fit.posterior
     residual = rms(posterior.residual[: data.keep.sum()])
     num_parameters = posterior.leverage.sum() * posterior.residual.shape[1]
     if smoother is not None:
         # The automatic fit's draws stay, so that the smoother's bias counts as error too.
-        curves[0], residual = _smooth(smoother, frame, data, candidates[0].fit)
+        curves[0], residual = _smooth(smoother, frame, candidates[0].fit)
         num_parameters, num_outliers, trimmed = 2 * np.trace(smoother.smoothing_matrix()), 0, 0.0
     _warn_of_doubts(data, residual * size)
     coefficients = size * series.pack(curves, data.closed)
@@ -237,9 +237,9 @@ def _warn_of_doubts(data: Samples, residual: float) -> None:
         )
 
 
-def fit_arc(frame: Points, closed: bool | None) -> tuple[Samples, list[Candidate], int, int]:
-    """The data as used, the fits that are caustics, and the counts of points and outliers."""
-    z, rows, slope = frame.z, frame.rows, frame.slope
+def fit_arc(frame: Points, closed: bool | None) -> tuple[list[Candidate], int, int]:
+    """The fits that are caustics, and the counts of points and outliers."""
+    z, rows = frame.z, frame.rows
     noise = Noise(max(polygon.estimate_noise(z), polygon.pitch(z) / np.sqrt(12)))
     if not chains.is_in_order(z, noise.level):
         raise validation.broken(rows[1 + np.argmax(np.abs(polygon.turns(z)))])
@@ -259,13 +259,13 @@ def fit_arc(frame: Points, closed: bool | None) -> tuple[Samples, list[Candidate
             raise validation.broken(rows[sparse[tip]])
     rank = np.linspace(-1, 1, len(z), endpoint=not closed)
     ones = np.ones(len(z))
-    data = Samples(z, rows, rank, ones, ones > 0, closed, frame.stated_noise)
+    data = Samples(z, rows, rank, ones, ones > 0, closed, frame.stated_noise, frame.slope)
     num_dropped = 0
     if len(z) > _MOST_DIRECT:
         data, num_dropped = _condense(data, core, noise.level), len(z) - len(core)
-    data, fits = select(data, noise.level, slope)
-    num_outliers = num_dropped + round(np.sum(data.weight[~data.keep] ** 2))
-    return data, validation.validate(data, fits, slope), len(z), num_outliers
+    fits = select(data, noise.level)
+    num_outliers = num_dropped + round(np.sum(data.weight[~fits[0].data.keep] ** 2))
+    return validation.validate(fits), len(z), num_outliers
 
 
 def _condense(data: Samples, core: np.ndarray, noise: float) -> Samples:
@@ -294,7 +294,7 @@ def _condense(data: Samples, core: np.ndarray, noise: float) -> Samples:
     return Samples(means, data.rows[middles], rank, weight, weight > 0, *data[5:])
 
 
-def _smooth(smoother: KernelSmoother, frame: Points, data: Samples, fit: Fit) -> tuple:
+def _smooth(smoother: KernelSmoother, frame: Points, fit: Fit) -> tuple[np.ndarray, float]:
     """The series of the paper's denoised curve, and the points' RMS offset from it."""
     on, z = series.grid(129, False), (frame.given - frame.centre) / frame.size
     t = np.interp(on.nodes, [-1, 1], np.asarray(smoother.interval, float))
@@ -303,7 +303,7 @@ def _smooth(smoother: KernelSmoother, frame: Points, data: Samples, fit: Fit) ->
     fading = np.finfo(float).eps ** (np.linspace(0, 1, len(t)) ** 8)
     unit = (values[:, 0] + 1j * values[:, 1] - frame.centre) / frame.size
     curve = series.chop(fading * series.times(on.to_series, unit), False)
-    extent = validation.examine(curve, data._replace(tips=None), fit, frame.slope)
+    extent = validation.examine(curve, fit._replace(shape=None))
     rank = np.linspace(-1, 1, len(z))
     if extent.fault or extent.lost:
         place = extent.place if extent.fault else extent.start if extent.start > -1 else 1

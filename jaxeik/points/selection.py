@@ -1,13 +1,10 @@
 """Model selection: fit every family, set outliers aside, and rank the fits by their evidence."""
 
-from dataclasses import replace
-from typing import NamedTuple
-
 import numpy as np
 
 from jaxeik.points import polygon, series
 from jaxeik.points.bends import LIKELY
-from jaxeik.points.families import ORDERS, Fit, Samples, Shape, Slope, fit_in_rank, rms
+from jaxeik.points.families import NUM_NODES, ORDERS, Fit, Samples, Shape, fit_in_rank, rms
 from jaxeik.points.polygon import LEAP, MIN_POINTS, OUTLIER_SHARE, SIGNIFICANT
 from jaxeik.points.regression import Posterior, Regression
 from jaxeik.points.validation import examine, stalls
@@ -16,7 +13,6 @@ _EXACT = 1e-10  # a fit this close needs no rival
 _POWERS = (0.35, 0.6, 0.85)  # of the curvature in dt/ds, between arc length and turning angle
 _NUM_REFINED = (4, 2, 1)  # the best fits that go on to each higher order
 _OUTRUN = 2.0  # log odds a point; a fit that is farther behind, missing by 7 times, is not refined
-_NUM_NODES = 129, 257  # of a shape; the finer grid serves from order 64, or past eight turns
 _SETBACK = 3.0  # log odds; a refined fit that is worse by more has lost its way
 _OUTLIER_ODDS = 0.002  # the prior odds of an outlier, for each e-fold of its distance
 _LEAST_OUTLIER = 1e-4  # a smaller miss is the family's fault, or noise
@@ -35,27 +31,21 @@ _HARMLESS = 1e-3  # finer detail hides no inflection that matters, so it may be 
 _RAISED = 2.5  # times the scatter, which may be underestimated by 1.7
 
 
-class Selection(NamedTuple):
-    """The fits, best first, with the data as they were used."""
-
-    data: Samples
-    fits: list[Fit]
-
-
-def select(data: Samples, noise: float, slope: Slope | None) -> Selection:
-    """Fit points whose scatter is about `noise`.
+def select(data: Samples, noise: float) -> list[Fit]:
+    """The fits to points whose scatter is about `noise`, best first. They share their data.
 
     A curve can bend to a stray end point, so it is also tried without any that may be one.
     """
-    best = _without_outliers(data, noise, slope)
+    best = _without_outliers(data, noise)
     for end, way in ((0, 1), (-1, -1)):
-        if data.closed or best.data.tips is None or len(data.z) * OUTLIER_SHARE < 1:
+        used = best[0].data
+        if data.closed or used.tips is None or len(data.z) * OUTLIER_SHARE < 1:
             break
-        if best.data.keep[end] and _starts_astray(data.z[::way], noise):
+        if used.keep[end] and _starts_astray(data.z[::way], noise):
             keep = np.ones(len(data.z), bool)
-            keep[[0, -1]] = best.data.keep[[0, -1]]
+            keep[[0, -1]] = used.keep[[0, -1]]
             keep[end] = False
-            rival = _without_outliers(data._replace(keep=keep), noise, slope)
+            rival = _without_outliers(data._replace(keep=keep), noise)
             best = max(best, rival, key=_total_evidence)
     return best
 
@@ -72,11 +62,11 @@ def _starts_astray(z: np.ndarray, noise: float) -> bool:
     return bool(abs(own - expected) > abs(expected) + SIGNIFICANT * noise / edges[0] + _LEAST_KINK)
 
 
-def _total_evidence(selection: Selection) -> float:
+def _total_evidence(fits: list[Fit]) -> float:
     """The evidence for all the points: an outlier falls about as far as its nearest neighbour."""
-    z, keep, weight = selection.data.z, selection.data.keep, selection.data.weight
+    z, keep, weight = fits[0].data.z, fits[0].data.keep, fits[0].data.weight
     distance = np.abs(z[~keep, None] - z[None, keep]).min(axis=1)
-    return selection.fits[0].evidence + _outlier_evidence(distance * weight[~keep], 2)
+    return fits[0].evidence + _outlier_evidence(distance * weight[~keep], 2)
 
 
 def _outlier_evidence(distance: np.ndarray, dimensions: int) -> float:
@@ -85,24 +75,24 @@ def _outlier_evidence(distance: np.ndarray, dimensions: int) -> float:
     return float(np.sum(np.log(_OUTLIER_ODDS / extent)))
 
 
-def _without_outliers(data: Samples, noise: float, slope: Slope | None) -> Selection:
+def _without_outliers(data: Samples, noise: float) -> list[Fit]:
     """Start without the spikes, and let the fit judge every point anew."""
     kept = np.flatnonzero(data.keep)
     keep = np.isin(np.arange(len(data.z)), kept[polygon.without_spikes(data.z[kept], noise)])
     tried = []
     for _ in range(3):
-        tried.append(selection := _fit_all(data._replace(keep=keep), noise, slope))
+        tried.append(fits := _fit_all(data._replace(keep=keep), noise))
         # A shape judges, since a point that is merely out of step is no outlier.
-        judge = next((fit for fit in selection.fits if fit.shape), selection.fits[0])
-        keep = _inliers(judge, selection.data)
-        if np.array_equal(keep, selection.data.keep):
+        judge = next((fit for fit in fits if fit.shape), fits[0])
+        keep = _inliers(judge)
+        if np.array_equal(keep, judge.data.keep):
             break
     return max(tried, key=_total_evidence)
 
 
-def _inliers(fit: Fit, data: Samples) -> np.ndarray:
+def _inliers(fit: Fit) -> np.ndarray:
     """Drop the least expected point again and again, and keep the stage of highest evidence."""
-    place = np.arange(len(data.z))
+    data, place = fit.data, np.arange(len(fit.data.z))
     keep = best = within = data.closed | ((place >= data.ends[0]) & (place <= data.ends[-1]))
     best_score, near = -np.inf, fit.posterior.decay
     for _ in range(int(OUTLIER_SHARE * len(keep)) + 1):
@@ -126,68 +116,57 @@ def _inliers(fit: Fit, data: Samples) -> np.ndarray:
     return best
 
 
-def _fit_all(data: Samples, noise: float, slope: Slope | None) -> Selection:
+def _fit_all(data: Samples, noise: float) -> list[Fit]:
     in_rank = fit_in_rank(data, np.c_[data.z.real, data.z.imag])
     curve, posterior = in_rank.curve(), in_rank.posterior
     stalled, tail = stalls(curve, data.closed), in_rank.parameters[ORDERS[1] + 1 :]
     is_short = np.all(np.abs(tail) < SIGNIFICANT * posterior.noise)
     if posterior.noise < _EXACT and posterior.leverage.sum() < data.keep.sum() - MIN_POINTS:
-        usable = examine(curve, data, in_rank, slope)
-        if not (stalled or usable.fault) and (is_short or not _plateau(in_rank.rows, data)):
-            return Selection(data, [in_rank])
-    rough = polygon.outline(data.z, data.keep, noise, data.closed)
-    shapes = _first_fits(rough, data, slope)
-    shape, parameters = _lengthened(shapes[0], ORDERS[2], slope)
+        is_sound = not (stalled or examine(curve, in_rank).fault)
+        if is_sound and (is_short or not _plateau(in_rank.rows, data)):
+            return [in_rank]
+    shapes = _first_fits(data, noise)
+    shape, parameters = shapes[0].lengthened(ORDERS[2])
     rows = shape.linearise(parameters, shapes[0].foot_points, data)[0]
     if equivalent := _plateau(rows, data, posterior.noise if is_short else np.inf):
         data = data._replace(stated_noise=equivalent, is_correlated=True)
-        noise = max(noise, equivalent / SIGNIFICANT)
-        rough = polygon.outline(data.z, data.keep, noise, data.closed)
-        shapes = _first_fits(rough, data, slope)
+        shapes = _first_fits(data, max(noise, equivalent / SIGNIFICANT))
     for order, count in zip(ORDERS[1:], _NUM_REFINED, strict=True):
         convex = next((fit for fit in shapes if fit.shape and fit.shape.kind == "log radius"), None)
         least = shapes[0].evidence - _OUTRUN * len(data.z)
         for k, fit in enumerate(shapes):
-            if ((k < count and fit.evidence > least) or fit is convex) and fit.is_saturated:
-                shapes[k] = _refine(fit, order, data, slope)
-        shapes.sort(key=lambda fit: -fit.evidence)
+            is_contender = (k < count and fit.evidence > least) or fit is convex
+            if is_contender and fit.posterior.is_saturated:
+                shapes[k] = _refine(fit, order)
+        shapes = _best_first(shapes)
     # A shape explains only the distances across the curve; the rank explains those along it too.
-    data, spacing_evidence = _spacing(shapes[0], data)
-    fits = [fit._replace(evidence=fit.evidence + spacing_evidence) for fit in shapes]
-    fits += [] if stalled or equivalent else [in_rank]
-    return Selection(data, sorted(fits, key=lambda fit: -fit.evidence))
+    data, spacing_evidence = _spacing(shapes[0])
+    fits = [fit._replace(data=data, evidence=fit.evidence + spacing_evidence) for fit in shapes]
+    return _best_first(fits if stalled or equivalent else [*fits, in_rank._replace(data=data)])
 
 
-def _first_fits(rough: polygon.Outline, data: Samples, slope: Slope | None) -> list[Fit]:
-    """Every family of shapes at the lowest order, best first."""
-    turning, swing = rough.angle[-1] - rough.angle[0], np.abs(np.diff(rough.angle)).sum()
-    on = series.grid(_NUM_NODES[int(abs(turning) > 16 * np.pi)], data.closed)
-    is_bent = abs(turning) > polygon.LEAST_NOISE
-    shapes = [Shape("curvature", on, turning, extra=(max(swing / 2, 10 * _LEAST_OUTLIER),))]
-    shapes += [Shape("radius", on, turning)] * int(is_bent)
-    fits = [shape.start(rough, data, None, ORDERS[0]) for shape in shapes]
-    for power in _POWERS if is_bent or slope else ():
-        fit = Shape("log radius", on, turning, power).start(rough, data, slope, ORDERS[0])
-        fits.append(_refine(fit, ORDERS[0], data, slope) if slope else fit)
+def _best_first(fits: list[Fit]) -> list[Fit]:
     return sorted(fits, key=lambda fit: -fit.evidence)
 
 
-def _lengthened(fit: Fit, order: int, slope: Slope | None) -> tuple[Shape, np.ndarray]:
-    """The fit's shape and parameters at this order, with the medium taken along its curve."""
-    assert fit.shape is not None
-    shape = fit.shape
-    if order >= ORDERS[2]:
-        shape = replace(shape, grid=series.grid(_NUM_NODES[1], shape.grid.closed))
-    more = shape.num_fixed + order - len(fit.parameters)
-    parameters = np.pad(fit.parameters, ((0, more), (0, 0)))
-    if slope is not None and shape.kind == "log radius":
-        shape = shape.following(parameters, slope)
-    return shape, parameters
+def _first_fits(data: Samples, noise: float) -> list[Fit]:
+    """Every family of shapes at the lowest order, best first."""
+    rough = polygon.outline(data.z, data.keep, noise, data.closed)
+    turning, swing = rough.angle[-1] - rough.angle[0], np.abs(np.diff(rough.angle)).sum()
+    on = series.grid(NUM_NODES[int(abs(turning) > 16 * np.pi)], data.closed)
+    is_bent = abs(turning) > polygon.LEAST_NOISE
+    shapes = [Shape("curvature", on, turning, extra=(max(swing / 2, 10 * _LEAST_OUTLIER),))]
+    shapes += [Shape("radius", on, turning)] if is_bent else []
+    fits = [shape.start(rough, data) for shape in shapes]
+    for power in _POWERS if is_bent or data.slope else ():
+        fit = Shape("log radius", on, turning, power).start(rough, data)
+        fits.append(_refine(fit, ORDERS[0]) if data.slope else fit)
+    return _best_first(fits)
 
 
-def _refine(fit: Fit, order: int, data: Samples, slope: Slope | None) -> Fit:
-    shape, parameters = _lengthened(fit, order, slope)
-    again = shape.descend(parameters, fit.foot_points, data, fit.posterior.decay)
+def _refine(fit: Fit, order: int) -> Fit:
+    shape, parameters = fit.lengthened(order)
+    again = shape.descend(parameters, fit.foot_points, fit.data, fit.posterior.decay)
     return again if again.evidence > fit.evidence - _SETBACK else fit
 
 
@@ -219,9 +198,10 @@ def _plateau(rows: Regression, data: Samples, known: float = np.inf) -> float:
     return level * ((data.stated_noise or 0) < level < _VOUCHED * known)
 
 
-def _spacing(fit: Fit, data: Samples) -> tuple[Samples, float]:
+def _spacing(fit: Fit) -> tuple[Samples, float]:
     """Fit arc length as a series in rank. If it is smooth, all the points help to fix the ends."""
-    on, curve = series.grid(_NUM_NODES[1], data.closed), fit.curve()
+    data, curve = fit.data, fit.curve()
+    on = series.grid(NUM_NODES[1], data.closed)
     speed = np.abs(series.jet(curve, on.nodes, data.closed)[1])
     drift = speed.mean() * data.closed
     point, velocity, _ = series.jet(curve, fit.foot_points, data.closed)

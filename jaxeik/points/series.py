@@ -113,55 +113,30 @@ def _grid_for(count: int, closed: bool) -> Collocation:
 class SeriesCurve(eqx.Module):
     """An analytic curve t -> (x, y) on 0 <= t <= 1; t may be complex.
 
-    An arc is a polynomial in s = 2t - 1. A closed curve is A(s) + B(s) sin(2 pi t), with
-    polynomials in s = cos(2 pi t). Term k of a polynomial is the product of the Chebyshev
-    polynomials T_1, T_2, T_4, ... that the bits of k select, so N terms take log2(N) steps.
+    An arc is a Chebyshev series in s = 2t - 1. A closed curve is A + B sin(pi s), where A and B
+    are Chebyshev series in cos(pi s): XLA's own sines would be slow.
     """
 
     coefficients: Float[Array, "*curves terms columns"]  # 2 columns for an arc, 4 if closed
     closed: bool = eqx.field(static=True)
 
     def __call__(self, t: ArrayLike) -> tuple[Array, Array]:
-        factors = [jnp.cos(2 * np.pi * t) if self.closed else 2 * jnp.asarray(t) - 1]
-        while 2 ** len(factors) < len(self.coefficients):
-            factors.append(2 * factors[-1] ** 2 - 1)
-        # The low bits and the high bits apart, so that most of the work is one matrix product.
-        low, high = _products(factors[: len(factors) // 2]), _products(factors[len(factors) // 2 :])
-        terms = einsum("l,hlc->hc", low, self.coefficients.reshape(len(high), len(low), -1))
-        point = jnp.sum(high[:, None] * terms, axis=0)
+        s, count = 2 * jnp.asarray(t) - 1, len(self.coefficients)
+        terms = chebyshev.polynomials(jnp.cos(np.pi * s) if self.closed else s, count)
+        point = einsum("k,kc->c", terms, self.coefficients)
         if self.closed:
-            point = point[:2] + jnp.sin(2 * np.pi * t) * point[2:]
+            point = point[:2] + jnp.sin(np.pi * s) * point[2:]
         return point[0], point[1]
-
-
-def _products(factors: list[Array]) -> Array:
-    """Entry k is the product of the factors that the bits of k select."""
-    k = np.arange(2 ** len(factors))
-    chosen = (jnp.where(k >> bit & 1 == 1, factor, 1) for bit, factor in enumerate(factors))
-    return functools.reduce(jnp.multiply, chosen)
 
 
 def pack(curves: Sequence[np.ndarray], closed: bool) -> np.ndarray:
     """The coefficients of a `SeriesCurve` for each complex series, stacked."""
     longest = max(degrees(len(series), closed)[-1] for series in curves)
-    size = next((size for size in _PACKED_SIZES if longest < size), _PACKED_SIZES[-1])
-    polynomials = np.stack([_polynomials(series, size, closed) for series in curves]).view(float)
-    # Divide by T_n for n = N/2, N/4, ..., using T_(n + k) = 2 T_n T_k - T_(n - k).
-    for half in 2 ** np.arange(size.bit_length() - 2, 0, -1):
-        blocks = polynomials.reshape(-1, 2, half, polynomials.shape[-1])
-        blocks[:, 0, 1:] -= blocks[:, 1, :0:-1]
-        blocks[:, 1, 1:] *= 2
-    return polynomials
-
-
-def _polynomials(series: np.ndarray, size: int, closed: bool) -> np.ndarray:
-    """Chebyshev coefficients, shape (size, 1), or those of A and B, shape (size, 2)."""
-    padded = np.zeros(2 * size + 1, complex)
-    padded[: len(series)] = series
+    size = next(size for size in _PACKED_SIZES if longest < size)
+    padded = np.stack([np.pad(series, (0, 2 * size + 1 - len(series))) for series in curves])
     if not closed:
-        return padded[:size, None]
-    padded *= (-1.0) ** degrees(len(padded), closed)  # the series' own t starts at -1
+        return padded[:, :size, None].view(float)
     # sin((k + 1) a) / sin(a) = 2 T_k + 2 T_(k - 2) + ..., with T_0 counted once.
-    odd = 2 * np.cumsum(padded[2::2].reshape(-1, 2)[::-1], axis=0)[::-1].ravel()
-    odd[0] /= 2
-    return np.stack([np.append(padded[0], padded[1:-2:2]), odd], axis=1)
+    gaps = np.subtract.outer(np.arange(size), np.arange(size))
+    odd = padded[:, 2::2] @ np.tril(gaps % 2 == 0) * np.where(np.arange(size), 2, 1)
+    return np.stack([padded[:, np.r_[0, 1 : 2 * size - 1 : 2]], odd], axis=-1).view(float)

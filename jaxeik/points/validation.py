@@ -8,7 +8,7 @@ import numpy as np
 from jaxeik.errors import InputError
 from jaxeik.points import polygon, series
 from jaxeik.points.bends import CUSP_ANGLE, Bending
-from jaxeik.points.families import Fit, Samples, Slope, ray_turning, rms
+from jaxeik.points.families import Fit, Samples, rms
 from jaxeik.points.polygon import LEAST_NOISE, TINY, Noise
 
 NUM_ALTERNATIVES = 12  # their RMS distance is good to 20%
@@ -55,26 +55,23 @@ class Candidate(NamedTuple):
     score: float
 
 
-def _probe(curve: np.ndarray, span: Any, closed: bool, slope: Slope | None = None) -> tuple:
-    """t, most closely near an arc's ends, and the arc length, velocity and geodesic curvature."""
+def _probe(curve: np.ndarray, span: Any, closed: bool) -> tuple[np.ndarray, ...]:
+    """t, most closely near an arc's ends, and there the arc length, z, dz/dt and the curvature."""
     even = np.linspace(0, 1, NUM_PROBES)
     t = span[0] + (span[1] - span[0]) * (even if closed else np.sin(np.pi / 2 * even) ** 2)
     z, velocity, acceleration = series.jet(curve, t, closed)
     speed = np.abs(velocity) + TINY
-    turning = (velocity.conj() * acceleration).imag / speed**2 - ray_turning(slope, z, velocity)
     length = np.append(0, np.cumsum((speed[1:] + speed[:-1]) / 2 * np.diff(t)))
-    return t, length, velocity, turning / speed
+    return t, length, z, velocity, (velocity.conj() * acceleration).imag / speed**3
 
 
-def examine(
-    curve: np.ndarray, data: Samples, fit: Fit, slope: Slope | None, shake: Shake = (0.0, 0.0)
-) -> Extent:
+def examine(curve: np.ndarray, fit: Fit, shake: Shake = (0.0, 0.0)) -> Extent:
     """Look for faults. One between the last two points of an arc only shortens it.
 
     That is the usual lot of an arc cut from a longer curve at the sample nearest a cusp.
     `shake` moves the ends of a shape by so many standard deviations.
     """
-    span, closed = np.array([-1.0, 1.0]), data.closed
+    span, data, closed = np.array([-1.0, 1.0]), fit.data, fit.data.closed
     noise = fit.posterior.noise / np.median(data.weight)
     if data.tips is not None and fit.shape is not None:
         tips, deviation = data.tips
@@ -83,7 +80,8 @@ def examine(
         shift = ((tips - point) * velocity.conj()).real / speed + shake[: len(tips)] * deviation
         moves = speed > _MOVING * np.exp(fit.parameters[3])
         span += np.clip(shift / speed, -_OVERHANG, _OVERHANG) * moves
-    t, length, velocity, curvature = _probe(curve, span, closed, slope)
+    t, length, z, velocity, curvature = _probe(curve, span, closed)
+    curvature -= data.ray_turning(z, np.sign(velocity))
     if np.isnan(curvature).any():
         return Extent(t[0], t[-1], fault=_NO_INDEX, place=t[np.argmax(np.isnan(curvature))])
     sign = float(np.sign(np.sign(curvature) @ np.gradient(length)))
@@ -122,7 +120,7 @@ def _cusp_margins(curve: np.ndarray, span: Any) -> np.ndarray:
 
     The shadow has a branch point there, and a march that starts beside it fails everywhere.
     """
-    _, length, _, curvature = _probe(curve, span, False)
+    _, length, *_, curvature = _probe(curve, span, False)
     # Near a cusp the squared radius of curvature grows as the distance from it.
     shares = np.array([[0, 1], [_CLEARANCE, 1 - _CLEARANCE]])
     outer, inner = np.interp(shares * length[-1], length, 1 / (curvature**2 + TINY))
@@ -137,11 +135,11 @@ def stalls(curve: np.ndarray, closed: bool) -> bool:
     return bool(np.all(rates < _STALL * np.quantile(rates, 0.75, axis=1)[:, None], axis=0).any())
 
 
-def validate(data: Samples, fits: list[Fit], slope: Slope | None) -> list[Candidate]:
+def validate(fits: list[Fit]) -> list[Candidate]:
     """The fits that are caustics, best first. Raises if the points speak against them all."""
-    leader = fits[0]
+    leader, data, slope = fits[0], fits[0].data, fits[0].data.slope
     _check_followed(data, leader)
-    extents = [examine(fit.curve(), data, fit, slope) for fit in fits]
+    extents = [examine(fit.curve(), fit) for fit in fits]
     fault, row = extents[0].fault, data.rows[np.argmin(abs(leader.foot_points - extents[0].place))]
     if fault == _NO_INDEX:
         raise InputError(f"the curve {fault} near row {row} of the points: mend the index there")
@@ -212,11 +210,9 @@ def straight(is_uniform: bool) -> InputError:
     )
 
 
-def plausible_curves(
-    data: Samples, candidates: list[Candidate], slope: Slope | None
-) -> tuple[list[np.ndarray], float]:
+def plausible_curves(candidates: list[Candidate]) -> tuple[list[np.ndarray], float]:
     """The series of the best curve, then of draws from all the families; and the length cut."""
-    best, random = candidates[0], np.random.default_rng(0)
+    best, closed, random = candidates[0], candidates[0].fit.data.closed, np.random.default_rng(0)
     rivals = [rival for rival in candidates if rival.extent.sign == best.extent.sign]
     odds = np.cumsum([np.exp((rival.score - best.score) / _TEMPER) for rival in rivals])
     # So few draws are spread evenly over each distribution, rather than left to chance.
@@ -226,22 +222,20 @@ def plausible_curves(
     drawn = [(best.fit.curve(), best.extent)]
     for family, prior, shake in zip(quantiles, random.permutation(quantiles), shakes, strict=True):
         rival = rivals[np.searchsorted(odds, family * odds[-1])]
-        drawn.append(_draw(data, rival, prior, tuple(shake), slope))
-    margins = np.zeros(2) if data.closed else _cusp_margins(drawn[0][0], best.extent[:2])
+        drawn.append(_draw(rival, prior, tuple(shake)))
+    margins = np.zeros(2) if closed else _cusp_margins(drawn[0][0], best.extent[:2])
     curves = []
     for curve, (start, stop, *_) in drawn:
         if margins.any():
             t, length, *_ = _probe(curve, (start, stop), False)
             start, stop = np.interp([margins[0], length[-1] - margins[1]], length, t)
-        curves.append(series.restrict(curve, start, stop, data.closed))
+        curves.append(series.restrict(curve, start, stop, closed))
     return curves, best.extent.lost + margins.sum()
 
 
-def _draw(
-    data: Samples, candidate: Candidate, quantile: float, shake: Shake, slope: Slope | None
-) -> tuple[np.ndarray, Extent]:
+def _draw(candidate: Candidate, quantile: float, shake: Shake) -> tuple[np.ndarray, Extent]:
     """A draw that is a caustic too. After several failures, ever smaller steps are tried."""
-    fit, posterior = candidate.fit, candidate.fit.posterior
+    fit, data, posterior = candidate.fit, candidate.fit.data, candidate.fit.posterior
     choice, target = posterior.choose(quantile), posterior.rows.target.copy()
     random, count = np.random.default_rng(int(NUM_ALTERNATIVES * quantile)), data.keep.sum()
     if data.is_correlated:  # all the points may be off to one side, as those of a chord are
@@ -251,11 +245,11 @@ def _draw(
         step = centre + posterior.deviation(choice, random) - fit.parameters
         draw = fit.parameters + size * step
         if fit.shape is not None:  # the posterior is linearised, so the draw needs correcting
-            trials = fit.shape.corrected(fit, data, draw, 4, choice)
+            trials = fit.corrected(draw, 4, choice)
             close = (each for each, *_, excess in trials if np.linalg.norm(excess) < tolerance)
             if (draw := next(close, None)) is None:
                 continue
-        extent = examine(curve := fit.curve(draw), data, fit, slope, shake)
+        extent = examine(curve := fit.curve(draw), fit, shake)
         reaches = extent.lost <= 2 * candidate.extent.lost + posterior.noise
         if not extent.fault and extent.sign == candidate.extent.sign and reaches:
             return curve, extent
