@@ -15,7 +15,7 @@ from jaxeik.cli import options as shared
 from jaxeik.cli import output
 from jaxeik.errors import InputError
 from jaxeik.files.points import MAX_POINTS
-from jaxeik.files.source import read_source
+from jaxeik.files.table import read_source
 from jaxeik.files.text import TextTable
 from jaxeik.methods.parameters import save_method
 from jaxeik.solve import MAX_NODES, solve

@@ -20,6 +20,9 @@ _TWO_NUMBERS = re.compile(r"\d\s+[-+]?\d")
 _FIRM_SEPARATOR = re.compile(
     r'\d"? *[;\t|][ \t]*"?[-+]?[.,]?\d|,\d+(?:[de][-+]?\d+)? +[-+]?\d+,\d', re.IGNORECASE
 )
+# Between tabs, "pt 3" or "7 May" is one cell of text.
+_LABEL = r"(?:\d+ )?[^\W\d]\w*(?: \w+){0,9}"
+_TABBED_LABEL = re.compile(rf"^{_LABEL}(?=\t)|(?<=\t){_LABEL}(?=\t|$)")
 _QUOTED_OR_BARE = re.compile(r'"[^"]*"(?!\S)|\S+')
 _MISSING = re.compile(r"n/?a|nan|null|none|missing|err(or)?|inf|\?+|\*+|#.*", re.IGNORECASE)
 _LIKE_A_NUMBER = re.compile(r"^\W*\d|^.?\.\d")
@@ -34,7 +37,7 @@ _NAME_AND_UNIT = re.compile(r'"[^"]*"|\S+(?:\s+(?:\([^)]*\)|\[[^\]]*\]|/\s+\S+))
 _LEAD_IN = re.compile(r"^\s*(?:[#%!]+|//)?\s*(?:(?:columns|fields|variables)\s*[:=]\s*)?", re.I)
 
 
-class Likeness(enum.Enum):
+class Likeness(enum.IntEnum):
     """How much a line looks like a row of its table."""
 
     PROSE = enum.auto()
@@ -86,11 +89,12 @@ def find_separator(lines: list[str]) -> tuple[str, list[list[str]]]:
     # Nor does the blank in "1,5 2,5".
     numeric = [line for line in lines if re.search(r"\d", line)]
     has_firm = 2 * sum(map(bool, map(_FIRM_SEPARATOR.search, numeric))) > len(numeric)
+    unlabelled = [_TABBED_LABEL.sub(lambda cell: cell[0].replace(" ", "_"), line) for line in lines]
     for separator in SEPARATORS:
         if separator == "," and has_firm:
             continue
         rows = [split_cells(line, separator) for line in lines]
-        counts = [sum(map(is_number, row)) for row in rows]
+        counts = [sum(map(is_number, split_cells(line, separator))) for line in unlabelled]
         by_width: Counter[int] = Counter()
         for row, count in zip(rows, counts, strict=True):
             # The penalty breaks the tie in "0,5 1,5", where commas also find two numbers.
@@ -129,11 +133,8 @@ def likeness(line: str, separator: str, rows: list[list[str]]) -> Likeness:
     tokens = re.findall(gaps, _NO_COORDINATE.sub(" ", line))
     numbers = [token for token in tokens if _LIKE_A_NUMBER.search(token)]
     missing = [token for token in tokens if _MISSING.fullmatch(token) and token.strip("*")]
-    words = [
-        token
-        for token in tokens
-        if token.lstrip("*(")[:1].isalpha() and token not in numbers + missing
-    ]
+    others = [token for token in tokens if token not in numbers + missing]
+    words = [token for token in others if token.lstrip("*(")[:1].isalpha()]
     if not words:
         return Likeness.ROW if numbers or missing else Likeness.PROSE
     wordy = len(words) > 1 + labels or len(tokens) > 1 + len(rows[-1]) + labels
@@ -143,7 +144,7 @@ def likeness(line: str, separator: str, rows: list[list[str]]) -> Likeness:
     found = {_number_likeness(token, known) for token in numbers}
     if re.search(r"\d\.\d", " ".join(tokens)):
         found.add(Likeness.DOUBTFUL)
-    return max(found, key=lambda level: level.value, default=Likeness.PROSE)
+    return max(found, default=Likeness.PROSE)
 
 
 def _number_likeness(token: str, cells: list[str]) -> Likeness:
@@ -154,8 +155,7 @@ def _number_likeness(token: str, cells: list[str]) -> Likeness:
     low, high = min(values), max(values)
     if token.isdecimal():
         padded = len(cells) >= 10 and any(re.search(r"[.,]\d*0($|[de])", c, re.I) for c in cells)
-        if value > 10 + 3 * max(high, -low) or (
-            padded and all(re.search("[.,]", c) for c in cells)
-        ):
+        lacks_decimals = padded and all(re.search("[.,]", cell) for cell in cells)
+        if lacks_decimals or value > 10 + 3 * max(high, -low):
             return Likeness.PROSE
     return Likeness.ROW if abs(value - (low + high) / 2) <= high - low else Likeness.DOUBTFUL

@@ -6,29 +6,17 @@ import numpy as np
 
 from jaxeik.errors import InputError
 from jaxeik.files.lines import is_number, to_number
-from jaxeik.files.source import read_source
-from jaxeik.files.table import METRES, ArrayTable, Table, words
-from jaxeik.files.text import TextTable, check_row_count
+from jaxeik.files.table import METRES, ArrayTable, Table, check_row_count, read_source, words
+from jaxeik.files.text import TextTable
 from jaxeik.media.grid import MAX_GRID_NODES, GridIndex, ProfileIndex
 from jaxeik.storage import PathLike
 
+_SPEED_SYMBOLS = "c", "vel", "ssp", "sv", "svel", "vp", "vs"
 _NAMES = {  # in order of preference
     "x": ("x", "range", "distance", "r"),
     "y": ("y", "depth", "z", "height", "altitude", "elevation"),
     "index": ("n", "index", "slowness", "ri"),
-    "speed": (
-        "sound",
-        "soundspeed",
-        "speed",
-        "velocity",
-        "c",
-        "vel",
-        "ssp",
-        "sv",
-        "svel",
-        "vp",
-        "vs",
-    ),
+    "speed": ("sound", "soundspeed", "speed", "velocity", *_SPEED_SYMBOLS),
     "value": ("values", "value"),  # an index by custom, unless the numbers look like speeds
 }
 _LARGEST_INDEX = 30  # above the indices of optics and radio, below the speeds of sound in m/s
@@ -167,10 +155,8 @@ def _from_table(table: Table, quantity: str | None) -> tuple[_Arrays, str | None
             raise table.bad_cell(0, column, "is not a number; give one in each row, without a unit")
     # A title such as "Sound speed" names no column, but it forbids taking the values for indices.
     unnamed = None if re.search(r"(?i)speed|velocity|m/s", table.title) else "value"
-    in_rows = count < 3 or (
-        count == 3 and (len(table.names) > 3 or _corner_number(table) is not None)
-    )
-    if not in_rows and len(roles) < 2:
+    has_corner = count == len(table.names) == 3 and _corner_number(table) is None
+    if (count > 3 or has_corner) and len(roles) < 2:
         return _from_matrix(table), unnamed
     others = [column for column in table.numeric if column not in roles.values()]
     if "values" not in roles and others and (count <= 3 or len(others) == 1):
@@ -253,9 +239,8 @@ def _from_rows(table: Table, columns: list[int]) -> _Arrays:
     values = rows[first, 2]
     if (differs := values[node_of_row] != rows[:, 2]).any():
         row = int(np.argmax(differs))
-        place = (
-            f"y = {rows[row, 1]}" if len(columns) == 2 else f"(x, y) = {(*rows[row, :2].tolist(),)}"
-        )
+        at_x, at_y = rows[row, :2]
+        place = f"y = {at_y}" if len(columns) == 2 else f"(x, y) = ({at_x}, {at_y})"
         raise InputError(f"{table.place(row)}: {place} came before with another index; keep one")
     if len(nodes) < len(x) * len(y):
         missing = np.argmax(np.append(nodes, -1) != np.arange(len(nodes) + 1))

@@ -8,12 +8,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxeik.errors import InputError
-from jaxeik.files.source import read_source
-from jaxeik.files.table import ArrayTable, Table, words
-from jaxeik.files.text import TextTable, check_row_count
+from jaxeik.files.table import ArrayTable, Table, check_row_count, read_source, words
+from jaxeik.files.text import TextTable
+from jaxeik.points.samples import MAX_POINTS
 from jaxeik.storage import PathLike
 
-MAX_POINTS = 2_000_000
 _LEAST_SIDEWAYS = 5  # two rows with fewer columns may as well be two points
 _ROUNDING = 1e-3  # of the points' extent: how far a written total may be from the true one
 _FAR = 3  # times the usual step between points
@@ -133,11 +132,9 @@ def _chosen_columns(table: Table, columns: Sequence[int | str] | str) -> list[in
     chosen = []
     for column in wanted:
         found = table.named(column) if isinstance(column, str) else []
-        is_position = isinstance(column, str | numbers.Integral) and re.fullmatch(
-            r"\s*\d{1,9}\s*", str(column)
-        )
-        if is_position and int(column) < len(table.names):
-            found = [int(column)]
+        position = str(column).strip() if isinstance(column, str | numbers.Integral) else ""
+        if re.fullmatch(r"\d{1,9}", position) and int(position) < len(table.names):
+            found = [int(position)]
         if len(found) != 1:
             raise InputError(
                 f"{table.source} has {'more than one' if found else 'no'} column {column!r}; "

@@ -19,7 +19,7 @@ from jaxeik.files.lines import (
     to_number,
     unit_in_cells,
 )
-from jaxeik.files.table import Table
+from jaxeik.files.table import Table, check_row_count
 
 _MAX_LINE_LENGTH = 10**6
 _MAX_HEADING_LINES = 10_000
@@ -29,6 +29,7 @@ _CELLS_AT_ONCE = 100_000
 _HASH = r"#(?!N/A|NV\b|NAME\?|DIV/0|[A-Z]+!|#{2,}[,;\t]\s*[-+.\d#])"
 _COMMENT = re.compile(rf'\s*"?(?:{_HASH}|[%!](?![\d.,])|//|```)')
 _TRAILING_COMMENT = re.compile(rf"(?<=[\d.])\s+{_HASH}.*")
+_QUOTED_NAME = re.compile(r'"(?<![^\r\n,;\t]")[^\W\d][^"]{0,200}"(?![^\r\n,;\t])')
 _EMPTY = re.compile(r'[\s,;|"]*$')
 _UNSURE = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _IN_PLAIN_ROWS = "0123456789+-.eE,; \t"
@@ -43,7 +44,11 @@ _TOTAL_LABEL, _SUMMARY_LABEL = (
     for names in (_TOTAL, f"{_TOTAL}|{_STATISTIC}")
 )
 
-REMOVE_OR_MARK = "correct it, or begin the line with # if it is no data"
+_REMOVE_OR_MARK = "correct it, or begin the line with # if it is no data"
+_AMBIGUOUS_MARK = (
+    "may have a decimal mark or a thousands separator; remove the separators, or add a fourth "
+    "decimal to one number"
+)
 
 
 class TextTable(Table):
@@ -57,7 +62,7 @@ class TextTable(Table):
         self.source = source
         # Blank rows are allowed for, and a vast file is refused before it is cut up.
         check_row_count(source, max(text.count("\n"), text.count("\r")) // 3, max_rows)
-        self._lines = lines = text.splitlines()
+        self._lines = lines = _split_lines(text)
         if max(map(len, lines), default=0) > _MAX_LINE_LENGTH:
             raise InputError(
                 f"{source} has a line of over {_MAX_LINE_LENGTH:,} characters; "
@@ -65,10 +70,8 @@ class TextTable(Table):
             )
         content = [k for k, line in enumerate(lines) if not _is_skipped(line)]
         check_row_count(source, len(content) - _MAX_HEADING_LINES, max_rows)
-        if "#" in text:
-            for k in content:
-                if "#" in lines[k]:
-                    lines[k] = _TRAILING_COMMENT.sub("", lines[k])
+        for k in (k for k in content if "#" in lines[k]):
+            lines[k] = _TRAILING_COMMENT.sub("", lines[k])
         sample = content[:: -max(1, len(content) // 25)]
         if unit := unit_in_cells([lines[k] for k in sample]):
             lines[:] = (unit.sub("", line) for line in lines)
@@ -79,8 +82,7 @@ class TextTable(Table):
                 "write one point on each line, such as 1.5,2.25"
             )
         width = len(rows[0])
-        counts = [sum(is_number(row[column]) for row in rows) for column in range(width)]
-        self.numeric = [column for column in range(width) if counts[column]]
+        self.numeric = [k for k in range(width) if any(is_number(row[k]) for row in rows)]
         self.names = [[] for _ in range(width)]
         self._sample = [row for row in rows if sum(map(is_number, row)) > 1] or rows
         self.notes = []
@@ -123,11 +125,14 @@ class TextTable(Table):
             note = f"skipped line {lines[0] + 1} ({shown!r}){more}, {why}"
             self.notes.append((note, might_be_data))
 
+    def _split(self, k: int) -> list[str]:
+        return split_cells(self._lines[k], self.separator)
+
     def _likeness(self, k: int) -> Likeness:
         return likeness(self._lines[k], self.separator, self._sample)
 
     def _is_row(self, k: int) -> bool:
-        cells = split_cells(self._lines[k], self.separator)
+        cells = self._split(k)
         fits = len(cells) > self.numeric[-1] and not any(cells[len(self.names) :])
         return fits and sum(map(is_number, cells)) >= min(2, len(self.numeric))
 
@@ -140,7 +145,7 @@ class TextTable(Table):
         width = len(self.names)
         numbered = ["", *map(str, range(width - 1))]  # as pandas names nameless columns
         for start, k in enumerate(content[:_MAX_HEADING_LINES]):  # noqa: B007
-            cells = split_cells(self._lines[k], self.separator)
+            cells = self._split(k)
             is_header = cells == numbered and width > 2 and not self._has_corner
             if self._lacks_corner(cells) or (self._is_row(k) and not is_header):
                 break
@@ -154,12 +159,11 @@ class TextTable(Table):
             stop -= 1
         while stop < len(content) and self._likeness(content[stop]) is Likeness.ROW:
             stop += 1
-        for above in reversed(range(start)):
-            line = self._lines[content[above]]
-            names = column_names(line, self.separator, width)
-            if line.strip().strip(self.separator) == str(stop - start) or self._is_box(line):
+        for above, k in reversed(list(enumerate(content[:start]))):
+            names = column_names(self._lines[k], self.separator, width)
+            if self._lines[k].strip().strip(self.separator) == str(stop - start) or self._is_box(k):
                 continue
-            if names != numbered and self._likeness(content[above]) is Likeness.ROW:
+            if names != numbered and self._likeness(k) is Likeness.ROW:
                 start = above
             elif names and (
                 {"x", "y"} <= {name[:1].lower() for name in names}
@@ -168,9 +172,9 @@ class TextTable(Table):
                 break  # whatever stands above a header is no row of its table
         return start, stop
 
-    def _is_box(self, line: str) -> bool:
+    def _is_box(self, k: int) -> bool:
         """Whether a line has the limits x0, x1, y0, y1 of a box round the points, as for MSES."""
-        cells = split_cells(line, self.separator)
+        cells = self._split(k)
         if len(self.names) != 2 or len(cells) != 4 or not all(map(is_number, cells)):
             return False
         x0, x1, y0, y1 = map(to_number, cells)
@@ -192,11 +196,8 @@ class TextTable(Table):
                     f"rows have {width}; give each column one name"
                 )
         titles = [k for k in heading if re.search(r"\d", self._lines[k])]
-        doubtful = [  # only a line that touches the data can be one of its rows
-            k
-            for k in heading[-1:]
-            if self._likeness(k) is Likeness.DOUBTFUL or self._is_box(self._lines[k])
-        ]
+        last = heading[-1:]  # only a line that touches the data can be one of its rows
+        doubtful = [k for k in last if self._likeness(k) is Likeness.DOUBTFUL or self._is_box(k)]
         self._skip(doubtful or titles, "above the data", might_be_data=bool(doubtful))
 
     def _drop_summaries_and_headings(self) -> None:
@@ -235,15 +236,12 @@ class TextTable(Table):
             return cells
         # Separators may trail some rows and not others, but no number may shift its column.
         filled = len(cells) - next(k for k, cell in enumerate([*cells[::-1], "end"]) if cell)
-        if filled == self.numeric[-1] + 1 and not any(self._first_cells()[filled:]):
+        if filled == self.numeric[-1] + 1 and not any(self._split(self._rows[0])[filled:]):
             return (cells + [""] * width)[:width]
         raise InputError(
             f"{self.place(row)}: {line.strip()[:60]!r} has {len(cells)} cell(s) where other rows "
-            f"have {width}; {REMOVE_OR_MARK}"
+            f"have {width}; {_REMOVE_OR_MARK}"
         )
-
-    def _first_cells(self) -> list[str]:
-        return split_cells(self._lines[self._rows[0]], self.separator)
 
     def _convert(self, columns: Sequence[int], skip_corner: bool) -> np.ndarray:
         values = np.empty((self.num_rows, len(columns)))
@@ -272,12 +270,7 @@ class TextTable(Table):
                 values.flat[places] = np.round(1000 * values.flat[places])
             elif meaning is None:
                 row, k = divmod(places[0], len(columns))
-                raise self.bad_cell(
-                    row,
-                    columns[k],
-                    "may have a decimal mark or a thousands separator; remove the separators, "
-                    "or add a fourth decimal to one number",
-                )
+                raise self.bad_cell(row, columns[k], _AMBIGUOUS_MARK)
         return values
 
 
@@ -309,9 +302,13 @@ class _Marks:
         return None if mixed or (self.unmarked if separator == ";" else mark == ",") else "decimal"
 
 
-def check_row_count(source: str, count: int, most: int) -> None:
-    if count > most:
-        raise InputError(f"{source} is over the limit of {most:,} rows; thin the data")
+def _split_lines(text: str) -> list[str]:
+    """The lines. A quoted name that runs over several is put on the last, so their numbers hold."""
+    joined = _QUOTED_NAME.sub(lambda name: re.sub("\r\n|\r|\n", "\0", name[0]), text)
+    if "\0" in joined:
+        rows = joined.splitlines()
+        joined = "\n".join("\n" * row.count("\0") + row.replace("\0", " ") for row in rows)
+    return joined.splitlines()
 
 
 def _is_skipped(line: str) -> bool:
@@ -323,4 +320,4 @@ def _complaint(cell: str) -> str:
         return "is empty; fill it in or remove the row"
     if re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", cell):
         return "may or may not be negative; write it as 1.5 or -1.5"
-    return f"is not a number like -1.5 or 2e-3; {REMOVE_OR_MARK}"
+    return f"is not a number like -1.5 or 2e-3; {_REMOVE_OR_MARK}"

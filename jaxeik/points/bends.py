@@ -49,9 +49,7 @@ def _caution(num_points: int) -> float:
 def find_corners(z: np.ndarray, noise: Noise, laps: int = 1, cusps_only: bool = False) -> list[int]:
     """The positions of the points nearest to cusps and corners, in rising order."""
     size, mean, tips = len(z), _means(z), list[int]()
-    finer: list[
-        tuple
-    ] = []  # at each finer scale: the gaps, and the most that the curve turns across each
+    finer = list[tuple]()  # at each finer scale: the gaps, and the most turn across each
     for count in _scales(size // laps // 6):
         # Five chords between neighbouring means: the turn across each gap, and on either flank.
         gaps = np.arange(2 * count, size - 2 * count + 1, max(count // 3, 1))

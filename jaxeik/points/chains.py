@@ -87,20 +87,16 @@ def _runs_on(one: _End, other: _End, noise: Noise, ease: float) -> bool:
     gap, blur = other.point - one.point, SIGNIFICANT * noise.level
     size = abs(gap)
     if other.deviation > _NO_HEADING:
-        slack = (
-            ease
-            + _HEADING_LEVEL * one.deviation
-            + size * (abs(one.curvature) + one.curvature_deviation)
-        )
+        freedom = size * (abs(one.curvature) + one.curvature_deviation)
+        slack = ease + freedom + _HEADING_LEVEL * one.deviation
         is_ahead = (gap * np.conj(one.heading)).real > -blur
         is_in_line = is_ahead and one.miss(other.point) < blur + size * slack
         return bool(is_in_line or one.deviation > _NO_HEADING)
     turn = np.angle(-other.heading * np.conj(one.heading))
     turns = size * one.curvature, -size * other.curvature
     freedom = max(map(abs, turns)) + size * (one.curvature_deviation + other.curvature_deviation)
-    slack = (
-        ease + min(freedom, _FREE_TURN) + _HEADING_LEVEL * np.hypot(one.deviation, other.deviation)
-    )
+    deviation = np.hypot(one.deviation, other.deviation)
+    slack = ease + min(freedom, _FREE_TURN) + _HEADING_LEVEL * deviation
     across = gap * np.conj(one.heading * np.exp(0.5j * turn))
     is_in_line = across.real > -blur and abs(across.imag) < blur + size * slack / 3
     is_foretold = min(turns) - slack < turn < max(turns) + slack

@@ -225,10 +225,8 @@ def _regrown(z: np.ndarray, chains: list[Chain], noise: Noise) -> Ordering:
         rough = np.flatnonzero(jog[: len(path) // 5] > _JOG * np.quantile(jog, 0.75) + LEAST_NOISE)
         cut = _TANGLED + rough.max(initial=0)
         reach = abs(path[cut] - tip)
-        if (
-            np.sum(np.abs(tips - tip) < polygon.LEAP * reach) > 1
-            and reach > cut * _JOG * noise.level
-        ):
+        meets_another = np.sum(np.abs(tips - tip) < polygon.LEAP * reach) > 1
+        if meets_another and reach > cut * _JOG * noise.level:
             rows[k] = rows[k][::way][:-cut][::way]
     free = np.delete(np.arange(len(z)), [row for each in rows for row in each])
     offers = {end: _next_point(z, rows[end[0]][:: end[1]], free, noise.level) for end in ends}

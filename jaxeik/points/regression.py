@@ -65,6 +65,7 @@ class Posterior:
         # Each row's pull on its own fitted value. The sum is the effective number of parameters.
         self.leverage = np.sum(self._rotation[:, :free] ** 2, axis=1)
         self.leverage += (self._rotation[:, free:] @ self._left[decay]) ** 2 @ resolved
+        self.spare = max(len(self.leverage) - self.leverage.sum(), 1)  # rows left to show the noise
 
     def _score(self, least_noise: float) -> tuple[np.ndarray, np.ndarray]:
         """The log probability of the data, and the noise, for each decay and ratio."""
@@ -110,14 +111,27 @@ class Posterior:
         total = np.cumsum(self._weights * wary)
         return divmod(int(np.searchsorted(total, quantile * total[-1])), len(_RATIOS))
 
-    def deviation(self, choice: Choice, random: np.random.Generator) -> np.ndarray:
+    def slow_noise(self) -> float:
+        """The independent noise that would move a fit as far as noise like the residuals does.
+
+        Errors that neighbouring rows share average out less: with a correlation r their variance
+        counts (1 + r) / (1 - r) times, which is the power of the neighbours' sums over that of
+        their differences. The fit has taken the slowest waves, and so lowered this by share^2.
+        """
+        residual, share = self.residual, self.spare / len(self.residual)
+        sums, gaps = (np.sum((residual[1:] + sign * residual[:-1]) ** 2) for sign in (1, -1))
+        return float(np.sqrt(np.mean(residual**2) / share**3 * sums / (gaps + ROUNDING**2)))
+
+    def deviation(
+        self, choice: Choice, random: np.random.Generator, least_noise: float = 0.0
+    ) -> np.ndarray:
         """A draw from the posterior, less its mean: a draw from the prior, less its own fit."""
         scale = np.append(np.zeros(self._free), _RATIOS[choice[1]] * self._prior[choice[0]])
         draw = scale[:, None] * random.standard_normal(self.coefficients.shape)
         data = self.rows.matrix @ draw + random.standard_normal(self.residual.shape)
         # With few rows to spare, the noise may well be larger than it seems.
-        spare = max(len(data) - self.leverage.sum(), 1) * data.shape[1]
-        return self.noises[choice] * (draw - self.solve(data, choice)) * np.sqrt(1 + 4 / spare)
+        noise = self.noises[choice] * np.sqrt(1 + 4 / (self.spare * data.shape[1]))
+        return max(noise, least_noise) * (draw - self.solve(data, choice))
 
     def penalty(self, coefficients: np.ndarray) -> float:
         """The prior's term of the least-squares objective."""

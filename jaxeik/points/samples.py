@@ -16,7 +16,7 @@ from jaxeik.errors import InputError, check_positive, is_concrete
 from jaxeik.media.medium import Medium
 from jaxeik.numerics.kernel import KernelSmoother
 from jaxeik.points import bends, chains, polygon, series, validation
-from jaxeik.points.families import Fit, Samples, Slope, rms
+from jaxeik.points.families import Fit, Samples, rms
 from jaxeik.points.polygon import LEAP, MIN_POINTS, OUTLIER_SHARE, Noise
 from jaxeik.points.selection import select
 from jaxeik.points.series import SeriesCurve
@@ -28,7 +28,7 @@ _COARSE = 1e-3  # a rounding of the coordinates, over the curve's size, that spo
 _REPEAT = 1e-3  # of a step: a last point this near the first repeats it
 _SMOOTH_ENOUGH = 1e-7  # less noise is not worth averaging: a mean strays as far from the curve
 _CUSP_POINTS = 5000  # enough to show any cusp that the condensed points would
-_CALLER = 4  # the stack level of the user, for a warning from `fit_points`
+_CALLER = 5  # the stack level of the user, for a warning from a part of `fit_points`
 
 
 class FitReport(eqx.Module):
@@ -98,11 +98,7 @@ class Points(NamedTuple):
     def z(self) -> np.ndarray:
         return (self.given[self.rows] - self.centre) / self.size
 
-    @property
-    def slope(self) -> Slope | None:
-        return None if self.medium is None else self._slope
-
-    def _slope(self, z: np.ndarray) -> np.ndarray:
+    def slope(self, z: np.ndarray) -> np.ndarray:
         """grad log n in the frame, NaN where n is unsound. Chunks of one size compile once."""
         shape = -(-len(z) // validation.NUM_PROBES), validation.NUM_PROBES
         with jax.ensure_compile_time_eval():
@@ -133,7 +129,7 @@ def one_blas_thread() -> Iterator[None]:
 def as_points(points: Any, index: Medium | None, closed: Any, noise: Any) -> Points:
     """Check the arguments that `fit_points` and `split_arcs` share."""
     if not is_concrete(points, index):
-        raise InputError("points and their index must be concrete: fit outside jit, vmap, grad")
+        raise InputError("points and their index must be concrete: call outside jit, vmap, grad")
     try:
         array = np.asarray(points)
     except ValueError:
@@ -145,9 +141,10 @@ def as_points(points: Any, index: Medium | None, closed: Any, noise: Any) -> Poi
         raise InputError(f"points must have shape (K, 2), not {array.shape}: {hint}")
     if len(array) > MAX_POINTS:
         raise InputError(f"{len(array):,} points are over the limit of {MAX_POINTS:,}: thin them")
-    for row in np.flatnonzero(~np.isfinite(array).all(axis=1)):
-        x, y = array[row]
-        raise InputError(f"row {row} of the points is ({x:g}, {y:g}): mend or remove that row")
+    is_masked = np.ma.getmask(points) | np.zeros(array.shape, bool)
+    for row in np.flatnonzero((is_masked | ~np.isfinite(array)).any(axis=1)):
+        shown = "masked" if is_masked[row].any() else "({:g}, {:g})".format(*array[row])
+        raise InputError(f"row {row} of the points is {shown}: mend or remove that row")
     if closed is not None and not isinstance(closed, bool | np.bool_):
         raise InputError(f"closed must be True, False or None, not {closed!r}")
     if noise is not None and (np.ndim(noise) or not is_concrete(noise)):
@@ -169,9 +166,10 @@ def as_points(points: Any, index: Medium | None, closed: Any, noise: Any) -> Poi
         warnings.warn(
             f"so far from the origin {array.dtype} rounds the points by {step / 2:.2g}, on a "
             f"curve of size {size:.2g}: give a NumPy array of float64, or move the origin",
-            stacklevel=_CALLER + 1,
+            stacklevel=_CALLER,
         )
-    return Points(z, rows, centre, size, float(noise) / size if noise else None, index)
+    medium = None if index is None or index.uniform else index
+    return Points(z, rows, centre, size, float(noise) / size if noise else None, medium)
 
 
 def _check_enough(count: int) -> None:
@@ -189,7 +187,7 @@ def fit_points(
 ) -> FittedCurve:
     """Fit a caustic to points in order along it. `Caustic.from_samples` has the arguments.
 
-    The index is None in a uniform medium. Warns of correlated residuals, and of a wide gap.
+    Warns of correlated residuals, and of a wide gap.
     """
     frame = as_points(points, index, closed, noise)
     count, size = len(frame.given), frame.size
@@ -226,26 +224,28 @@ def _warn_of_doubts(data: Samples, residual: float) -> None:
             f"the points have correlated residuals of {residual:.2g}, as after smoothing or "
             "resampling. Detail of that size is taken for noise, and `error` is rough: give the "
             "original points, or if the detail is true, state the far smaller noise",
-            stacklevel=_CALLER + 1,
+            stacklevel=_CALLER,
         )
-    steps = np.abs(np.diff(data.z[data.keep]))
+    z = data.z[data.keep]
+    steps = np.abs(np.diff(z, append=z[: int(data.closed)]))
     if len(steps) > 2 * MIN_POINTS and steps.max() > chains.WIDEST_GAP * np.sort(steps)[:-1].sum():
         warnings.warn(
             f"the curve is guessed across a wide gap after row "
             f"{data.rows[data.keep][np.argmax(steps)]}: jaxeik.split_arcs splits it there",
-            stacklevel=_CALLER + 1,
+            stacklevel=_CALLER,
         )
 
 
 def fit_arc(frame: Points, closed: bool | None) -> tuple[list[Candidate], int, int]:
     """The fits that are caustics, and the counts of points and outliers."""
     z, rows = frame.z, frame.rows
-    noise = Noise(max(polygon.estimate_noise(z), polygon.pitch(z) / np.sqrt(12)))
+    rounding = polygon.pitch(z) / np.sqrt(12)
+    noise = Noise(max(polygon.estimate_noise(z), rounding))
     if not chains.is_in_order(z, noise.level):
         raise validation.broken(rows[1 + np.argmax(np.abs(polygon.turns(z)))])
     core = polygon.without_spikes(z, 1.5 * noise.level)  # the neighbours scatter too
     if len(core) < len(z):
-        noise = Noise(max(polygon.estimate_noise(z[core]), polygon.pitch(z) / np.sqrt(12)))
+        noise = Noise(max(polygon.estimate_noise(z[core]), rounding))
     closed = bool(chains.closes(z[core], noise) if closed is None else closed)
     if closed and abs(z[-1] - z[0]) <= _REPEAT * abs(z[1] - z[0]):
         z, rows, core = z[:-1], rows[:-1], core[core < len(z) - 1]
@@ -258,8 +258,8 @@ def fit_arc(frame: Points, closed: bool | None) -> tuple[list[Candidate], int, i
         if (before * after.conj()).real < 0:
             raise validation.broken(rows[sparse[tip]])
     rank = np.linspace(-1, 1, len(z), endpoint=not closed)
-    ones = np.ones(len(z))
-    data = Samples(z, rows, rank, ones, ones > 0, closed, frame.stated_noise, frame.slope)
+    ones, slope = np.ones(len(z)), frame.slope if frame.medium else None
+    data = Samples(z, rows, rank, ones, ones > 0, closed, frame.stated_noise, slope)
     num_dropped = 0
     if len(z) > _MOST_DIRECT:
         data, num_dropped = _condense(data, core, noise.level), len(z) - len(core)
@@ -291,7 +291,8 @@ def _condense(data: Samples, core: np.ndarray, noise: float) -> Samples:
         bend = np.angle(after * before.conj()) / (np.abs(before) + np.abs(after) + polygon.TINY)
         means = means - 1j * np.exp(1j * np.angle(np.gradient(means))) * bend * spread
         weight = np.sqrt(counts)
-    return Samples(means, data.rows[middles], rank, weight, weight > 0, *data[5:])
+    rows, keep = data.rows[middles], np.ones(len(means), bool)
+    return data._replace(z=means, rows=rows, rank=rank, weight=weight, keep=keep)
 
 
 def _smooth(smoother: KernelSmoother, frame: Points, fit: Fit) -> tuple[np.ndarray, float]:

@@ -121,7 +121,7 @@ def _fit_all(data: Samples, noise: float) -> list[Fit]:
     curve, posterior = in_rank.curve(), in_rank.posterior
     stalled, tail = stalls(curve, data.closed), in_rank.parameters[ORDERS[1] + 1 :]
     is_short = np.all(np.abs(tail) < SIGNIFICANT * posterior.noise)
-    if posterior.noise < _EXACT and posterior.leverage.sum() < data.keep.sum() - MIN_POINTS:
+    if posterior.noise < _EXACT and posterior.spare > MIN_POINTS:
         is_sound = not (stalled or examine(curve, in_rank).fault)
         if is_sound and (is_short or not _plateau(in_rank.rows, data)):
             return [in_rank]
@@ -187,10 +187,9 @@ def _plateau(rows: Regression, data: Samples, known: float = np.inf) -> float:
         waves /= np.linalg.norm(waves, axis=1, keepdims=True)
         matrix, target = (np.vstack([waves @ each[:count], each[count:]]) for each in rows[:2])
         slow = Posterior(Regression(matrix, target, rows.degrees, None, rows.amplitude))
-        spare = len(target) - slow.leverage.sum()
         if is_polyline:
             level = max(level, slow.noise, _RAISED * scatter)
-        elif spare > _LEAST_SPARE and slow.noise > max(_RAISED * scatter, level / _RAISED**2):
+        elif slow.spare > _LEAST_SPARE and slow.noise > max(_RAISED * scatter, level / _RAISED**2):
             quarters = [rms(part) for part in np.array_split(waves.T @ slow.residual[:band], 4)]
             is_local = band <= _WIDE_BAND and min(quarters) < _STATIONARY * max(quarters)
             level = 0.0 if is_local and slow.noise > _HARMLESS else max(level, slow.noise)

@@ -6,7 +6,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
-from jaxeik.errors import InputError, is_concrete
+from jaxeik.errors import InputError
 from jaxeik.media.medium import Index, as_medium
 from jaxeik.points import polygon, samples, validation
 from jaxeik.points.bends import LIKELY, Bending, Span
@@ -65,10 +65,7 @@ def split_arcs(
     >>> [len(arc.rows) for arc in je.split_arcs(np.column_stack([x, x**3]))]
     [20, 20]
     """
-    medium = as_medium(index)
-    if not is_concrete(medium):
-        raise InputError("split_arcs needs a concrete index: call it outside jit, vmap or grad")
-    frame = samples.as_points(points, None if medium.uniform else medium, closed, noise)
+    frame = samples.as_points(points, as_medium(index), closed, noise)
     closed = None if closed is None else bool(closed)
     splitter = _Splitter(frame, closed, Noise(frame.stated_noise or 0))
     if sag := splitter.facet_sag():
@@ -104,7 +101,7 @@ class _Splitter:
                 f"({frame.given[row].real:.4g}, {frame.given[row].imag:.4g}), where they follow no "
                 "single curve: list them in order along it, or give more or better points"
             ) from None
-        self.slope = frame.slope(self.z) if frame.slope else None
+        self.slope = frame.slope(self.z) if frame.medium else None
         self.straight: list[np.ndarray] = []
         self.refused: list[int] = []  # a row of each chain that the fit has refused
         for k, (rows, is_ring) in enumerate(chains if closed is None else []):

@@ -43,9 +43,8 @@ def choose_nodes(z: np.ndarray, noise: float) -> np.ndarray:
         for _ in range(2 * (np.sum(distance <= radius) > 1)):
             node = pool[distance <= radius].mean()
             distance = np.abs(pool - node)
-        if not (is_crowd and company < MIN_POINTS - 1) and np.all(
-            abs(nodes - node) > radius / np.sqrt(2)
-        ):
+        is_stray = is_crowd and company < MIN_POINTS - 1
+        if not is_stray and np.all(abs(nodes - node) > radius / np.sqrt(2)):
             nodes, gap = np.append(nodes, node), np.minimum(gap, distance)
     return nodes
 

@@ -240,13 +240,14 @@ def _draw(candidate: Candidate, quantile: float, shake: Shake) -> tuple[np.ndarr
     random, count = np.random.default_rng(int(NUM_ALTERNATIVES * quantile)), data.keep.sum()
     if data.is_correlated:  # all the points may be off to one side, as those of a chord are
         target[:count] += 2 * shake[2] * rms(posterior.residual[:count])
-    centre, tolerance = posterior.solve(target, choice), 3 * posterior.noises[choice]
+    noise = max(posterior.noises[choice], 0 if data.is_correlated else posterior.slow_noise())
+    centre = posterior.solve(target, choice)
     for size in (1, 1, 1, 1, 0.7, 0.5, 0.3, 0.1):
-        step = centre + posterior.deviation(choice, random) - fit.parameters
+        step = centre + posterior.deviation(choice, random, noise) - fit.parameters
         draw = fit.parameters + size * step
         if fit.shape is not None:  # the posterior is linearised, so the draw needs correcting
             trials = fit.corrected(draw, 4, choice)
-            close = (each for each, *_, excess in trials if np.linalg.norm(excess) < tolerance)
+            close = (each for each, *_, excess in trials if np.linalg.norm(excess) < 3 * noise)
             if (draw := next(close, None)) is None:
                 continue
         extent = examine(curve := fit.curve(draw), fit, shake)

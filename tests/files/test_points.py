@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 
 from jaxeik.errors import InputError
 from jaxeik.files import points as points_module
-from jaxeik.files import read_points, source
+from jaxeik.files import read_points
+from jaxeik.files import table as table_module
 
 POINTS = np.array([[1.5, -0.0006], [-2.25, 0.001], [3.0, 1234.5]])
 CLEAN = "1.5,-0.0006\n-2.25,0.001\n3,1234.5\n"
@@ -56,6 +57,9 @@ def read(tmp_path_factory):
         "# PosY [m]  PosX [m]\n" + SWAPPED.replace(",", " "),
         ",position,\n,x,y\n" + INDEXED,
         'name,a,b\n"nose, top",1.5,-0.0006\nmid,-2.25,0.001\n,3,1234.5',
+        "pt 1\t1.5\t-0.0006\t7 May\npt 2\t-2.25\t0.001\t8 May\npt 3\t3\t1234.5\t9 May",
+        '"Y\n(mm)","X\r\n(mm)"\n' + SWAPPED,
+        'name,x,y\n"nose\ntop",1.5,-0.0006\nmid,-2.25,0.001\n"tail\n2",3,1234.5',
         "x,y,x_err\n1.5,-0.0006,\n-2.25,0.001,n/a\n3,1234.5,0.1",
         *[
             ("Größe in µm\n" + CLEAN).encode(encoding)
@@ -85,6 +89,7 @@ def test_same_as_the_clean_file(read, content):
         ("x,y\n(2.5),1\n" + CLEAN, r"line 2.*'\(2.5\)' .* may or may not be negative"),
         (CLEAN + "1,\x002\n", "line 4 has a NUL"),
         (CLEAN.replace("\n", " mm\n") + "1,2 m", "line 4"),
+        ('"X\n(mm)",Y\n' + CLEAN + "oops,3", "line 6"),
         (CLEAN + "1_0,2\n", "line 4"),
         (CLEAN + "10²,2\n", "line 4"),
         (CLEAN + "1e999,2\n", "line 4.*not finite"),
@@ -137,7 +142,7 @@ def test_limits(read, monkeypatch):
     assert len(read("x,y\n" + CLEAN)) == 3
     with pytest.raises(InputError, match="limit of 3 rows"):
         read(CLEAN + "1,2")
-    monkeypatch.setattr(source, "MAX_FILE_BYTES", 10)
+    monkeypatch.setattr(table_module, "MAX_FILE_BYTES", 10)
     with pytest.raises(InputError, match="limit of 10 bytes"):
         read(CLEAN)
 

@@ -49,6 +49,11 @@ def test_empty_space_is_not_bridged_even_where_one_curve_would_fit(noise):
         samples.fit_points(points)
 
 
+def test_a_wide_gap_that_closes_a_curve_is_named_too():
+    with pytest.warns(UserWarning, match="wide gap after row 29"):
+        samples.fit_points(pairs(np.exp(1j * np.linspace(0, 3, 30))), closed=True)
+
+
 def test_arcs_that_bend_opposite_ways_are_not_joined_across_a_gap():
     x = np.r_[np.linspace(-1, -0.1, 40), np.linspace(0.3, 1, 40)]
     arcs = je.split_arcs(np.column_stack([x, x**3]))
@@ -91,6 +96,14 @@ def test_correlated_noise_is_not_taken_for_shape(kind):
         results.append(judge(caustic))
     relative, covered, valid = np.transpose(results)
     assert np.median(relative) < 0.025 and covered.min() > 0.95 and valid.min() > 0.95
+
+
+@pytest.mark.parametrize("spacing", ["even", "gap"])
+def test_correlated_noise_too_faint_for_a_warning_is_within_error(spacing):
+    for random in map(np.random.default_rng, range(3)):
+        points = spoil(sample("tschirnhausen", spacing, 61, random), "smooth", 1e-5, random)
+        _, covered, valid = judge(je.Caustic.from_samples(points), "tschirnhausen")
+        assert covered > 0.97 and valid == 1
 
 
 def test_a_true_ripple_is_not_taken_for_noise():

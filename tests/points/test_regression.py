@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from numpy.polynomial import chebyshev
+from scipy.signal import lfilter
 
 from jaxeik.points.regression import Posterior, Regression
 
@@ -33,3 +34,14 @@ def test_draws_spread_as_widely_as_the_true_error():
         true.append(matrix @ posterior.coefficients - TRUTH)
         drawn.append(matrix @ posterior.deviation(posterior.choose(0.5), random))
     assert np.std(drawn) == pytest.approx(np.std(true), rel=0.25)
+
+
+@pytest.mark.parametrize("shared", [0, 0.6])
+def test_noise_that_neighbours_share_counts_for_more(shared):
+    found = []
+    for random in map(np.random.default_rng, range(20)):
+        noise = lfilter([1e-3], [1, -shared], random.standard_normal(TRUTH.shape), axis=0)
+        rows = Regression(chebyshev.chebvander(T, 20), TRUTH + noise, np.arange(2, 21))
+        found.append(Posterior(rows).slow_noise())
+    # The fit takes the slowest waves, and of shared noise they hold more than their number shows.
+    assert np.mean(found) == pytest.approx(1e-3 / (1 - shared), rel=0.2 if shared else 0.05)

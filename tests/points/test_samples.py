@@ -238,6 +238,7 @@ ARC = np.column_stack([X, X**2])
         (ARC[:4], {}, "too few"),
         (np.ones((9, 2)), {}, "too few"),
         (np.where(np.arange(41)[:, None] == 7, np.nan, ARC), {}, "row 7"),
+        (np.ma.masked_array(ARC, np.arange(82) == 15), {}, "row 7 of the points is masked"),
         (ARC.astype(complex), {}, "real numbers"),
         (np.broadcast_to(0.0, (2_000_001, 2)), {}, "over the limit"),
         (ARC, {"noise": -1.0}, "noise"),
