@@ -212,7 +212,7 @@ def _result(
     won = jax.tree.map(itemgetter(start), run)
     best = {name: np.array(values[step]) for name, values in won.parameters.items()}
     return Calibration(
-        method=remember(descent.with_parameters(method, best), tuning),
+        method=remember(dataclasses.replace(method, **best), tuning),
         loss=float(won.loss[step]),
         history=won.loss,
         parameters={name: won.parameters[name] for name in method.bounds if name in best},

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -56,16 +56,6 @@ class Progress(NamedTuple):
         return np.where(np.isfinite(self.loss), losses, np.inf)
 
 
-def with_parameters(method: Method, values: dict[str, Any]) -> Method:
-    """The method with these numbers in place of its own."""
-    return eqx.tree_at(
-        lambda method: [getattr(method, name) for name in values],
-        method,
-        list(values.values()),
-        is_leaf=lambda node: node is None,
-    )
-
-
 @compiled
 def begin(points: Point, *, optimizer: Any) -> Walker:
     """A walker at each of the points."""
@@ -107,14 +97,14 @@ def advance(
         }
 
     def measure(groups: Sequence[Target], point: Point, wanted: jax.Array) -> jax.Array:
-        tuned = with_parameters(method, parameters(point))
+        tuned = replace(method, **parameters(point))
         value = lax.cond(any_member(wanted), lambda: loss(tuned, groups), lambda: real(math.inf))
         return jnp.where(value < _OVERFLOW, value, math.inf)
 
     def step(walker: Walker, plan: Chunk) -> tuple[Walker, Progress]:
         def objective(point: Point) -> tuple[jax.Array, jax.Array]:
             # A logarithm, so that one learning rate serves errors of 1e-1 and of 1e-8.
-            value = loss(with_parameters(method, parameters(point)), training, plan.chosen)
+            value = loss(replace(method, **parameters(point)), training, plan.chosen)
             return jnp.log(1 + value / epsilon()), value
 
         whole = None

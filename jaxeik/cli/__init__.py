@@ -68,4 +68,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _show_warning(message: Any, *where: Any, **more: Any) -> None:
-    print("jaxeik: warning:", message, file=sys.stderr)
+    if not isinstance(message, DeprecationWarning):  # some libraries' are UserWarnings too
+        print("jaxeik: warning:", message, file=sys.stderr)

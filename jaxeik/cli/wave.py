@@ -137,7 +137,8 @@ def _crossing_time(medium: Medium, source: Any, window: Any) -> float:
     x, y = np.meshgrid(*np.linspace(window[::2], window[1::2], 32).T)
     index = np.append(np.asarray(medium(x, y))[np.asarray(medium.contains(x, y))], medium(*source))
     furthest = np.hypot(x - source[0], y - source[1]).max()
-    return _SPARE_TIME * furthest * np.percentile(np.nan_to_num(index), 90) or 1.0
+    index = np.where((index > 0) & np.isfinite(index), index, 0)  # no ray goes elsewhere
+    return _SPARE_TIME * furthest * np.percentile(index, 90) or 1.0
 
 
 def _soft(s: Any) -> Any:
@@ -164,13 +165,12 @@ def _doubtful(psi: np.ndarray, error: np.ndarray) -> np.ndarray:
 def _summary(psi: np.ndarray, error: np.ndarray, doubtful: np.ndarray, lost: float) -> list[str]:
     size = np.abs(psi)
     lit = size > np.nanpercentile(size, 99) / 30
-    if not lit.any():
+    lines = [f"{doubtful.mean():.0%} of the picture is marked as doubtful"]
+    if lit.any():
+        percent = float(f"{100 * np.median(error[lit] / size[lit]):.2g}")
+        lines[0] = f"estimated error: a median of {percent:g}% where it is lit; {lines[0]}"
+    else:
         warnings.warn("no ray reaches the window; move it, or raise --time", stacklevel=1)
-    typical = np.median(error[lit] / size[lit]) if lit.any() else np.nan
-    lines = [
-        f"estimated error: a median of {100 * typical:.2g}% where it is lit; "
-        f"{doubtful.mean():.0%} of the picture is marked as doubtful"
-    ]
     if lost > 1e-3:
         lines.append(
             f"note: rays with {lost:.1%} of the power leave the medium and are absorbed, not "

@@ -155,7 +155,7 @@ def draw_level(grid: Grid, doubtful: Any, caustics: np.ndarray, title: str, soun
     for line in caustics:
         leaps = np.flatnonzero(np.hypot(*(np.diff(line, axis=0) / spans).T) > _LONGEST_LINK)
         axes.plot(*np.insert(line, leaps + 1, np.nan, axis=0).T, color=_GLOW, lw=0.7)
-    handles = parts.legend_lines({"caustics": _GLOW}) if len(caustics) else []
+    handles = parts.legend_lines({"caustics": _GLOW}) if np.isfinite(caustics).any() else []
     if doubtful.any():
         marks = axes.contourf(x, y, doubtful.astype(float), [0.5, 2], colors="none", hatches=["//"])
         marks.set(edgecolor=("white", 0.35), linewidth=0)

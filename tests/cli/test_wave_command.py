@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import waves
@@ -43,6 +45,7 @@ def test_a_profile_to_transmission_loss(capsys):
         ("--angles 3 3", "--angles must differ"),
         ("--beam 0 100 --axisymmetric", "for a point source"),
         ("--absorption -1", "--absorption must be"),
+        ("--index y-9999", "check the index"),
         ("--source 0 -5", "off its grid"),
     ],
 )
@@ -50,6 +53,27 @@ def test_bad_input_takes_one_line(capsys, tmp_path, more, words):
     assert main(f"{OCEAN} {more}".split()) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert words in line and not (tmp_path / "out").exists()
+
+
+@pytest.mark.slow
+def test_a_window_that_no_ray_reaches_has_no_median_error(capsys):
+    assert main(f"{OCEAN} --angles -11 11 --window 9e5 1e6 0 5000 --time 9".split()) == 0
+    out, error = capsys.readouterr()
+    assert "no ray reaches" in error and "median" not in out
+
+
+def test_a_librarys_deprecation_is_not_shown_as_our_warning(capsys, monkeypatch):
+    class Renamed(UserWarning, DeprecationWarning):  # as pyparsing's are, under Matplotlib 3.9
+        pass
+
+    def warn(options):
+        warnings.warn("theirs", Renamed, stacklevel=1)
+        warnings.warn("ours", stacklevel=1)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(wave, "as_medium", warn)
+    assert main(OCEAN.split()) == 130
+    assert capsys.readouterr().err == "jaxeik: warning: ours\njaxeik: interrupted\n"
 
 
 def test_an_unsupported_jax_takes_one_line(capsys, monkeypatch):
