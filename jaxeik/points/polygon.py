@@ -173,6 +173,11 @@ def simplify(z: np.ndarray, noise: float) -> np.ndarray:
     return np.sort(rows)
 
 
+def is_convex(z: np.ndarray, noise: float) -> bool:
+    """Whether the points that stand out from the noise all turn one way."""
+    return bool(abs(np.sign(turns(z[simplify(z, noise)])).mean()) == 1)
+
+
 class Outline(NamedTuple):
     """A rough tangent angle as a function of arc length: the start of every nonlinear fit."""
 
@@ -186,10 +191,9 @@ def outline(z: np.ndarray, keep: np.ndarray, noise: float, closed: bool) -> Outl
     """The outline of the kept points. The others get places between their neighbours."""
     kept = np.flatnonzero(keep)
     chain = np.append(z[kept], z[kept[0]]) if closed else z[kept]
-    for coarseness in (1, 1.6, 2.5):  # until it turns one way: a zigzag would trap the descent
-        rows = simplify(chain, coarseness * noise)
-        if abs(np.sign(turns(chain[rows])).mean()) == 1:
-            break
+    # It is coarsened until it turns one way: a zigzag would trap the descent.
+    coarseness = next((each for each in (1, 1.6) if is_convex(chain, each * noise)), 2.5)
+    rows = simplify(chain, coarseness * noise)
     edges = np.diff(chain[rows])
     length = np.append(0, np.cumsum(np.abs(edges)))
     edge = np.minimum(np.searchsorted(rows, np.arange(len(kept)), "right") - 1, len(edges) - 1)

@@ -26,7 +26,10 @@ _BANDS = (18, 27, 40, 60, 90)  # the numbers of slow waves along the points that
 _WIDE_BAND = 40  # wider ones only refine a level that has been found
 _LEAST_SPARE = 6.5  # waves that the curve leaves unexplained; fewer do not make a plateau
 _VOUCHED = 100.0  # detail this far above a noise that is known is shape
-_STATIONARY = 0.28  # the least RMS in a quarter of the curve over the most; below, it is shape
+# Noise is alike in every quarter of the curve. This is the least RMS in one over the most: if the
+# curve is otherwise plain, with a series that decays quickly, and if it is not.
+_STATIONARY, _PLAIN_DECAY = (0.15, 0.28), 4
+_BOLD = 0.008  # noise of this RMS would leave inflections, so on a convex outline it is shape
 _HARMLESS = 1e-3  # finer detail hides no inflection that matters, so it may be noise even then
 _RAISED = 2.5  # times the scatter, which may be underestimated by 1.7
 
@@ -178,8 +181,8 @@ def _plateau(rows: Regression, data: Samples, known: float = np.inf) -> float:
     `known` is the noise about a series too short to follow any, if there is one.
     """
     count, rows, level = data.keep.sum(), data.regression(rows), 0.0
-    scatter = polygon.estimate_noise(data.z[data.keep]) * np.median(data.weight)
-    is_polyline = polygon.is_polyline(data.z)
+    z, weight = data.z[data.keep], np.median(data.weight)
+    scatter, is_polyline = polygon.estimate_noise(z) * weight, polygon.is_polyline(data.z)
     for band in _BANDS:
         if band > count / 2 or (band > _WIDE_BAND and not level):
             break
@@ -190,9 +193,12 @@ def _plateau(rows: Regression, data: Samples, known: float = np.inf) -> float:
         if is_polyline:
             level = max(level, slow.noise, _RAISED * scatter)
         elif slow.spare > _LEAST_SPARE and slow.noise > max(_RAISED * scatter, level / _RAISED**2):
-            quarters = [rms(part) for part in np.array_split(waves.T @ slow.residual[:band], 4)]
-            is_local = band <= _WIDE_BAND and min(quarters) < _STATIONARY * max(quarters)
-            level = 0.0 if is_local and slow.noise > _HARMLESS else max(level, slow.noise)
+            detail = waves.T @ slow.residual[:band]
+            quarters = [rms(part) for part in np.array_split(detail, 4)]
+            is_local = min(quarters) < _STATIONARY[slow.decay > _PLAIN_DECAY] * max(quarters)
+            is_bold = rms(detail) > _BOLD * weight and polygon.is_convex(z, scatter / weight)
+            if not (is_bold or (is_local and band <= _WIDE_BAND and slow.noise > _HARMLESS)):
+                level = max(level, slow.noise)
     known = max(min(data.stated_noise or np.inf, known), scatter)
     return level * ((data.stated_noise or 0) < level < _VOUCHED * known)
 

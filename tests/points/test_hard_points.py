@@ -106,6 +106,25 @@ def test_correlated_noise_too_faint_for_a_warning_is_within_error(spacing):
         assert covered > 0.97 and valid == 1
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("number", "name", "spacing", "count", "size"),
+    [(2001, "circle", "gap", 300, 1e-3), (2042, "parabola", "even", 300, 3e-3)],
+)
+def test_correlated_noise_that_is_uneven_by_chance_is_found(number, name, spacing, count, size):
+    case = trust_study.Case(number, name, "uniform", spacing, count, "smooth", size, 1, 0, 64)
+    outcome = trust_study.run(case)
+    assert "correlated residuals" in outcome.complaint and outcome.share_valid > 0.9
+    assert outcome.num_covered > 0.97 * outcome.num_valid
+
+
+@pytest.mark.filterwarnings("ignore:.* correlated residuals")
+def test_the_corners_of_a_rounded_square_are_not_taken_for_noise():
+    points = pairs(np.exp(1j * np.linspace(-2.6, 2.6, 150)))
+    report = samples.fit_points(np.sign(points) * np.sqrt(np.abs(points))).report
+    assert report.residual < 1e-3
+
+
 def test_a_true_ripple_is_not_taken_for_noise():
     def ripple(t):
         return pairs(np.exp(1j * t) * (1 + 0.01 * np.cos(7 * t))).round(7)
