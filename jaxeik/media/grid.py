@@ -67,7 +67,7 @@ class TabulatedIndex(eqx.Module):
         return self.axes[0]
 
     @property
-    def values(self) -> Float[Array, "y *x"]:
+    def values(self) -> Float[Array, "*nodes"]:
         """The index at the nodes, after any smoothing."""
         return self._at_nodes()
 
@@ -107,9 +107,7 @@ class TabulatedIndex(eqx.Module):
             if len(cells := np.argwhere(find_jumps(axis, values.swapaxes(0, k), np))):
                 near = np.roll(cells[len(cells) // 2], k)
                 far = near + (np.arange(len(axes)) == k)
-                start, end = (
-                    f"{values[*node]:.6g} at {_place(axes, node)}" for node in (near, far)
-                )
+                start, end = (f"{values[*at]:.6g} at {_place(axes, at)}" for at in (near, far))
                 return (
                     f"the index {kind} jumps from {start} to {end}, and results hold only on the "
                     f"near side; crop the {kind}, or resolve the change with more nodes"
@@ -176,9 +174,9 @@ class ProfileIndex(TabulatedIndex):
 
 
 @jax.jit
-def _traced(*table: Any) -> tuple[Any, ...]:
+def _traced(axes: Any, values: Any, smoothing: Any) -> tuple[Any, ...]:
     with jax.numpy_rank_promotion("allow"):  # the builder is written for NumPy too
-        return table_jets(*table, xp=jnp)
+        return table_jets(axes, values, smoothing, jnp)
 
 
 @jax.jit

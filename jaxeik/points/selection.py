@@ -32,6 +32,7 @@ _STATIONARY, _PLAIN_DECAY = (0.15, 0.28), 4
 _BOLD = 0.008  # noise of this RMS would leave inflections, so on a convex outline it is shape
 _HARMLESS = 1e-3  # finer detail hides no inflection that matters, so it may be noise even then
 _RAISED = 2.5  # times the scatter, which may be underestimated by 1.7
+_FALL = 1.7  # times the noise in the fastest waves, which is known better
 
 
 def select(data: Samples, noise: float) -> list[Fit]:
@@ -190,9 +191,13 @@ def _plateau(rows: Regression, data: Samples, known: float = np.inf) -> float:
         waves /= np.linalg.norm(waves, axis=1, keepdims=True)
         matrix, target = (np.vstack([waves @ each[:count], each[count:]]) for each in rows[:2])
         slow = Posterior(Regression(matrix, target, rows.degrees, None, rows.amplitude))
+        # Outliers that are still kept raise all waves alike, unseen by the robust scatter.
+        miss = (rows.target - rows.matrix @ slow.coefficients)[:count]
+        fast = rms(np.diff(miss, 2, axis=0)) / np.sqrt(6)
+        floor = max(_RAISED * scatter, _FALL * fast, level / _RAISED**2)
         if is_polyline:
             level = max(level, slow.noise, _RAISED * scatter)
-        elif slow.spare > _LEAST_SPARE and slow.noise > max(_RAISED * scatter, level / _RAISED**2):
+        elif slow.spare > _LEAST_SPARE and slow.noise > floor:
             detail = waves.T @ slow.residual[:band]
             quarters = [rms(part) for part in np.array_split(detail, 4)]
             is_local = min(quarters) < _STATIONARY[slow.decay > _PLAIN_DECAY] * max(quarters)

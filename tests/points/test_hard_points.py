@@ -118,6 +118,13 @@ def test_correlated_noise_that_is_uneven_by_chance_is_found(number, name, spacin
     assert outcome.num_covered > 0.97 * outcome.num_valid
 
 
+@pytest.mark.slow
+def test_outliers_among_crowded_points_are_not_taken_for_correlated_noise():
+    case = trust_study.draw(43)
+    assert (case.kind, case.spacing) == ("outliers", "graded")
+    assert trust_study.run(case).complaint == ""
+
+
 @pytest.mark.filterwarnings("ignore:.* correlated residuals")
 def test_the_corners_of_a_rounded_square_are_not_taken_for_noise():
     points = pairs(np.exp(1j * np.linspace(-2.6, 2.6, 150)))
