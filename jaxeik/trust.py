@@ -36,7 +36,8 @@ def judge(problem: Problem, method: Method, mesh: Mesh, fit: uncertainty.Scatter
         mesh = uncertainty.with_own_error(problem, mesh)
     table, medium, (num_v, num_u) = problem.table, problem.medium, mesh.x.shape
     tolerance = method.tolerance if fit is None else max(method.tolerance, _MARCH_OF_FIT)
-    distance = jnp.sqrt((mesh.x - mesh.x[:1]) ** 2 + (mesh.y - mesh.y[:1]) ** 2)
+    if (distance := mesh.distance) is None:
+        distance = jnp.sqrt((mesh.x - mesh.x[:1]) ** 2 + (mesh.y - mesh.y[:1]) ** 2)
     # Where the rows bunch up, a small error in place is a large one in v.
     scale = distance if mesh.stride is None else jnp.minimum(distance, _DEPTH_FACTOR * mesh.stride)
     # A method that reads the index's own formula does not depend on its gradient being right.

@@ -2,6 +2,7 @@
 
 from jaxeik._jax.arrays import (
     at_least,
+    computed_once,
     confine,
     cos_sin,
     einsum,
@@ -39,6 +40,7 @@ __all__ = [
     "compiled",
     "compiled_hastily",
     "compiler_options",
+    "computed_once",
     "confine",
     "cos_sin",
     "einsum",

@@ -47,6 +47,11 @@ def epsilon() -> float:
     return float(jnp.finfo(jnp.result_type(float)).eps)
 
 
+def computed_once(tree: Tree) -> Tree:
+    """The same arrays. Without this, XLA compiles and runs their formula anew for each use."""
+    return lax.optimization_barrier(tree)
+
+
 def select(condition: ArrayLike, chosen: Tree, other: Tree) -> Tree:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)

@@ -25,6 +25,11 @@ _QUICK_COMPILATION = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_disable_hlo_passes": "tree_reduction_rewriter",  # it makes two kernels of each sum
 }
+# Where every core runs a program of its own, sharing out a kernel only makes them wait.
+_ONE_CORE = {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
+}
 
 
 def compiled(function: Callable[..., Result], optimised: bool = True) -> Callable[..., Result]:
@@ -118,11 +123,12 @@ def _plain_device(leaves: list[Any]) -> Any:
 
 
 @functools.cache
-def compiler_options() -> dict[str, Any]:
+def compiler_options(one_core: bool = False) -> dict[str, Any]:
     """Those of the quick options that this XLA knows; none on a machine with an accelerator."""
     if jax.default_backend() != "cpu":
         return {}
-    options, trial = dict(_QUICK_COMPILATION), jax.jit(lambda: None).lower()
+    options = _QUICK_COMPILATION | (_ONE_CORE if one_core else {})
+    trial = jax.jit(lambda: None).lower()
     while options:
         try:
             trial.compile(options)

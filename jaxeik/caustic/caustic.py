@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
-from jaxeik._jax import Closure, as_closure, compiled, compiled_hastily, real, scalar
+from jaxeik._jax import Closure, as_closure, compiled_hastily, real, scalar
 from jaxeik.caustic.table import CurveTable, Frame, tabulate_curve
 from jaxeik.errors import InputError, check_positive, describe, is_concrete
 from jaxeik.media.medium import Index, Medium, as_medium
@@ -160,7 +160,7 @@ class Caustic(eqx.Module):
 
     def _checked(self) -> "Caustic":
         """Raise the failure in `status`, if it is known."""
-        if not is_concrete(self.status) or not np.any(self.status):
+        if not is_concrete(self.status) or not np.asarray(self.status).any():
             return self
         status, t = Status(int(np.ravel(self.status)[0])), self._table.fault
         message = status.message
@@ -185,7 +185,7 @@ def _frame_at(table: CurveTable, u: jax.Array) -> Frame:
     return Frame(*(jnp.where(inside, field, jnp.nan).reshape(u.shape) for field in frame))
 
 
-@compiled
+@compiled_hastily
 def _tabulate_fits(best: Any, others: Any, medium: Medium) -> tuple[CurveTable, CurveTable]:
     def one(curve: Any) -> CurveTable:
         vectorised = jax.tree_util.Partial(_on_arrays, curve)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxeik._jax import compiled_hastily, epsilon, mask_gradient, matmul, real
+from jaxeik._jax import compiled_hastily, computed_once, epsilon, mask_gradient, matmul, real
 from jaxeik.media.medium import Medium
 from jaxeik.numerics import panels
 from jaxeik.status import Status
@@ -121,7 +121,9 @@ def tabulate_curve(
 
     half_width = jnp.diff(breaks)[:, None] / 2 * (t1 - t0)
     t = t0 + breaks[:-1, None] * (t1 - t0) + half_width * real(panels.NODES[None] + 1)
+    half_width, t = computed_once((half_width, t))
     (position, first), (_, second) = _with_derivative(_with_derivative(curve))(t)
+    position, first, second = computed_once((position, first, second))
     x, y = position[..., 0], position[..., 1]
     speed = jnp.sqrt(_nonzero(first[..., 0] ** 2 + first[..., 1] ** 2))
     tx, ty = (first[..., i] / speed * jnp.sign(t1 - t0) for i in range(2))
@@ -163,7 +165,7 @@ def _scout(
 ) -> tuple[jax.Array, tuple[jax.Array, jax.Array], list[Check]]:
     """A first look: the panels' edges, a point of the curve, and whether all of it exists."""
     t = t0 + real(np.linspace(0, 1, _NUM_SCOUTS + 1)) * (t1 - t0)
-    point, velocity = _with_derivative(curve)(t)
+    point, velocity = computed_once(_with_derivative(curve)(t))
     x, y = point.T
     motionless = jnp.all((x == x[0]) & (y == y[0]))
     checks = [
@@ -193,7 +195,8 @@ def _inspect(
     """
     left, right = panels.ends(series[:5])
     tail = panels.truncation(series)
-    turn, reach, n = panels.total(turning), panels.total(jnp.hypot(*slopes[:2])), series[4, :, 0]
+    speed = jnp.sqrt(slopes[0] ** 2 + slopes[1] ** 2)
+    turn, reach, n = panels.total(turning), panels.total(speed), series[4, :, 0]
     size, side = reach.sum(), jnp.where(turn.sum() < 0, -1, 1).astype(t.dtype)
     rounding = epsilon() * (size + jnp.abs(right[:2]).max())
 
@@ -207,14 +210,14 @@ def _inspect(
     # A lookup or jnp.interp has derivatives that do not add up to the change in its values.
     drift = jnp.abs(right - jnp.roll(right, 1, axis=1) - panels.total(slopes))
     noise = _SLACK * (tail[:5] + jnp.roll(tail[:5], 1, axis=1))
-    drift = inner[None] * jnp.maximum(drift - noise, 0)
+    drift = computed_once(inner[None] * jnp.maximum(drift - noise, 0))
     blur = _ROUNDINGS * rounding / size
     usual = jnp.abs(turn) + jnp.abs(turn).mean() + blur / _MISMATCH
     of_curve = jnp.maximum(drift[0] + drift[1] - blur * size, 0) / (reach + size / NUM_PANELS)
     of_curve += (drift[2] + drift[3]) / usual
     of_index = drift[4] / n / usual
 
-    flattest = _flattest((side * turning / jnp.hypot(*slopes[:2])).ravel())
+    flattest = _flattest((side * turning / speed).ravel())
     middle, rough, mismatched = t[:, panels.ORDER // 2], kinks.max(), of_curve > _MISMATCH
     checks = [
         (Status.BAD_DERIVATIVE, mismatched & (mismatched.mean() > _WIDESPREAD), middle),

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from jaxeik._jax import (
     compiled,
     compiled_hastily,
+    computed_once,
     epsilon,
     in_working_precision,
     is_staged,
@@ -22,7 +23,7 @@ from jaxeik._jax import (
     where_wanted,
 )
 from jaxeik.caustic.table import NUM_PANELS, CurveTable
-from jaxeik.field.hodograph import Column, Hodograph, Nodes, PerPoint, interpolate
+from jaxeik.field.hodograph import Column, Hodograph, Jet, Nodes, PerPoint, interpolate
 from jaxeik.numerics import roots
 
 Positions = Float[Array, "points 2"]
@@ -153,13 +154,13 @@ def _cover(hodograph: Hodograph) -> Float[Array, "9 cells"]:
     tau = height * real(np.tile(np.arange(_ROWS) + 0.5, _COLUMNS))
     s = _WIDTH * (np.repeat(np.arange(_COLUMNS), _ROWS) + 0.5 + _PROBES[0, :, None])
     depths = tau[None] + height[None] * real(_PROBES[1, :, None])
-    jets = jax.tree.map(
-        lambda a: a.reshape(s.shape), hodograph.jet(real(s.ravel()), depths.ravel())
-    )
+    jets = hodograph.jet(real(s.ravel()), depths.ravel())
+    jets = Jet(*computed_once(jnp.stack(jets)).reshape(-1, *s.shape))
     centre = jax.tree.map(lambda a: a[:1], jets)
-    corners = roots.apply(centre.inverse, (jets.x - centre.x, jets.y - centre.y))
+    inverse = computed_once(centre.inverse)
+    corners = roots.apply(inverse, (jets.x - centre.x, jets.y - centre.y))
     sizes = [_CELL_MARGIN * jnp.abs(a).max(axis=0, keepdims=True) for a in corners]
-    return jnp.concatenate([centre.x, centre.y, *sum(centre.inverse, ()), tau[None], *sizes])
+    return jnp.concatenate([centre.x, centre.y, *sum(inverse, ()), tau[None], *sizes])
 
 
 @compiled
@@ -173,7 +174,7 @@ def _next_cell(
     along, down = _from_centre(cells, x, y)
     near = (jnp.abs(along) < cells.width) & (jnp.abs(down) < cells.height)
     near &= (number >= first) & (cells.tau - cells.height < best)
-    return lax.optimization_barrier(jnp.where(near, number, _CELLS).min(axis=1)).min(axis=0)
+    return computed_once(jnp.where(near, number, _CELLS).min(axis=1)).min(axis=0)
 
 
 def _from_centre(cells: Cells, x: jax.Array, y: jax.Array) -> roots.Vector:
@@ -197,7 +198,7 @@ def _newton(
         s, tau, _ = state
         jet = hodograph.jet(s, tau)
         inverse = jet.inverse
-        moves = roots.apply(inverse, (x - jet.x, y - jet.y))
+        moves = computed_once(roots.apply(inverse, (x - jet.x, y - jet.y)))
         noise = [4 * table.position_error * (abs(a) + abs(b)) for a, b in inverse]
         # A step this short leaves an error of about its square.
         short = jnp.maximum(abs(moves[0]) - noise[0], abs(moves[1]) - noise[1]) < epsilon() ** 0.5
@@ -219,5 +220,5 @@ def _newton(
     found = active & jnp.isfinite(slack) & (reach >= 0)
     found &= jnp.abs(u / table.length - 0.5) <= 0.5 + _END_SLACK
     found &= (tau >= -jnp.minimum(margin, _LIT_SHARE * reach) - slack) & (tau < best.tau)
-    found &= tau <= reach * (1 + DEPTH_SLACK) + slack
+    found = computed_once(found & (tau <= reach * (1 + DEPTH_SLACK) + slack))
     return select(found, Spot(s, tau, found), best), (column + _SAME_SHEET) * _ROWS

@@ -6,10 +6,11 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxeik._jax import compiled, real, select, where_needed
+from jaxeik._jax import compiled, computed_once, real, select, where_needed
 from jaxeik.errors import check_count
 from jaxeik.methods import displacement
 from jaxeik.methods.angle_equations import Resolution
@@ -79,12 +80,15 @@ class AngleMarch(Method):
         dx, dy = displacement.to_plane(result.offset, start, problem.table.side, v_max)
         rows, unit = displacement.next_rows(num_v), displacement.unit(start, v_max)[None]
         sigma = real(displacement.mesh_sigma(num_v)[:, None])
+        sizes = unit * result.error, displacement.speed(dx, dy), jnp.sqrt(dx**2 + dy**2)
+        error, speed, distance = (sigma**2 * size[rows] for size in computed_once(sizes))
         return Mesh(
             x=start.x[None] + displacement.to_mesh_rows(dx, num_v),
             y=start.y[None] + displacement.to_mesh_rows(dy, num_v),
             regularisation={"degree": result.degree[rows]},
-            error=sigma**2 * (unit * result.error)[rows],
-            stride=2 / 3 * sigma**2 * (unit * result.speed)[rows],
+            error=error,
+            stride=2 / 3 * speed,
+            distance=distance,
             displacement=result.displacement,
         )
 

@@ -28,11 +28,10 @@ _SHARPNESS = 4  # a window's weight is its error to minus this power
 
 
 class Offsets(NamedTuple):
-    """The scaled displacement on the rows of SIGMA. The first three are at the mesh's columns."""
+    """The scaled displacement on the rows of SIGMA. The first two are at the mesh's columns."""
 
     offset: Float[Array, "2 rows num_u"]
     error: Float[Array, "rows num_u"]
-    speed: Float[Array, "rows num_u"]  # |dz / d(sigma^2)|
     displacement: Float[Array, "2 rows columns"]
     degree: Float[Array, " rows"]
     mean_error: Float[Array, ""]  # ranks two answers
@@ -57,12 +56,11 @@ def whole_caustic(
 
     def finish(outputs: Any) -> Offsets:
         motion = scheme.finish(outputs)
-        offset, error, speed = _integrate(motion.velocity, motion.error)
+        offset, error = _integrate(motion.velocity, motion.error)
         weights = basis.interpolation(problem.start.lazutkin).T
         return Offsets(
             offset=matmul(offset, weights),
             error=jnp.sqrt(matmul(error**2, lax.stop_gradient(weights) ** 2)),
-            speed=matmul(speed, lax.stop_gradient(weights)),
             displacement=matmul(offset, real(basis.interpolation(columns.nodes).T)),
             degree=motion.degree,
             mean_error=_mean(error),
@@ -103,17 +101,15 @@ def in_windows(problem: Problem, resolution: Resolution, columns: Basis) -> Offs
     inputs = real(np.stack([starts, widths], axis=1)), real(places.clip(0, 1)), real(fades)
     total, *sums = lax.scan(add_window, (zero, zero.repeat(2, 0), zero, zero, zero), inputs)[0]
     velocity, (variance,), (error,), (degree,) = (each / total for each in sums)
-    offset, error, speed = _integrate(velocity, error + jnp.sqrt(variance))
+    offset, error = _integrate(velocity, error + jnp.sqrt(variance))
 
     lazutkin = problem.start.lazutkin
     on_mesh = fine.interpolate_locally(offset, lazutkin)
     rougher = fine.interpolate_locally(offset, lazutkin, size=8)
     between = jnp.linalg.norm(lax.stop_gradient(on_mesh - rougher), axis=0)
-    sizes = fine.interpolate_locally(jnp.stack([error, speed]), lax.stop_gradient(lazutkin), size=2)
     return Offsets(
         offset=on_mesh,
-        error=sizes[0] + between,
-        speed=sizes[1],
+        error=fine.interpolate_locally(error, lax.stop_gradient(lazutkin), size=2) + between,
         displacement=fine.interpolate_locally(offset, real(columns.nodes)),
         degree=jnp.round(degree.mean(axis=1)),
         mean_error=_mean(error),
@@ -171,12 +167,11 @@ def _enough(marches: State, best: Array, count: int) -> Float[Array, ""]:
     return real(jnp.maximum(enough, _ENOUGH_ROUNDING * epsilon()))
 
 
-def _integrate(velocity: Array, error: Array) -> tuple[Array, Array, Array]:
-    """The offset, its error and the speed. Integrated last, z is smooth across degrees."""
+def _integrate(velocity: Array, error: Array) -> tuple[Array, Array]:
+    """The offset and its error. Integrated last, z is smooth across degrees."""
     offset = einsum("wr,crn->cwn", real(displacement.mean_weights()), velocity)
     error = matmul(real(displacement.mean_weights(2)), error)
-    speed = jnp.linalg.norm(lax.stop_gradient(velocity), axis=0)
-    return offset, error + displacement.row_error(lax.stop_gradient(offset)), speed
+    return offset, error + displacement.row_error(lax.stop_gradient(offset))
 
 
 def _mean(error: Float[Array, "rows nodes"]) -> Float[Array, ""]:

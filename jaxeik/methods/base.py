@@ -63,6 +63,8 @@ class Mesh(NamedTuple):
     error: Float[Array, "num_v num_u"] | None = None
     # v |dz/dv|, by which an error in z is an error in v. It goes with `error`.
     stride: Float[Array, "num_v num_u"] | None = None
+    # From the caustic. If None, `solve` takes it from x and y.
+    distance: Float[Array, "num_v num_u"] | None = None
     sound: Bool[Array, "num_v num_u"] | bool = True  # False where the method knows that it failed
     displacement: Float[Array, "2 rows columns"] | None = None  # see displacement.py
     status: Int[Array, ""] | Status = Status.SUCCESS  # a failure of the march as a whole

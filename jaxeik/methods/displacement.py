@@ -51,6 +51,14 @@ def from_plane(
     return jnp.stack([dx * cos + dy * sin, side * (dy * cos - dx * sin)])
 
 
+def speed(dx: jax.Array, dy: jax.Array) -> jax.Array:
+    """|dz / d(sigma^2)| on the way to each of the rows `SIGMA`, from `to_plane`'s results."""
+    before = np.maximum(np.arange(NUM_ROWS) - 1, 0)
+    lever = real(before**2 / (2 * before + 1))[:, None]  # sigma^2 there, over its rise
+    x, y = (a + lever * (a - jnp.concatenate([a[:1], a[:-1]])) for a in (dx, dy))
+    return jnp.sqrt(x**2 + y**2)
+
+
 def mesh_sigma(num_v: int) -> np.ndarray:
     """sigma on the rows of a mesh."""
     return np.cbrt(np.linspace(0, 1, num_v))

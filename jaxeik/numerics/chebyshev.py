@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 from numpy.polynomial import chebyshev
 
-from jaxeik._jax import matmul, real
+from jaxeik._jax import einsum, matmul, real
 
 
 def zeros(count: int) -> np.ndarray:
@@ -43,6 +43,7 @@ def integral(count: int) -> np.ndarray:
     return chebyshev.chebint(np.eye(count), lbnd=-1)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def polynomials(x: Float[Array, "*points"], count: int) -> Float[Array, "*points count"]:
     """T_k(x) for k < `count`, from the binary digits of k, so that it is one short fused loop."""
     degree = np.arange(count).reshape((1,) * x.ndim + (count,))
@@ -54,6 +55,13 @@ def polynomials(x: Float[Array, "*points"], count: int) -> Float[Array, "*points
         doubled = 2 * jnp.where(odd, upper, lower) ** 2 - 1
         lower, upper = jnp.where(odd, between, doubled), jnp.where(odd, doubled, between)
     return lower
+
+
+@polynomials.defjvp
+def _polynomials_jvp(count: int, primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    """One matrix product, where JAX's own rule would go back through every digit."""
+    values = polynomials(*primals, count)
+    return values, einsum("...j,jk->...k", values, real(derivative(count))) * tangents[0][..., None]
 
 
 def evaluate(series: Float[Array, "count *points"], x: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxeik._jax import einsum, matmul, real
+from jaxeik._jax import computed_once, einsum, matmul, real
 from jaxeik.numerics import chebyshev, roots
 
 ORDER = 16
@@ -60,13 +60,14 @@ def truncation(table: jax.Array) -> jax.Array:
 
 def ends(table: jax.Array) -> jax.Array:
     """The values at the start of each panel, and at its end."""
-    return einsum("ek,...k->e...", real(chebyshev.synthesis(np.array([-1.0, 1.0]), ORDER)), table)
+    both = real(chebyshev.synthesis(np.array([-1.0, 1.0]), ORDER).T)
+    return jnp.moveaxis(einsum("...k,ke->...e", table, both), -1, 0)
 
 
 def evaluate(table: jax.Array, place: Place) -> jax.Array:
     """Values at a vector of places, with shape (places, ...)."""
     panel, coordinate = place
-    return einsum("pk,pk...->p...", polynomials(coordinate), table[panel])
+    return einsum("pk,pk...->p...", chebyshev.polynomials(coordinate, ORDER), table[panel])
 
 
 def subdivide(table: jax.Array, count: int) -> jax.Array:
@@ -100,7 +101,7 @@ def piece_at(position: jax.Array, count: int) -> Place:
 @jax.custom_jvp
 def sum_powers(series: jax.Array, x: jax.Array) -> jax.Array:
     """A power series for each of a vector of x, with the degree on the second axis."""
-    return lax.optimization_barrier(_horner(series, x))  # or XLA would sum it again for each use
+    return computed_once(_horner(series, x))
 
 
 @functools.partial(sum_powers.defjvp, symbolic_zeros=True)
@@ -125,24 +126,23 @@ def _horner(series: jax.Array, x: jax.Array) -> jax.Array:
 def invert(table: jax.Array, edges: jax.Array, fractions: jax.Array) -> Place:
     """The places where an increasing table reaches these fractions of its last value."""
     target = fractions * edges[-1]
-    panel = jnp.searchsorted(edges[1:-1], target, side="right", method="compare_all")
+    panel = jnp.sum(edges[None, 1:-1] <= target[:, None], axis=1, dtype=np.int32)
     guess = 2 * (target - edges[panel]) / (edges[panel + 1] - edges[panel]) - 1
-    problem = table[panel].T, target
+    series, goal = lax.stop_gradient((table[panel].T, target))
 
-    def step(_: int, x: jax.Array) -> jax.Array:
-        (change,) = roots.newton_step(lambda x: _miss(lax.stop_gradient(problem), x), x)[0]
-        return jnp.clip(x + change, -1, 1)
+    def step(state: tuple) -> tuple:
+        count, x = state
+        (change,) = roots.newton_step(lambda x: (chebyshev.evaluate(series, x) - goal,), x)[0]
+        return count + 1, jnp.clip(x + change, -1, 1)
 
-    root = lax.fori_loop(0, _NEWTON_STEPS, step, lax.stop_gradient(guess))
+    # Not a scan, out of which a gradient would lift each coefficient as a kernel of its own.
+    start = 0, lax.stop_gradient(guess)
+    _, root = lax.while_loop(lambda state: state[0] < _NEWTON_STEPS, step, start)
     # The ends are known, even where the slope is zero.
     root = jnp.where(fractions <= 0, -1, jnp.where(fractions >= 1, 1, root))
-    return panel, roots.implicit(_miss, problem, (root,), True)[0]
+    return panel, roots.implicit(_miss, (table, panel, target), (root,), True)[0]
 
 
-def _miss(problem: tuple[jax.Array, jax.Array], x: jax.Array) -> tuple[jax.Array]:
-    series, target = problem
-    return (chebyshev.evaluate(series, x) - target,)
-
-
-def polynomials(coordinate: jax.Array) -> jax.Array:
-    return chebyshev.polynomials(coordinate, ORDER)
+def _miss(problem: tuple[jax.Array, ...], x: jax.Array) -> tuple[jax.Array]:
+    table, panel, target = problem
+    return (evaluate(table, (panel, x)) - target,)

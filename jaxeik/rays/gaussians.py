@@ -15,7 +15,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
-from jaxeik._jax import any_member, compiled, matmul
+from jaxeik._jax import any_member, compiled, computed_once, matmul
 from jaxeik.errors import is_concrete
 
 REACH = 6.2  # standard deviations, beyond which a Gaussian is 5e-9 of its peak
@@ -180,4 +180,4 @@ def _exp(real: jax.Array, imaginary: jax.Array) -> jax.Array:
         sine = sine * half**2 + (-1) ** n / math.factorial(2 * n + 1)
     size = jnp.exp(jnp.where(real > -(REACH**2), real, -(REACH**2)))  # denormals are slow
     parts = size * (cosine**2 - (half * sine) ** 2), 2 * size * half * sine * cosine
-    return lax.complex(*lax.optimization_barrier(parts))
+    return lax.complex(*computed_once(parts))

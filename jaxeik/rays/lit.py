@@ -13,7 +13,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxeik._jax import at_least, compiled, einsum, epsilon, mask_gradient, real, select
+from jaxeik._jax import (
+    at_least,
+    compiled,
+    computed_once,
+    einsum,
+    epsilon,
+    mask_gradient,
+    real,
+    select,
+)
 from jaxeik.caustic.table import NUM_PANELS, CurveTable, Frame
 from jaxeik.media.medium import Medium
 from jaxeik.numerics import chebyshev, panels, roots
@@ -119,7 +128,7 @@ def _rays_from(
     # Beside the caustic u and the time are less sure than their sum, which this keeps exact.
     u = ray.start + turns * curve.length + lax.stop_gradient(ray.miss(x, y)[0])
     fields = jnp.where(found[None], jnp.stack([u, time, spread * time * branch, curvature, s]), 1)
-    fields = lax.optimization_barrier(fields)  # or XLA would work each out again for each use
+    fields = computed_once(fields)
     return LitRays(*(a.reshape(2, -1) for a in (*jnp.unstack(fields), error, found)))
 
 
@@ -182,9 +191,10 @@ def _foot_point(curve: CurveTable, x: jax.Array, y: jax.Array) -> tuple[PerRay, 
             along, across = _offsets(end, x, y)
             rank = (abs(along) + abs(across)) * jnp.where(curve.side * across < room, epsilon(), 1)
             ranks.append(jnp.where(sign * along >= -room, rank, jnp.inf))
+        ranks = computed_once(ranks)
         s = jnp.where(hopeful, s, NUM_PANELS * real(ranks[1] < ranks[0]))
         hopeful |= jnp.isfinite(jnp.minimum(*ranks))
-    s, hopeful = lax.optimization_barrier((s, hopeful))
+    s, hopeful = computed_once((s, hopeful))
     return jnp.stack([s, s]), hopeful
 
 

@@ -183,7 +183,7 @@ def _executable(program: Program, devices: tuple, types: tuple, settings: tuple)
         ]
         for group, parts in zip(types, (PartitionSpec(), _SPLIT), strict=True)
     ]
-    function = _batch(program, devices, **compiler_options())
+    function = _batch(program, devices, **compiler_options(one_core=True))
     if len(devices) > 1:
         return function.lower(*arguments).compile()
     return cache.executable(function, arguments, devices[0])
