@@ -14,6 +14,7 @@ from jaxeik._jax import einsum
 from jaxeik.numerics import chebyshev
 
 _NEGLIGIBLE = 2e-15  # of a series' largest term: ten roundings
+_BLOCK = 16
 _PACKED_SIZES = (128, 512)  # so few that new points seldom need a new program
 
 
@@ -114,7 +115,8 @@ class SeriesCurve(eqx.Module):
     """An analytic curve t -> (x, y) on 0 <= t <= 1; t may be complex.
 
     An arc is a Chebyshev series in s = 2t - 1. A closed curve is A + B sin(pi s), where A and B
-    are Chebyshev series in cos(pi s): XLA's own sines would be slow.
+    are Chebyshev series in cos(pi s): XLA's own sines would be slow. Term 16 h + l of each is
+    T_16h T_l, so few polynomials are needed, and most of the work is one matrix product.
     """
 
     coefficients: Float[Array, "*curves terms columns"]  # 2 columns for an arc, 4 if closed
@@ -122,8 +124,10 @@ class SeriesCurve(eqx.Module):
 
     def __call__(self, t: ArrayLike) -> tuple[Array, Array]:
         s, count = 2 * jnp.asarray(t) - 1, len(self.coefficients)
-        terms = chebyshev.polynomials(jnp.cos(np.pi * s) if self.closed else s, count)
-        point = einsum("k,kc->c", terms, self.coefficients)
+        low = chebyshev.polynomials(jnp.cos(np.pi * s) if self.closed else s, _BLOCK + 1)
+        high = chebyshev.polynomials(low[-1], count // _BLOCK)
+        blocks = einsum("l,hlc->hc", low[:-1], self.coefficients.reshape(len(high), _BLOCK, -1))
+        point = (high[:, None] * blocks).sum(axis=0)
         if self.closed:
             point = point[:2] + jnp.sin(np.pi * s) * point[2:]
         return point[0], point[1]
@@ -135,8 +139,16 @@ def pack(curves: Sequence[np.ndarray], closed: bool) -> np.ndarray:
     size = next(size for size in _PACKED_SIZES if longest < size)
     padded = np.stack([np.pad(series, (0, 2 * size + 1 - len(series))) for series in curves])
     if not closed:
-        return padded[:, :size, None].view(float)
+        return _in_blocks(padded[:, :size, None])
     # sin((k + 1) a) / sin(a) = 2 T_k + 2 T_(k - 2) + ..., with T_0 counted once.
     gaps = np.subtract.outer(np.arange(size), np.arange(size))
     odd = padded[:, 2::2] @ np.tril(gaps % 2 == 0) * np.where(np.arange(size), 2, 1)
-    return np.stack([padded[:, np.r_[0, 1 : 2 * size - 1 : 2]], odd], axis=-1).view(float)
+    return _in_blocks(np.stack([padded[:, np.r_[0, 1 : 2 * size - 1 : 2]], odd], axis=-1))
+
+
+def _in_blocks(series: np.ndarray) -> np.ndarray:
+    """By T_(n + l) = 2 T_n T_l - T_(n - l), from the top down."""
+    for n in reversed(range(_BLOCK, series.shape[1], _BLOCK)):
+        series[:, n - 1 : n - _BLOCK : -1] -= series[:, n + 1 : n + _BLOCK]
+        series[:, n + 1 : n + _BLOCK] *= 2
+    return series.view(float)
