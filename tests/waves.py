@@ -40,14 +40,22 @@ def layer(metre=1.0, speed=1.0, time=5.0):
     )
 
 
-def bent_layer(b):
-    """The layer under z = (exp(b zeta) - 1) / b, and that map."""
+def bent_layer(b, power=0):
+    """The layer under zeta = ((1 + b z)^power - 1) / (b power), and the map from zeta to z.
+
+    The power 0 stands for the limit, z = (exp(b zeta) - 1) / b.
+    """
+    b, power = np.array(b, complex), np.array(power + 1e-12)  # arrays, so one program serves all
 
     def index(x, y):
-        stretch = 1 + b * (x + 1j * y)
-        return jnp.sqrt(1 - (jnp.log(stretch) / b).imag) / jnp.abs(stretch)
+        log = jnp.log(1 + b * (x + 1j * y))
+        zeta = jnp.expm1(power * log) / (b * power)
+        return jnp.sqrt(1 - zeta.imag) * jnp.exp((power - 1) * log.real)
 
-    return Family.from_point(0, 0, 4.5, index), lambda zeta: np.expm1(b * zeta) / b
+    def forward(zeta):
+        return np.expm1(special.log1p(power * b * zeta) / power) / b
+
+    return Family.from_point(0, 0, 4.5, index), forward
 
 
 def astroid_wave(x, y, k, a):

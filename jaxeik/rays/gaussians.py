@@ -1,7 +1,7 @@
 """A sum of many Gaussians at many points, leaving out the pairs that are far apart.
 
-Points come in tiles and Gaussians in groups, each close together. On a grid a Gaussian is a
-function of x times one of y, so a tile's sum is a matrix product.
+Points come in tiles and Gaussians in groups, each close together. On a grid a straight Gaussian
+is a function of x times one of y, so a tile's sum is a matrix product.
 """
 
 import math
@@ -19,18 +19,23 @@ from jaxeik._jax import any_member, compiled, computed_once, matmul
 from jaxeik.errors import is_concrete
 
 REACH = 6.2  # standard deviations, beyond which a Gaussian is 5e-9 of its peak
+_MOST_SWOLLEN = 3  # times that is the most that a bent one reaches, on its outer side
 _TERMS = 9  # of the Taylor series of a sine, for 1e-12 up to pi / 2
 _SIDE = 64  # of a tile of a grid
 _SCATTERED = 64  # points in any other tile
 
 
 class Gaussians(NamedTuple):
-    """amplitude exp(i wavevector.d - d.precision.d / 2), where d = point - centre."""
+    """amplitude exp(i wavevector.d - d.precision.d / 2), where d = point - centre.
+
+    If it is bent, -log(1 - beta d) / beta takes the place of d, in complex numbers.
+    """
 
     centre: Float[Array, "*batch zones groups 2 size"]
     wavevector: Float[Array, "*batch zones groups 2 size"]
     precision: Float[Array, "*batch zones groups 2 size"]  # a diagonal matrix
     amplitude: Complex[Array, "*batch zones groups size"]
+    beta: Float[Array, "*batch zones groups 2 size"] | None = None
 
 
 class Tiles(eqx.Module):
@@ -121,8 +126,8 @@ def add_gaussians(
 
     def add(member: tuple[jax.Array, Zones, Gaussians]) -> jax.Array:
         total, (shares, (low, high)), gaussians = member
-        reach = REACH * lax.rsqrt(gaussians.precision)
-        first, last = _box(gaussians.centre, reach, (gaussians.amplitude != 0)[..., None, :])
+        used = (gaussians.amplitude != 0)[..., None, :]
+        first, last = _box(gaussians.centre, _reach(gaussians), used)
         near = ((low[:, :, None] <= last[None]) & (first[None] <= high[:, :, None])).all(axis=-1)
         count = near.shape[2]
         groups = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), gaussians)
@@ -152,6 +157,14 @@ def add_gaussians(
     return lax.map(add, (total, zones, gaussians))
 
 
+def _reach(gaussians: Gaussians) -> jax.Array:
+    reach = REACH * lax.rsqrt(gaussians.precision)
+    if gaussians.beta is None:
+        return reach
+    bend = jnp.sqrt((gaussians.beta**2).sum(axis=-2, keepdims=True))
+    return reach / jnp.maximum(1 - bend * reach / 2, 1 / _MOST_SWOLLEN)
+
+
 def _box(centres: jax.Array, reach: Any, used: jax.Array) -> tuple[jax.Array, jax.Array]:
     centres, reach = lax.stop_gradient((centres, reach))
     low, high = (
@@ -162,12 +175,46 @@ def _box(centres: jax.Array, reach: Any, used: jax.Array) -> tuple[jax.Array, ja
 
 
 def _sum(points: jax.Array, group: Gaussians, grid: bool) -> jax.Array:
-    offset = points[:, :, None] - group.centre[:, None]  # (2, points, Gaussians)
-    decay, phase = -group.precision[:, None] * offset**2 / 2, group.wavevector[:, None] * offset
-    if grid:
-        of_x, of_y = _exp(decay, phase)
+    def product() -> jax.Array:
+        offset = points[:, :, None] - group.centre[:, None]  # (2, points, Gaussians)
+        decay = -group.precision[:, None] * offset**2 / 2
+        of_x, of_y = _exp(decay, group.wavevector[:, None] * offset)
         return matmul(of_y * group.amplitude[None], of_x.T).ravel()
-    return (_exp(decay[0] + decay[1], phase[0] + phase[1]) * group.amplitude[None]).sum(axis=1)
+
+    def by_rows() -> jax.Array:
+        row = jax.checkpoint(lambda y: _pair_by_pair(points[0], y[None], group))
+        return lax.map(row, points[1]).ravel()
+
+    if not grid:
+        return _pair_by_pair(points[0], points[1], group)
+    if group.beta is None:
+        return product()
+    return lax.cond(any_member((group.beta != 0).any()), by_rows, product)
+
+
+def _pair_by_pair(x: jax.Array, y: jax.Array, group: Gaussians) -> jax.Array:
+    centre, wavevector, precision = (values[:, None] for values in group[:3])
+    dx, dy = x[:, None] - centre[0], y[:, None] - centre[1]
+    if group.beta is not None:
+        dx, dy = _straightened(dx, dy, *group.beta[:, None])
+    decay = -(precision[0] * dx**2 + precision[1] * dy**2) / 2
+    exponent = computed_once((decay, wavevector[0] * dx + wavevector[1] * dy))
+    return matmul(_exp(*exponent), group.amplitude)
+
+
+def _straightened(dx: jax.Array, dy: jax.Array, a: jax.Array, b: jax.Array) -> tuple:
+    """-log(1 - u) / beta for u = beta d, by Pade's form, which is quick and has no branch cut.
+
+    That is d (1 - u / 2) / (1 - u + u^2 / 6). XLA vectorises it in real numbers only.
+    """
+    p, q = a * dx - b * dy, a * dy + b * dx
+    above = dx - (dx * p - dy * q) / 2, dy - (dx * q + dy * p) / 2
+    below = 1 - p + (p**2 - q**2) * (1 / 6), q * (p * (1 / 3) - 1)
+    scale = 1 / (below[0] ** 2 + below[1] ** 2 + 1e-12)
+    return (
+        scale * (above[0] * below[0] + above[1] * below[1]),
+        scale * (above[1] * below[0] - above[0] * below[1]),
+    )
 
 
 def _exp(real: jax.Array, imaginary: jax.Array) -> jax.Array:

@@ -1,9 +1,11 @@
-"""The packets' width and spacing, chosen from a pilot bundle of rays.
+"""The packets' shape and spacing, chosen from a pilot bundle of rays.
 
 The sum's error, and the depth to which it sees into a shadow, both depend on how much its
-integrand changes from one packet to the next. So Gamma is the one under which it changes least.
+integrand changes from one packet to the next. So the shape is that which changes it least.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,7 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxeik._jax import Closure, bounded_loop, compiled, compiled_hastily, real
+from jaxeik._jax import (
+    Closure,
+    bounded_loop,
+    compiled,
+    compiled_hastily,
+    computed_once,
+    real,
+    select,
+)
 from jaxeik.rays.packets import (
     BUNDLE,
     LEG,
@@ -23,6 +33,7 @@ from jaxeik.rays.packets import (
     cross,
     dot,
     launch,
+    turning,
 )
 from jaxeik.rays.sources import Fan, PointSource
 
@@ -36,14 +47,24 @@ _NARROWING = 0.7  # Gamma T / n^2 near a point source: less blurs it, more blurs
 _SKETCHED, _FAINT = 8, 0.03  # the bundles of a sketch, and the least amplitude that it shows
 _STRAYS = 6  # no ray may ask for more than this many times the mean density, as chaotic ones do
 
-# Gamma has three settings: its octave, from n^2 / time, and its growth over the family's length.
-# The search moves them by shrinking strides, so that a small change of the source or the medium
-# leaves them alone, and a derivative need not know of them.
-_MOVES = np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
-_STRIDES = np.repeat([2, 1, 0.5, 0.25], 3)
-_RESTRAINT = np.array([0.002, 0.03, 0.03])  # on their squares, for where nothing is rough
+# A shape has five settings: Gamma's octave, from n^2 / time, and its growth and the bend over the
+# family's length. The search moves them by shrinking strides, so that a small change of the source
+# or the medium leaves them alone, and a derivative need not know of them.
+_STRAIGHT_STEPS = np.kron(np.kron([2, 1, 0.5, 0.25], [1, -1] * 2)[:, None], np.eye(3, 5))
+# A bend makes Gamma grow too, which the first two of these moves mostly undo.
+_BENT_MOVES = np.vstack([[0, 1.5, 0, 1, 0], [0, 0, -1.5, 0, 1], np.eye(5)])
+_BENT_STEPS = np.kron(np.kron([0.5, 0.25, 0.125], [1, -1] * 3)[:, None], _BENT_MOVES)
+_RESTRAINT = np.array([0.002, 0.03, 0.03, 0.003, 0.003])  # on their squares, where all is smooth
+# Bent packets cost more to add up. They are tried above this roughness over k, and kept if
+# they lower its logarithm by this much.
+_TOO_ROUGH, _WORTH_BENDING = 0.004, 0.1
+_MORE_PACKETS = 1.2  # than straight ones; a bend that follows the medium needs fewer
+_MOST_BENT = 1 / 30  # b^2 / (k Gamma): a packet must not reach round the centre of the bending
+# Shadows are seen from the packets beside a caustic, where a ray tube has shrunk to this share of
+# its usual width. The others have this weight.
+_PINCHED, _ELSEWHERE = 0.2, 0.1
 _LOWEST_OCTAVE = -1.0
-_LONGEST, _ROUND = -7, -3  # octaves of Gamma along an axis that the rays keep to; above, round
+_LONGEST, _ROUND = -7, -4  # octaves of Gamma along an axis that the rays keep to; above, round
 # Wider packets see deeper into shadows. While the relative error is below _AMPLE, an octave of
 # Gamma is worth this much of its logarithm.
 _WIDENING, _AMPLE = 0.5, 0.012
@@ -60,7 +81,16 @@ class Forecast(NamedTuple):
     roughness: jax.Array  # over k, it is about the relative error
 
 
-def choose_lattice(fan: Fan, absorption: Closure, k: jax.Array) -> tuple[Lattice, Forecast]:
+class _Trial(NamedTuple):
+    settings: jax.Array
+    roughness: jax.Array
+    octave: jax.Array  # the mean of log2(Gamma)
+    area: jax.Array  # in phase space, and so the number of packets, up to a factor
+
+
+def choose_lattice(
+    fan: Fan, absorption: Closure, k: jax.Array, may_bend: bool = False
+) -> tuple[Lattice, Forecast]:
     """The lattice for a vector of k."""
 
     def leg(given: tuple, state: tuple) -> tuple:
@@ -71,7 +101,7 @@ def choose_lattice(fan: Fan, absorption: Closure, k: jax.Array) -> tuple[Lattice
     frozen, given = lax.stop_gradient((fan, (fan.medium, absorption, fan.time, pilot)))
     state = leg(given, (launch(frozen, given[-1], np.array(0)), None))
     bundle, rows, _ = bounded_loop(lambda _, state: state[2], leg, given, state, MAX_LEGS)
-    return _settle(pilot, bundle, rows, fan.time, k)
+    return _settle(pilot, bundle, rows, fan.time, k, may_bend=may_bend)
 
 
 @compiled_hastily
@@ -93,6 +123,7 @@ def _pilot_lattice(fan: Fan, k: jax.Array) -> Lattice:
         origin=state[:2].mean(axis=1),
         gamma=jnp.full(2, index_squared / fan.time),
         growth=real([0, 0]),
+        bend=real([0, 0]),
         narrowing=isinstance(fan.source, PointSource) * _NARROWING * index_squared,
         core=1 / highest,
         step=step,
@@ -127,7 +158,7 @@ def _keep_rows(rows: Packets | None, bundle: Bundle, packets: Packets) -> tuple[
 
 @compiled
 def _settle(
-    pilot: Lattice, bundle: Bundle, rows: Packets, time: jax.Array, k: jax.Array
+    pilot: Lattice, bundle: Bundle, rows: Packets, time: jax.Array, k: jax.Array, *, may_bend: bool
 ) -> tuple[Lattice, Forecast]:
     frozen, duration, k = lax.stop_gradient((pilot, time, k))
     size = jnp.abs(bundle.amplitude)
@@ -136,43 +167,39 @@ def _settle(
     used, packets = rows.whole.all(axis=0), jax.tree.map(lambda a: a[..., 0, :, :], rows)
     weight = power * dot(packets.ray.momentum, packets.ray.momentum) * packets.tau  # |A|^2 dT dt
     weight = jnp.where(used, weight * jnp.sqrt(packets.ray.time), 0)  # late rays light more area
-    weight /= jnp.where(weight.sum() > 0, weight.sum(), 1)
-
-    def mean(values: jax.Array) -> jax.Array:
-        return jnp.where(used & jnp.isfinite(values), weight * values, 0).sum()
+    mean = functools.partial(_mean, weight)
 
     # Where all rays run along one axis, as in a duct, packets may be long in that direction.
     momentum = packets.ray.momentum
     normal = jnp.stack([mean(p**2 / dot(momentum, momentum)) for p in momentum[::-1]])
-    shape = jnp.maximum(jnp.floor(jnp.log2(normal / normal.max())), _LONGEST)
-    shape = jnp.where(shape < _ROUND, shape, 0)
+    aspect = jnp.maximum(jnp.floor(jnp.log2(normal / normal.max())), _LONGEST)
+    aspect = jnp.where(aspect < _ROUND, aspect, 0)
 
     def with_settings(pilot: Lattice, time: jax.Array, settings: jax.Array) -> Lattice:
-        growth = settings[1:] * jnp.sqrt(pilot.gamma / time)
-        return pilot._replace(gamma=pilot.gamma * 2 ** (settings[0] + shape), growth=growth)
+        growth, bend = settings[1:].reshape(2, 2) * jnp.sqrt(pilot.gamma / time)[None]
+        gamma = pilot.gamma * 2 ** (settings[0] + aspect)
+        return pilot._replace(gamma=gamma, growth=growth, bend=bend)
 
     turn = cross(bundle.heading[:, :-1], bundle.heading[:, 1:]) / dot(*[bundle.heading[:, 1:]] * 2)
     span = jnp.abs(frozen.last - frozen.first)
-    bend = jnp.sqrt(_square(bundle.amplitude_tt).sum() / (size**2).sum())
-    abrupt = bend > _ABRUPT * jnp.mean((turn * BUNDLE / span) ** 2)
+    steepness = jnp.sqrt(_square(bundle.amplitude_tt).sum() / (size**2).sum())
+    abrupt = steepness > _ABRUPT * jnp.mean((turn * BUNDLE / span) ** 2)
+    is_round = (aspect == 0).all()  # long packets neither bend nor see far across the rays
+    emphasis = weight * (_ELSEWHERE + is_round * _nearness_to_caustics(packets))
 
-    def judge(settings: jax.Array) -> tuple[jax.Array, jax.Array]:
-        gamma = with_settings(frozen, duration, settings).gamma_at(rows.ray.point)
-        diffraction = packets.diffraction(gamma[:, 0]) * bundle.amplitude_tt[None]
+    def judge(settings: jax.Array) -> _Trial:
+        trial = with_settings(frozen, duration, settings)
+        gamma, seen = trial.gamma_at(packets.ray.point), packets.bent(trial)
+        diffraction = seen.diffraction(gamma) * bundle.amplitude_tt[None]
         relative = abrupt * _square(diffraction) / size[None] ** 2
-        rough = mean(_roughness(rows, gamma)) + _UNCORRECTED * jnp.sqrt(mean(relative))
-        return rough, mean(jnp.log2(gamma[0, 0]))
+        rough = _mean(emphasis, _roughness(rows, trial)) + _UNCORRECTED * jnp.sqrt(mean(relative))
+        octave = mean(jnp.log2(gamma[0] / trial.stretch_at(packets.ray.point)))
+        area = _mean(real(used), seen.gap(gamma) * seen.speed(gamma) * packets.tau)
+        return _Trial(settings, rough, octave, area)
 
-    def improve(settings: jax.Array, stride: jax.Array) -> tuple[jax.Array, jax.Array]:
-        trials = settings[None] + stride * real(_MOVES)
-        rough, octave = lax.map(judge, trials)
-        cost = jnp.log(rough + 1 / duration) + (real(_RESTRAINT)[None] * trials**2).sum(axis=1)
-        cost += octave * _WIDENING / (1 + (rough.min() / (_AMPLE * k.min())) ** 2)
-        best = jnp.argmin(jnp.where(trials[:, 0] < _LOWEST_OCTAVE, jnp.inf, cost))
-        return trials[best], rough[best]
-
-    settings, rough = lax.scan(improve, real(np.zeros(3)), real(_STRIDES))
-    gamma = with_settings(frozen, duration, settings).gamma_at(packets.ray.point)
+    settings, rough, *_ = _search(judge, duration, k.min(), may_bend and is_round)
+    chosen = with_settings(frozen, duration, settings)
+    gamma, packets = chosen.gamma_at(packets.ray.point), packets.bent(chosen)
     spacing = _SPACING / jnp.sqrt(k.max())
     step = jnp.minimum(spacing, 2 * jnp.sqrt(duration) / _PILOT_STEPS)
     gap = packets.gap(gamma)
@@ -189,12 +216,60 @@ def _settle(
     length = (power * lengths).sum() / power.sum() * jnp.maximum(bundle.steps / _ROWS, 1)
     tube = jnp.abs(packets.determinant(gamma)) / (gamma[0] * gamma[1])
     level = loudest * jnp.sqrt(mean(power / tube)) * 2 * np.pi * BUNDLE / span
-    return lattice, Forecast(jnp.nan_to_num(length) / step, level, loudest, rough[-1])
+    return lattice, Forecast(jnp.nan_to_num(length) / step, level, loudest, rough)
 
 
-def _roughness(rows: Packets, gamma: jax.Array) -> jax.Array:
+def _search(judge: Callable, time: jax.Array, k: jax.Array, may_bend: jax.Array | bool) -> _Trial:
+    """The best of straight packets or, if they are much better, of bent ones."""
+    steps = real(np.vstack([np.zeros(5), _STRAIGHT_STEPS, _BENT_STEPS]))
+
+    def gain(old: _Trial, new: _Trial) -> jax.Array:
+        widening = _WIDENING / (1 + (jnp.minimum(old.roughness, new.roughness) / (_AMPLE * k)) ** 2)
+        before, after = (
+            jnp.log(rough + 1 / time) + (real(_RESTRAINT) * settings**2).sum() + widening * octave
+            for settings, rough, octave, _ in (old, new)
+        )
+        return before - after
+
+    def attempt(state: tuple) -> tuple:
+        count, best, straight = state
+        trial, bending = judge(best.settings + steps[count]), count > len(_STRAIGHT_STEPS)
+        octave, bend = trial.settings[0], trial.settings[3:]
+        allowed = dot(bend, bend) <= _MOST_BENT * k * time * 2**octave
+        allowed &= octave >= _LOWEST_OCTAVE
+        allowed &= ~bending | (trial.area <= _MORE_PACKETS * straight.area)
+        best = select((count == 0) | (allowed & (gain(best, trial) > 0)), trial, best)
+        return count + 1, best, select(bending, straight, best)
+
+    def going(state: tuple) -> jax.Array:
+        bending = may_bend & (state[2].roughness > _TOO_ROUGH * k)
+        return state[0] < jnp.where(bending, len(steps), 1 + len(_STRAIGHT_STEPS))
+
+    start = _Trial(steps[0], *real(np.zeros(3)))
+    _, bent, straight = lax.while_loop(going, attempt, (0, start, start))
+    return select(gain(straight, bent) > _WORTH_BENDING, bent, straight)
+
+
+def _mean(weight: jax.Array, values: jax.Array) -> jax.Array:
+    total = jnp.where((weight > 0) & jnp.isfinite(values), weight * values, 0).sum()
+    return total / jnp.where(weight.sum() > 0, weight.sum(), 1)
+
+
+def _nearness_to_caustics(packets: Packets) -> jax.Array:
+    """1 on a caustic, and about 0 where the ray tube is as wide as its travel time suggests."""
+    ray = packets.ray
+    gamma = dot(ray.momentum, ray.momentum) / ray.time
+    size = jnp.abs(packets.determinant(jnp.stack([gamma, gamma])))
+    width = gamma**2 * cross(ray.momentum, ray.point_t) / size
+    return jnp.nan_to_num((1 + (width / _PINCHED) ** 2) ** -2)
+
+
+def _roughness(rows: Packets, lattice: Lattice) -> jax.Array:
     """The squared gradient in s of log sqrt(det), by differences along and across the rays."""
-    determinant, scale = rows.determinant(gamma), jnp.sqrt(gamma[:, 0])
+    point, momentum = rows.ray.point, rows.ray.momentum
+    gamma, beta = computed_once((lattice.gamma_at(point), lattice.beta_at(point[:, 0])))
+    determinant = rows.bent(lattice).determinant(gamma) / lattice.stretch_at(point) ** 2
+    determinant = computed_once(determinant)
     determinant /= jnp.abs(determinant[0, 0, BUNDLE // 2])  # or its square may underflow
 
     def along(values: jax.Array) -> jax.Array:
@@ -204,10 +279,12 @@ def _roughness(rows: Packets, gamma: jax.Array) -> jax.Array:
         change = jnp.diff(values[..., 0, :, :], axis=-1)
         return jnp.concatenate([change, change[..., -1:]], axis=-1)
 
-    a, b = (
-        jnp.concatenate([to(rows.ray.point) * scale, to(rows.ray.momentum) / scale])
-        for to in (along, across)
-    )
+    def in_phase_space(difference: Callable) -> jax.Array:
+        move, change, scale = difference(point), difference(momentum), jnp.sqrt(gamma[:, 0])
+        change -= turning(beta, momentum[:, 0] + change / 2, move)
+        return computed_once(jnp.concatenate([move * scale, change / scale]))
+
+    a, b = in_phase_space(along), in_phase_space(across)
     f, g = along(determinant), across(determinant)
     aa, ab, bb = (
         sum(p * q for p, q in zip(*pair, strict=True)) for pair in ((a, a), (a, b), (b, b))

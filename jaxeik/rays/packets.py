@@ -7,11 +7,15 @@ a positive diagonal matrix Gamma and d = r - X, the wave is the integral over t 
 
 where T is the eikonal and dX and dP are the Jacobians in (tau, t). Lengths in phase space are
 ds^2 = dX.Gamma.dX + dP.dP / Gamma, so that a packet is 1 / sqrt(k) wide in every direction.
+
+The equation keeps its form under a conformal map, so packets may be bent to follow the medium:
+d becomes -log(1 - beta d) / beta, in complex numbers, and dP becomes dP - P conj(beta dX).
 Vectors have x and y on their first axis.
 """
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +24,7 @@ from jax import lax
 from jax.scipy.special import erfc
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxeik._jax import Closure, compiled, compiled_hastily, confine, real
+from jaxeik._jax import Closure, compiled, compiled_hastily, computed_once, confine, real
 from jaxeik.media.medium import Medium
 from jaxeik.rays.sources import Fan, PointSource
 
@@ -34,6 +38,7 @@ _HALF_FADED, _FADING = 7.0, 1.5
 _AT_REST = 1e-3  # of n^2 at the source: so slow a ray is turning at n = 0, not leaving the medium
 _NEAR = 9.0  # packet widths from a point source, beyond which its packets are narrowed no more
 _MOST_GROWTH = 2.5  # of log(Gamma), either way from the source
+_HUB = 0.03  # of the way to the centre of the bending: within it, the bending fades
 
 # Dormand and Prince's method of order 5: a row for each stage, then the step's own.
 _STAGES = np.array(
@@ -55,6 +60,7 @@ class Lattice(NamedTuple):
     origin: Float[Array, "2"]  # the middle of the source
     gamma: Float[Array, "2"]  # there, in units of the index over a length
     growth: Float[Array, "2"]  # the gradient of log(Gamma) there
+    bend: Float[Array, "2"]  # b: packets are straight in log(1 + b z), with z from the origin
     narrowing: Float[Array, ""]  # see `gamma_near`; 0 for a curve
     core: Float[Array, ""]  # the travel time below which packets narrow no further
     step: Float[Array, ""]  # along a ray, in s
@@ -69,7 +75,20 @@ class Lattice(NamedTuple):
     def gamma_at(self, point: Float[Array, "2 *rays"]) -> Float[Array, "2 *rays"]:
         growth = dot(self.growth, point) - dot(self.growth, self.origin)
         factor = jnp.exp(_MOST_GROWTH * jnp.tanh(growth / _MOST_GROWTH))
+        factor *= self.stretch_at(point)
         return jnp.stack([self.gamma[0] * factor, self.gamma[1] * factor])
+
+    def beta_at(self, point: Float[Array, "2 *rays"]) -> Float[Array, "2 *rays"]:
+        """-b / (1 + b z)."""
+        return -_times(self.bend, _conjugate(self._radial(point))) * self.stretch_at(point)[None]
+
+    def stretch_at(self, point: Float[Array, "2 *rays"]) -> Float[Array, "*rays"]:
+        """1 / |1 + b z|^2, by which the bend multiplies Gamma."""
+        return (1 + _HUB**2) / (dot(*[self._radial(point)] * 2) + _HUB**2)
+
+    def _radial(self, point: jax.Array) -> jax.Array:
+        x, y = _times(self.bend, [point[i] - self.origin[i] for i in range(2)])
+        return jnp.stack([1 + x, y])
 
     def gamma_near(self, ray: "Ray") -> Float[Array, "2 *rays"]:
         """For points near a point source: packets that are narrower than their way from it."""
@@ -124,13 +143,18 @@ class Packets(NamedTuple):
     kept: jax.Array  # 1 until some way past the place where the ray is cut off, then falling to 0
     whole: jax.Array  # whether the ray has yet to be cut off
 
+    def bent(self, lattice: Lattice) -> "Packets":
+        """Straight packets, as they would be with this lattice's bend."""
+        ray, force = _bent(lattice, self.ray, self.force)
+        return self._replace(ray=ray, force=force)
+
     def determinant(self, gamma: jax.Array) -> jax.Array:
         return _determinant(gamma, self.ray, self.force)
 
     def diffraction(self, gamma: jax.Array) -> jax.Array:
         """D, for which A + D A'' / k undoes the packets' blur of A and adds the wave's own."""
-        conjugate = self.ray._replace(point_t=self.ray.point_c, momentum_t=self.ray.momentum_c)
-        return 0.5j * _determinant(gamma, conjugate, self.force) / self.determinant(gamma)
+        partner = self.ray._replace(point_t=self.ray.point_c, momentum_t=self.ray.momentum_c)
+        return 0.5j * _determinant(gamma, partner, self.force) / self.determinant(gamma)
 
     def speed(self, gamma: jax.Array) -> jax.Array:
         """ds/dtau."""
@@ -155,13 +179,13 @@ def launch(fan: Fan, lattice: Lattice, number: jax.Array) -> Bundle:
     is_point = isinstance(fan.source, PointSource)
     across = cross(momentum, rate.state[2:] if is_point else rate.state[:2])
     normal = jnp.stack([-momentum[1], momentum[0]]) / across[None]
-    conjugate = jnp.zeros_like(normal), normal
+    partner = jnp.zeros_like(normal), normal
     if is_point:  # the source moves across the ray, and |P| follows n
         rise = dot(_force(fan.medium, point, point)[0], normal) / dot(momentum, momentum)
-        conjugate = -normal, -rise[None] * momentum
+        partner = -normal, -rise[None] * momentum
     bend = jax.jvp(lambda t: jax.jvp(fan.weight, (t,), (one,))[1], (t,), (one,))[1]
     return Bundle(
-        ray=Ray(point, momentum, rate.state[:2], rate.state[2:], *conjugate, zero, zero, zero),
+        ray=Ray(point, momentum, rate.state[:2], rate.state[2:], *partner, zero, zero, zero),
         refuge=point,
         root=one + 0j,  # at the source the principal root is the right one
         overrun=zero,
@@ -194,8 +218,8 @@ def advance(
         # The packets lie at the middles of the steps, so the first step is a half.
         length = jnp.where(now.steps == 0, 0.5, 1) * lattice.step * now.alive
         ray, rate, pace = _runge_kutta(rates, now.ray, now.direction * length)
-        force = rate.momentum / pace[None]
-        determinant = _determinant(lattice.gamma_at(ray.point), ray, force) * now.orientation
+        seen, force = _bent(lattice, ray, rate.momentum / pace[None])
+        determinant = _determinant(lattice.gamma_at(ray.point), seen, force) * now.orientation
         root = now.root * jnp.sqrt(determinant / now.root**2)
 
         inside = medium.contains(*lax.stop_gradient(ray.point))
@@ -210,7 +234,7 @@ def advance(
 
         kept = jnp.where(fading, erfc((overrun - _HALF_FADED) / _FADING) / 2, 0)
         tau = jnp.where(alive, pace * lattice.step, 0)
-        packets = Packets(ray, force, root, tau, kept, whole=alive & (overrun == 0))
+        packets = Packets(seen, force, root, tau, kept, whole=alive & (overrun == 0))
         refuge = jnp.where(inside[None], ray.point, now.refuge)
         moved = now._replace(ray=ray, refuge=refuge, root=root, overrun=overrun, left=left)
         return moved._replace(alive=alive, steps=now.steps + 1), packets
@@ -240,6 +264,7 @@ def _rates(
         loss=absorption(*place) * jnp.sqrt(jnp.where(speed_squared > 0, speed_squared, 1)),
         lag=excess,
     )
+    _, force = _bent(lattice, ray, force)
     pace = 1 / _speed(lattice.gamma_near(ray), lattice.gamma_at(ray.point), ray.momentum, force)
     return jax.tree.map(lambda rate: rate * pace[(None,) * (rate.ndim - 1)], in_tau), pace
 
@@ -275,6 +300,18 @@ def _runge_kutta(rates: Callable, ray: Ray, length: jax.Array) -> tuple[Ray, Ray
     return unpack(state), unpack(slopes[-1]), pace
 
 
+def _bent(lattice: Lattice, ray: Ray, force: jax.Array) -> tuple[Ray, jax.Array]:
+    """With the derivatives of P that bent packets see."""
+    turn = functools.partial(turning, computed_once(lattice.beta_at(ray.point)), ray.momentum)
+    in_t, in_c = ray.momentum_t - turn(ray.point_t), ray.momentum_c - turn(ray.point_c)
+    return ray._replace(momentum_t=in_t, momentum_c=in_c), force - turn(ray.momentum)
+
+
+def turning(beta: jax.Array, momentum: jax.Array, move: jax.Array) -> jax.Array:
+    """The change in P over a move, where bent packets see none."""
+    return _times(momentum, _conjugate(_times(beta, move)))
+
+
 def _speed(most: jax.Array, least: jax.Array, momentum: jax.Array, force: jax.Array) -> jax.Array:
     """A bound on ds/dtau for any Gamma in a range."""
     return jnp.sqrt(dot(most * momentum, momentum) + dot(force / least, force))
@@ -283,6 +320,15 @@ def _speed(most: jax.Array, least: jax.Array, momentum: jax.Array, force: jax.Ar
 def _determinant(gamma: jax.Array, ray: Ray, force: jax.Array) -> jax.Array:
     along = lax.complex(gamma * ray.momentum, force)
     return cross(along, lax.complex(gamma * ray.point_t, ray.momentum_t))
+
+
+def _times(a: Any, b: Any) -> jax.Array:
+    """Of vectors as complex numbers."""
+    return jnp.stack([a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]])
+
+
+def _conjugate(a: jax.Array) -> jax.Array:
+    return jnp.stack([a[0], -a[1]])
 
 
 def cross(a: jax.Array, b: jax.Array) -> jax.Array:

@@ -42,8 +42,10 @@ MAX_RAYS = 16_384
 MAX_STEPS = LEG * MAX_LEGS // 2  # of a typical ray; others may take twice as many
 MAX_PAIRS = 1e13  # packets times values
 
+_LARGEST_BENT_GRID = 128 * 128  # only straight packets make a grid a matrix product
 _WIDER = 0.7  # the second sum's Gamma over the first's
 _SAFETY = 3.0  # about 1 / (1 - _WIDER), for an error that is in proportion to Gamma
+_SPREAD = 16  # on the variance that diffraction adds; a flat-topped beam's fringes need so much
 _BLEND = 4.0, 8.0  # k d.Gamma.d / 2 from a point source, over which its own narrow packets yield
 _GROUP = 8, 16  # steps and rays of the packets that are left out together
 _FURTHEST = 8  # cut rays are followed to points up to this many times `time` away
@@ -72,7 +74,10 @@ def field(
         return jnp.zeros(shape, complex), jnp.zeros(shape) if with_error else None
     tiles, place = tile(x, y)
     usable = _usable(k.ravel())
-    lattice, forecast = choose_lattice(fan, absorption, usable)
+    bent = not fan.medium.uniform and not (tiles.grid and place.size > _LARGEST_BENT_GRID)
+    lattice, forecast = choose_lattice(fan, absorption, usable, bent)
+    if is_concrete(lattice.bend):
+        bent = bool(np.asarray(lattice.bend).any())
     eager = is_concrete(lattice, tiles) and not is_staged()
     if is_concrete(lattice, forecast, k):
         _review(fan, lattice, forecast, np.asarray(k), place.size * k.size)
@@ -83,7 +88,7 @@ def field(
     legs = int(job.bundles * (forecast.steps // LEG + 1)) * (1 + with_error) if eager else 0
     delay = _PATIENCE[0 if sys.stderr and sys.stderr.isatty() else 1]
     with tqdm(desc="field", total=legs, delay=delay, leave=False, disable=not eager) as bar:
-        sums = _sum_over_bundles(job, with_error, bar)
+        sums = _sum_over_bundles(job, bar, bent=bent, with_error=with_error)
     results = _finish(job, forecast, k.ravel(), sums)
     xp: Any = np if is_concrete(results, place) else jnp
     which = np.arange(k.size).reshape(k.shape) * math.prod(tiles.shape)
@@ -138,13 +143,13 @@ def _review(fan: Fan, lattice: Lattice, forecast: Forecast, k: np.ndarray, value
             f"k = {k.min():.4g} is too low a frequency for rays: the source or the medium changes "
             f"within a few wavelengths, and the field is poor below about k = {least:.2g}; "
             "return_error=True shows where",
-            stacklevel=4,
+            stacklevel=5,
         )
     if epsilon() * k.max() * time * np.sqrt(steps) > _DOUBTFUL:
         warnings.warn(
             f"a phase of {k.max() * time:.2g} radians is lost in rounding; turn on float64 with "
             'jax.config.update("jax_enable_x64", True)',
-            stacklevel=4,
+            stacklevel=5,
         )
 
 
@@ -193,7 +198,7 @@ def _way(fan: Fan, points: jax.Array) -> jax.Array:
     return jnp.sqrt(squares.min(axis=0))
 
 
-def _sum_over_bundles(job: _Job, with_error: bool, bar: Any) -> list[jax.Array]:
+def _sum_over_bundles(job: _Job, bar: Any, **kind: bool) -> list[jax.Array]:
     """The sums of `_integrands` on the tiles. No more than one leg is ever held."""
 
     def add_leg(job: _Job, state: tuple[Bundle, list]) -> tuple[Bundle, list]:
@@ -202,7 +207,7 @@ def _sum_over_bundles(job: _Job, with_error: bool, bar: Any) -> list[jax.Array]:
         axis = job.lattice.origin[0] if _is_axisymmetric(fan) else None
         near = isinstance(fan.source, PointSource)
         terms = _integrands(
-            job.lattice, bundle, packets, job.k, job.loudest, axis, near=near, with_error=with_error
+            job.lattice, bundle, packets, job.k, job.loudest, axis, near=near, **kind
         )
         bar.update(bar.n < bar.total)
         return bundle, [
@@ -216,7 +221,7 @@ def _sum_over_bundles(job: _Job, with_error: bool, bar: Any) -> list[jax.Array]:
         return number + 1, sums
 
     nothing = np.zeros((len(job.k), *job.tiles.shape), jnp.result_type(complex))
-    start: tuple[Any, list] = np.array(0), [nothing] * (3 if with_error else 1)
+    start: tuple[Any, list] = np.array(0), [nothing] * (3 if kind["with_error"] else 1)
     most = 2 * MAX_RAYS // BUNDLE
     return bounded_loop(lambda job, now: now[0] < job.bundles, add_bundle, job, start, most)[1]
 
@@ -235,6 +240,7 @@ def _integrands(
     axis: jax.Array | None,
     *,
     near: bool,
+    bent: bool,
     with_error: bool,
 ) -> list[Gaussians]:
     """A leg's terms of the wave and, for its error, of a second wave and of a bound.
@@ -272,18 +278,22 @@ def _integrands(
         lost = 2 * jnp.exp(-2 * np.pi**2 / (k * gap**2)) + ALIASING + slip + bundle.rim[None]
         factor, correction = map(jnp.abs, parts(gamma, k))
         size = jnp.abs(bundle.amplitude)[None] * jnp.minimum(lost, 2)
-        size = factor * packets.kept * (size + correction * jnp.minimum(correction / loudest, 1))
-        return 0 * ray.momentum, k * gamma, size + 0j
+        strength = jnp.minimum(correction / loudest, 1)
+        size = factor * packets.kept * (size + correction * strength)
+        # What a steep amplitude diffracts, it sends beyond the packets' own reach.
+        blur = jnp.abs(packets.diffraction(gamma)) * packets.gap(gamma) ** 2
+        spread = 1 + _SPREAD * strength * blur
+        return 0 * ray.momentum, k * gamma / spread[None], size / spread + 0j
 
     def gaussians(terms: Any) -> Gaussians:
         def grouped(gamma: jax.Array, k: jax.Array) -> Gaussians:
             used = measure != 0
-            parts = ray.point, *terms(gamma, k)
-            fills = 0, 0, 1, 0
+            parts = ray.point, *terms(gamma, k), *[lattice.beta_at(ray.point)] * bent
+            fills = 0, 0, 1, 0, 0
             return Gaussians(
                 *(
                     _in_groups(jnp.where(used[(None,) * (a.ndim - 2)], a, fill))
-                    for a, fill in zip(parts, fills, strict=True)
+                    for a, fill in zip(parts, fills, strict=False)
                 )
             )
 

@@ -50,11 +50,22 @@ def test_a_linear_layer_and_its_shadow_in_any_units(green, metre, speed, time):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("b", [0.15 - 0.1j, 0.1 + 0.05j])
-def test_the_layer_under_a_conformal_map(green, b):
-    family, forward = waves.bent_layer(b)
+@pytest.mark.parametrize(
+    ("b", "power"), [(0.15 - 0.1j, 0), (0.1 + 0.05j, 0), (0.3 + 0.2j, 0), (0.25j, 0), (0.2j, 0.5)]
+)
+def test_the_layer_and_its_shadow_under_a_conformal_map(green, b, power):
+    family, forward = waves.bent_layer(b, power)
     z = forward(X[None] + 1j * Y[:, None])
-    check(family.field(z.real, z.imag, 100, return_error=True), green, AWAY, 1e-2)
+    found = family.field(z.real, z.imag, 100, return_error=True)
+    check(found, green, AWAY, 1e-2)
+    assert within_half_a_decibel(found[0], green, -40, -100) > 0.9
+
+
+@pytest.mark.slow
+def test_bent_packets_on_a_grid_are_those_at_scattered_points():
+    family, (x, y) = waves.bent_layer(0.3 + 0.2j)[0], np.meshgrid(X, Y)
+    scattered = family.field(x.ravel(), y.ravel(), 100, return_error=True)[0]
+    np.testing.assert_allclose(family.field(x, y, 100).ravel(), scattered, atol=1e-8)
 
 
 @pytest.mark.parametrize(("a", "radius"), [(0.2, 2.0), (0.3, 1.6)])
@@ -119,17 +130,22 @@ def test_a_point_in_two_and_three_dimensions_with_absorption():
 
 
 @pytest.mark.slow
-def test_a_gaussian_beam_spreads():
-    k, waist, q = 200, 0.3, np.linspace(-0.5, 0.5, 2001)
-    spectrum = np.exp(-((k * q * waist) ** 2) / 4) * k * waist / np.sqrt(4 * np.pi) / 2000
+@pytest.mark.parametrize(
+    ("waist", "power", "most"),
+    [(0.3, 2, 2e-2), (0.5, 12, 0.15)],  # rays alone are 8% off the first
+)
+def test_a_beam_spreads_and_the_estimate_covers_its_fringes(waist, power, most):
+    def profile(t):
+        return jnp.exp(-(jnp.abs(t / waist) ** jnp.asarray(power, float)))
+
+    k, q, t = 200, np.linspace(-0.9, 0.9, 1801), np.linspace(-2, 2, 2001)
+    spectrum = np.cos(k * np.outer(q, t)) @ np.asarray(profile(t)) * k / (2 * np.pi) * 2e-6
     exact = (
         np.exp(1j * k * np.outer(Y, q)) * spectrum @ np.exp(1j * k * np.outer(np.sqrt(1 - q**2), X))
     )
-    beam = Family.from_curve(
-        lambda t: (0, t), 2, -2, 3, amplitude=lambda t: jnp.exp(-((t / waist) ** 2))
-    )
+    beam = Family.from_curve(lambda t: (0, t), 2, -2, 3, amplitude=profile)
     psi, error = beam.field(X[None], Y[:, None], k, return_error=True)
-    assert relative_error(psi, exact) < 2e-2  # rays alone are 8% off
+    assert relative_error(psi, exact) < most
     assert np.mean(np.abs(psi - exact) <= 3 * error) > 0.95
 
 
@@ -149,7 +165,11 @@ def test_the_sum_and_the_complex_eikonal_check_each_other(green):
 
 def receivers(parameters):
     source, slope, k = parameters
-    family = Family.from_point(source, 0, 4, lambda x, y: jnp.sqrt(1 - slope * y))
+
+    def index(x, y):  # curved enough for the packets to bend
+        return jnp.sqrt((1 - slope * y) / ((1 + 0.2 * x) ** 2 + (0.2 * y) ** 2))
+
+    family = Family.from_point(source, 0, 4, index)
     return family.field(np.array([1.0, 1.4, 2.0]), np.array([0.3, 0.5, 0.1]), k)
 
 
