@@ -118,7 +118,7 @@ def _rays_from(
     root = jnp.where(found, s, NUM_PANELS / 2), away
     s, moved = roots.implicit(_miss, (curve, rays, x, y), root, found)
     time = jnp.where(found, time, 0) + (moved - away)
-    ray = _probe(curve, _read(curve, rays, s, time), time)
+    ray = _probe(curve, rays, s, time)
     spread = curve.side * ray.spread / _pace(curve, ray)
     turns = jnp.floor(lax.stop_gradient(s) / NUM_PANELS) if curve.closed else 0
     s, curvature = s - NUM_PANELS * turns, spread
@@ -134,22 +134,16 @@ def _rays_from(
 
 def _miss(problem: tuple, s: jax.Array, time: jax.Array) -> roots.Vector:
     curve, rays, x, y = problem
-    ray = _probe(curve, _read(curve, rays, s, time), time)
+    ray = _probe(curve, rays, s, time)
     return ray.x - x, ray.y - y
 
 
-def _read(curve: CurveTable, rays: RayTable | jax.Array, s: jax.Array, time: jax.Array) -> Any:
-    """The costly part of `_probe`: what the tables hold for these rays."""
+def _probe(curve: CurveTable, rays: RayTable | jax.Array, s: jax.Array, time: jax.Array) -> Probe:
     s = s - NUM_PANELS * jnp.floor(lax.stop_gradient(s) / NUM_PANELS) if curve.closed else s
     if isinstance(rays, RayTable):
-        return rays.probe(*panels.piece_at(s, NUM_PANELS), time)
+        return computed_once(rays.probe(*panels.piece_at(s, NUM_PANELS), time))
     piece, place = panels.piece_at(s * _PIECES, len(rays))
-    return panels.sum_powers(rays[piece], place)
-
-
-def _probe(curve: CurveTable, read: Probe | jax.Array, time: jax.Array) -> Probe:
-    if isinstance(read, Probe):
-        return read
+    read = panels.sum_powers(rays[piece], place)
     cos, sin, u, x, y, cos_s, sin_s, pace = jnp.unstack(read, axis=1)
     index = Frame(*curve.table[0, 0]).index
     error = index * curve.position_error + jnp.abs(time) * curve.angle_error
@@ -209,8 +203,8 @@ def _search(
     """s, the time and the error, which is not finite where there is no ray."""
 
     def step(state: tuple) -> tuple[tuple, jax.Array]:
-        s, time, error, read = state  # the error is infinite while the search goes on
-        ray = _probe(curve, read, time)
+        s, time, error = state  # the error is infinite while the search goes on
+        ray = _probe(curve, rays, s, time)
         along, across = ray.miss(x, y)
         new_s, new_time = _step(curve, ray, s, branch, along, across)
         size = curve.length + jnp.abs(time) + ray.n * (jnp.abs(x) + jnp.abs(y))
@@ -228,12 +222,11 @@ def _search(
         going = jnp.isinf(error)
         error = jnp.where(going, jnp.where(jnp.isfinite(moved), verdict, jnp.nan), error)
         s, time = select(going, (new_s, new_time), (s, time))
-        # Carried to the next iteration, the tables are not read again for each of their uses.
-        return (s, time, error, _read(curve, rays, s, time)), ~jnp.isinf(error)
+        return (s, time, error), ~jnp.isinf(error)
 
     time = jnp.zeros_like(x)
-    start = s, time, jnp.where(hopeful, time + jnp.inf, jnp.nan), _read(curve, rays, s, time)
-    s, time, error, _ = roots.iterate(step, start, _MAX_ITERATIONS)
+    start = s, time, jnp.where(hopeful, time + jnp.inf, jnp.nan)
+    s, time, error = roots.iterate(step, start, _MAX_ITERATIONS)
     if isinstance(rays, RayTable):
         error = jnp.where(rays.contains(x, y), error, jnp.inf)
     return s, time, error
