@@ -1,6 +1,7 @@
 """Speed and memory, as ratios from one run. `--device gpu` reports on a GPU."""
 
 import argparse
+import compileall
 import functools
 import os
 import re
@@ -108,6 +109,7 @@ def first_answers():
             "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # this process holds the device too
         }
         environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+        compileall.compile_dir(Path(je.__file__).parent, quiet=2)  # as pip does when it installs
 
         def python(*arguments):
             command = [sys.executable, *arguments]
