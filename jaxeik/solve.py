@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxeik import trust, uncertainty
-from jaxeik._jax import Closure, compiled, in_chunks, mask_gradient, real, scalar
+from jaxeik._jax import Closure, compiled, for_each, in_chunks, mask_gradient, real, scalar
 from jaxeik.caustic.caustic import Caustic
 from jaxeik.caustic.table import CurveTable, Frame
 from jaxeik.depth import choose_depth
@@ -120,7 +120,10 @@ def _solve(inputs: _Inputs, *, num_u: int, num_v: int) -> dict[str, Any]:
     result = inputs.method.refine(problem, result)
     fit = None
     if inputs.fits is not None:
-        fit = uncertainty.of_fit(inputs.fits, inputs.medium, inputs.v_max)
+        plain = inputs._replace(fits=None, curve=None, method=_DEFAULT_METHOD)
+        size = {"num_u": uncertainty.FIT_MESH[1], "num_v": num_v}
+        marches = for_each(lambda a, fit: _march(a._replace(table=fit), **size), plain, inputs.fits)
+        fit = uncertainty.of_fit(inputs.fits, *marches, inputs.medium, inputs.v_max)
     return _judge(problem, inputs.method, result, fit)
 
 

@@ -8,18 +8,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxeik._jax import compiled_hastily, epsilon, matmul, real
-from jaxeik.caustic.table import CurveTable
+from jaxeik._jax import compiled_hastily, computed_once, epsilon, matmul, real
+from jaxeik.caustic.table import CurveTable, Frame
 from jaxeik.media.medium import Medium
-from jaxeik.methods.angle_march import reference_mesh
+from jaxeik.methods.angle_march import AngleMarch, reference_mesh
+from jaxeik.methods.angle_windows import Offsets
 from jaxeik.methods.base import Mesh, Problem
 from jaxeik.status import Status
 
 OnMesh = Float[Array, "num_v num_u"]
 
-_FIT_MESH = 16, 101  # on which fits are compared, whatever the size of the result
+FIT_MESH = 16, 101  # on which fits are compared, whatever the size of the result
 _TAME = 0.05  # the relative error past which another fit's march has broken down
-_UNSEEN = 1e-6  # of the distance: the fit's rounding ripples, which a rough march does not see
+_UNSEEN = 1e-6  # of the distance: the fit's rounding ripples, which all its alternatives share
 _MARGIN = 1.25  # the true curve belongs to none of the fitted families
 _FAR = 2.5  # times the RMS distance of the tame fits
 # The medium is checked on this mesh, by Gauss's rule between its rows: finer than any first march.
@@ -87,26 +88,27 @@ def of_travel_time(problem: Problem) -> Float[Array, " num_u"]:
 
 
 @compiled_hastily
-def of_fit(fits: CurveTable, medium: Medium, v_max: jax.Array) -> Scatter:
+def of_fit(
+    fits: CurveTable, starts: Frame, marches: Offsets, medium: Medium, v_max: jax.Array
+) -> Scatter:
     """RMS distances from the first of these stacked fits' shadows to the rest, on a fixed mesh.
 
-    All are marched alike, so that the march's own error cancels.
+    Their `marches` are all alike, so that the march's own error cancels.
     """
     fits, medium, v_max = lax.stop_gradient((fits, medium, v_max))
 
-    def shadow(table: CurveTable) -> tuple[Any, ...]:
-        start = table.at_time(np.linspace(0, 1, _FIT_MESH[1]))
-        mesh = reference_mesh(Problem(table, medium, None, start, v_max, _FIT_MESH[0]), rough=True)
+    def shadow(table: CurveTable, start: Frame, march: Offsets) -> tuple[Any, ...]:
+        mesh = AngleMarch().mesh(Problem(table, medium, None, start, v_max, FIT_MESH[0]), march)
         return mesh.x, mesh.y, mesh.error
 
-    x, y, error = jax.vmap(shadow)(fits)
+    x, y, error = computed_once(jax.vmap(shadow)(fits, starts, marches))
     z = lax.complex(x, y)
     offset = z - z[:, :1]
     distance = jnp.abs(offset[:1])
     sound = (fits.status[1:] == Status.SUCCESS)[:, None, None]
     # A ripple too small for the points to show can put a focus in another fit's shadow. Past
     # that it has no mesh to compare, and counts as a far one of the others.
-    tame = sound & (error[1:] <= _TAME * distance + 2 * error[:1])
+    tame = computed_once(sound & (error[1:] <= _TAME * distance + 2 * error[:1]))
 
     # The fits differ in length, so equal columns are not at equal u. Either reading counts.
     gap, columns = z[1:] - z[:1], real(np.arange(z.shape[2]))[None, None]
@@ -114,7 +116,7 @@ def of_fit(fits: CurveTable, medium: Medium, v_max: jax.Array) -> Scatter:
     gaps = gap, gap - lag * jnp.asarray(jnp.gradient(z[:1], axis=2)), offset[1:] - offset[:1]
 
     def rms(gap: jax.Array) -> jax.Array:
-        square = gap.real**2 + gap.imag**2
+        square = computed_once(gap.real**2 + gap.imag**2)
         count = tame.sum(axis=0, keepdims=True, dtype=square.dtype)
         total = jnp.sum(square, axis=0, where=tame, keepdims=True)
         ceiling = jnp.where(count > 0, _FAR**2 * total / jnp.maximum(count, 1), distance**2)
@@ -123,7 +125,7 @@ def of_fit(fits: CurveTable, medium: Medium, v_max: jax.Array) -> Scatter:
 
     by_column, by_time, displacement = jax.vmap(rms)(jnp.stack(gaps))
     position = jnp.maximum(by_column, by_time)
-    # If the best fit's own rough march has broken down, all that is known is the shadow's depth.
+    # If the best fit's own march has broken down, all that is known is the shadow's depth.
     position = jnp.minimum(position, position[:1] + jnp.abs(offset[1:]).mean(axis=0))
     return Scatter(_MARGIN * position + _UNSEEN * distance[0], displacement)
 
@@ -132,7 +134,7 @@ def on_mesh(scatter: Scatter, num_v: int, num_u: int) -> Scatter:
     """From the mesh on which fits are compared to this one, linearly in u and in v^(2/3)."""
     down, along = (
         real(_linear_weights(*(np.linspace(0, 1, size) ** power for size in sizes)))
-        for power, sizes in ((2 / 3, (_FIT_MESH[0], num_v)), (1, (_FIT_MESH[1], num_u)))
+        for power, sizes in ((2 / 3, (FIT_MESH[0], num_v)), (1, (FIT_MESH[1], num_u)))
     )
     return Scatter(*(matmul(matmul(down, a), along.T) for a in scatter))
 

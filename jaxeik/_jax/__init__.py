@@ -15,7 +15,7 @@ from jaxeik._jax.arrays import (
     scalar,
     select,
 )
-from jaxeik._jax.batching import any_member, bounded_loop, in_chunks, where_needed
+from jaxeik._jax.batching import any_member, bounded_loop, for_each, in_chunks, where_needed
 from jaxeik._jax.closures import Closure, as_closure
 from jaxeik._jax.compilation import (
     compiled,
@@ -46,6 +46,7 @@ __all__ = [
     "einsum",
     "elementwise",
     "epsilon",
+    "for_each",
     "hypot",
     "in_blocks",
     "in_chunks",

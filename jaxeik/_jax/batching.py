@@ -65,6 +65,18 @@ def in_chunks(function: Callable[..., Tree], guard: Callable[..., Any], *argumen
     return either(*arguments)
 
 
+def for_each(function: Callable[[Any, Any], Tree], shared: Any, stacked: Any) -> Tree:
+    """`function(shared, member)` of a few stacked members, without derivatives.
+
+    Outside a trace they take turns, so that a program compiled for one of them serves.
+    """
+    if is_staged() or not is_concrete(shared, stacked):
+        return jax.vmap(function, (None, 0))(*lax.stop_gradient((shared, stacked)))
+    leaves, structure = jax.tree.flatten(jax.device_get(stacked))
+    results = [function(shared, structure.unflatten(row)) for row in zip(*leaves, strict=True)]
+    return jax.tree.map(lambda *each: np.stack(each), *results)
+
+
 def where_needed(
     needed: jax.Array, improve: Callable[[Any, Tree], Tree], argument: Any, result: Tree
 ) -> Tree:

@@ -25,7 +25,6 @@ _CLOSED = Resolution(nodes=48, degrees=(7, 16, 28, 38, 46), steps=8)  # it turns
 _STEPS_IN_MEDIA = 11  # an index may steepen with depth
 # A narrow window amplifies noise sooner, so it needs low degrees too.
 _WINDOW = Resolution(nodes=48, degrees=(3, 6, 10, 15, 22, 30, 38, 46), steps=20)
-_ROUGH = Resolution(nodes=20, degrees=(5, 10, 15, 19), steps=3)  # two or three digits
 _TYPICAL_DEGREE = 12.0
 
 
@@ -100,12 +99,10 @@ class AngleMarch(Method):
         return Basis(self.max_nodes | 1, problem.table.closed)
 
 
-def reference_mesh(problem: Problem, rough: bool = False) -> Mesh:
-    """The first march alone, to measure other results by. A rough one costs a fifth as much."""
+def reference_mesh(problem: Problem) -> Mesh:
+    """The first march alone, to measure other results by."""
     method = AngleMarch(max_nodes=_CLOSED.nodes)
-    basis = _ROUGH.basis(problem.table.closed)
-    scheme = whole_caustic(problem, _ROUGH, basis) if rough else method.scheme(problem)
-    return method.mesh(problem, march(scheme))
+    return method.mesh(problem, march(method.scheme(problem)))
 
 
 @compiled
