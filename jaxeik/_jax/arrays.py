@@ -49,7 +49,27 @@ def epsilon() -> float:
 
 def computed_once(tree: Tree) -> Tree:
     """The same arrays. Without this, XLA compiles and runs their formula anew for each use."""
-    return lax.optimization_barrier(tree)
+    if jax.__version_info__ >= (0, 12):
+        return lax.optimization_barrier(tree)
+
+    def divided(a: jax.Array) -> jax.Array:  # the barrier is dropped too early; a division stays
+        if jnp.iscomplexobj(a):
+            return lax.complex(divided(a.real), divided(a.imag))
+        return a / jnp.where(jnp.isnan(a), 2, 1) if jnp.issubdtype(a.dtype, jnp.floating) else a
+
+    return jax.tree.map(divided, tree)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def sinusoid(angle: jax.Array, quarters: int) -> jax.Array:
+    """sin(angle + quarters pi / 2). XLA takes a sine for cheap, and repeats it for each use."""
+    value = computed_once(jnp.cos(angle) if quarters % 2 else jnp.sin(angle))
+    return -value if quarters % 4 > 1 else value
+
+
+@sinusoid.defjvp
+def _sinusoid_jvp(quarters: int, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    return sinusoid(*primals, quarters), sinusoid(*primals, quarters + 1) * tangents[0]
 
 
 def select(condition: ArrayLike, chosen: Tree, other: Tree) -> Tree:

@@ -11,15 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxeik._jax.arrays import computed_once
+
 PATH = "path"
-
-
-def computed_once(value: jax.Array) -> jax.Array:
-    """The same value. XLA computes a sine, say, anew in every loop that uses it, but not this."""
-    if jnp.iscomplexobj(value):
-        return lax.complex(computed_once(value.real), computed_once(value.imag))
-    # An optimisation barrier is dropped too early, but a division is never repeated.
-    return value / lax.stop_gradient(1 + 0 * value)
 
 
 # These are written in real arithmetic: XLA's own run several times slower, and compile slower.
@@ -45,8 +39,7 @@ def _cosh_sinh_jvp(primals: Any, tangents: Any) -> Any:
 
 
 def _cos_sin(angle: jax.Array) -> tuple[jax.Array, jax.Array]:
-    one = 1 + 0 * angle  # as in `computed_once`
-    return jnp.cos(angle) / one, jnp.sin(angle) / one
+    return computed_once((jnp.cos(angle), jnp.sin(angle)))
 
 
 @jax.custom_jvp

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeik._jax.arrays import hypot, larger
+from jaxeik._jax.arrays import hypot, larger, sinusoid
 from jaxeik._jax.programs import Operation, Program, read_program
 from jaxeik.errors import InputError
 
@@ -86,6 +86,8 @@ def _with_safe_slopes(operation: Operation, *values: Any) -> list[Any]:
     name = operation.name
     if name in ("max", "min") and jnp.issubdtype(operation.results[0].dtype, jnp.floating):
         return [larger(*values) if name == "max" else -larger(-values[0], -values[1])]
+    if name in ("sin", "cos"):
+        return [sinusoid(values[0], int(name == "cos"))]
     if name == "jit":
         [(inner, constants)] = operation.inner()
         # A derivative of hypot keeps its name, but has more inputs or outputs.

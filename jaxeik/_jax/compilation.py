@@ -27,6 +27,7 @@ _QUICK_COMPILATION = {
 }
 # Where every core runs a program of its own, sharing out a kernel only makes them wait.
 _ONE_CORE = {
+    "xla_cpu_use_fusion_emitters": True,  # a long run repays them
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",

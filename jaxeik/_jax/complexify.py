@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 
 from jaxeik._jax import branches
+from jaxeik._jax.arrays import computed_once
 from jaxeik._jax.closures import Closure
 from jaxeik._jax.programs import Operation, Program
 from jaxeik.errors import InputError
@@ -95,7 +96,7 @@ _UNCHANGED = frozenset({
 _REPLACED: dict[str, Callable[..., jax.Array]] = {
     "exp": branches.exp,
     "exp2": lambda z: branches.exp(math.log(2) * z),
-    "expm1": lambda z: branches.computed_once(jnp.expm1(z)),
+    "expm1": lambda z: computed_once(jnp.expm1(z)),
     "cosh": lambda z: branches.cosh_sinh(z)[0],
     "sinh": lambda z: branches.cosh_sinh(z)[1],
     "cos": lambda z: branches.cosh_sinh(1j * z)[0],
@@ -157,7 +158,7 @@ def _computed_once(value: Any) -> Any:
     """A scalar that XLA will not compute anew for each term of a series that it multiplies."""
     if not isinstance(value, _Continued) or value.here.ndim:
         return value
-    return jax.tree.map(branches.computed_once, value)
+    return computed_once(value)
 
 
 def _mix_sides(name: str, dtype: Any, value: _Continued, *others: _Continued) -> _Continued:

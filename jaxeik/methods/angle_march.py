@@ -7,6 +7,7 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
@@ -76,18 +77,18 @@ class AngleMarch(Method):
 
     def mesh(self, problem: Problem, result: Offsets) -> Mesh:
         start, v_max, num_v = problem.start, problem.v_max, problem.num_v
-        dx, dy = displacement.to_plane(result.offset, start, problem.table.side, v_max)
+        side = problem.table.side
+        dx, dy = computed_once(displacement.to_plane(result.offset, start, side, v_max))
         rows, unit = displacement.next_rows(num_v), displacement.unit(start, v_max)[None]
         sigma = real(displacement.mesh_sigma(num_v)[:, None])
-        sizes = unit * result.error, displacement.speed(dx, dy), jnp.sqrt(dx**2 + dy**2)
-        error, speed, distance = (sigma**2 * size[rows] for size in computed_once(sizes))
+        speed, distance = computed_once((displacement.speed(dx, dy), jnp.sqrt(dx**2 + dy**2)))
         return Mesh(
             x=start.x[None] + displacement.to_mesh_rows(dx, num_v),
             y=start.y[None] + displacement.to_mesh_rows(dy, num_v),
             regularisation={"degree": result.degree[rows]},
-            error=error,
-            stride=2 / 3 * speed,
-            distance=distance,
+            error=sigma**2 * (unit * result.error)[rows],
+            stride=2 / 3 * sigma**2 * speed[np.maximum(rows - 1, 0)],
+            distance=sigma**2 * distance[rows],
             displacement=result.displacement,
         )
 

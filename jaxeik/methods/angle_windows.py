@@ -171,7 +171,7 @@ def _integrate(velocity: Array, error: Array) -> tuple[Array, Array]:
     """The offset and its error. Integrated last, z is smooth across degrees."""
     offset = einsum("wr,crn->cwn", real(displacement.mean_weights()), velocity)
     error = matmul(real(displacement.mean_weights(2)), error)
-    return offset, error + displacement.row_error(lax.stop_gradient(offset))
+    return offset, error + displacement.row_error(lax.stop_gradient(velocity))
 
 
 def _mean(error: Float[Array, "rows nodes"]) -> Float[Array, ""]:

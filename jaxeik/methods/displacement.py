@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeik._jax import epsilon, matmul, real
+from jaxeik._jax import einsum, epsilon, matmul, real
 from jaxeik.caustic.table import Frame
 from jaxeik.numerics.interpolation import STENCIL, lagrange_weights
 
@@ -52,10 +52,9 @@ def from_plane(
 
 
 def speed(dx: jax.Array, dy: jax.Array) -> jax.Array:
-    """|dz / d(sigma^2)| on the way to each of the rows `SIGMA`, from `to_plane`'s results."""
-    before = np.maximum(np.arange(NUM_ROWS) - 1, 0)
-    lever = real(before**2 / (2 * before + 1))[:, None]  # sigma^2 there, over its rise
-    x, y = (a + lever * (a - jnp.concatenate([a[:1], a[:-1]])) for a in (dx, dy))
+    """|dz / d(sigma^2)| between each two of the rows `SIGMA`, from `to_plane`'s results."""
+    lever = real(SIGMA[:-1] ** 2 / np.diff(SIGMA**2))[:, None]
+    x, y = (a[1:] + lever * (a[1:] - a[:-1]) for a in (dx, dy))
     return jnp.sqrt(x**2 + y**2)
 
 
@@ -74,9 +73,9 @@ def next_rows(num_v: int) -> np.ndarray:
     return _next_row(mesh_sigma(num_v))
 
 
-def row_error(values: jax.Array) -> jax.Array:
-    """What rounding, and interpolation between rows, add to the error of a displacement."""
-    remainder = matmul(real(_remainder()), values)
+def row_error(velocity: jax.Array) -> jax.Array:
+    """What rounding, and interpolation between rows, add to the error of its displacement."""
+    remainder = einsum("wr,crn->cwn", real(_remainder() @ mean_weights()), velocity)
     return jnp.abs(remainder[0]) + jnp.abs(remainder[1]) + 30 * epsilon()
 
 

@@ -22,7 +22,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxeik._jax import Closure, any_member, branches, epsilon, in_blocks, real
+from jaxeik._jax import Closure, any_member, branches, computed_once, epsilon, in_blocks, real
 from jaxeik._jax.complexify import along_paths
 from jaxeik.caustic.table import Frame
 from jaxeik.methods.base import Method
@@ -175,7 +175,7 @@ def _shoot(scene: Scene, node: Node, launch: Complexes, bend: Any = None) -> tup
     if scene.index is not None:
         approach = rule.running(velocity) * launch[None, None]
         index = along_paths(scene.index, *_to_plane(scene, node, approach))
-        pace *= branches.computed_once(index * (1 / node.foot.index)[None])
+        pace *= computed_once(index * (1 / node.foot.index)[None])
 
     time = 1j * node.chi**2 / 3 - launch * rule.total(pace)
     direction = velocity[:, -1] / pace[None, -1]

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeik._jax import confine
+from jaxeik._jax import computed_once, confine
 from jaxeik.numerics import chebyshev
 from jaxeik.numerics.interpolation import lagrange_weights, resample
 
@@ -51,6 +51,7 @@ class Basis:
         # and keeps its derivative.
         nudge = float(xp.finfo(gap.dtype).eps) / 4
         terms = weights / (gap + nudge * (xp.abs(gap) < nudge / 2))
+        terms = terms if xp is np else computed_once(terms)
         return terms / terms.sum(axis=1, keepdims=True)
 
     def interpolate_locally(
