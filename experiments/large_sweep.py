@@ -98,7 +98,7 @@ def large(count, mesh):
     )
 
 
-def batch_sizes(mesh, sizes=(1, 8, 32, 64, 1024)):
+def batch_sizes(mesh, sizes=(1, 8, 16, 64, 1024)):
     parameters = shapes(max(sizes))
     print("CPU time for 1,024 members over the least, by batch size:", sizes)
     for method in (je.AngleMarch(), je.QuasiReversibility()):

@@ -24,7 +24,7 @@ from jaxeik.sweeps import processes
 from jaxeik.sweeps.folder import Folder, check_memory, is_private
 from jaxeik.sweeps.members import Members
 
-_CPU_BATCH = 32  # the quickest: see experiments/large_sweep.py
+_CPU_BATCH = 16  # the quickest: see experiments/large_sweep.py
 _ACCELERATOR_BATCH = 256
 _ACCELERATOR_THREADS = 3  # one batch runs while one is sent and one fetched
 _USUAL_CHUNK = 1024
