@@ -63,8 +63,9 @@ def computed_once(tree: Tree) -> Tree:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def sinusoid(angle: jax.Array, quarters: int) -> jax.Array:
     """sin(angle + quarters pi / 2). XLA takes a sine for cheap, and repeats it for each use."""
-    value = computed_once(jnp.cos(angle) if quarters % 2 else jnp.sin(angle))
-    return -value if quarters % 4 > 1 else value
+    value = jnp.cos(angle) if quarters % 2 else jnp.sin(angle)
+    # XLA repeats no division. Unlike `computed_once`, this can be continued to complex angles.
+    return value / (0 * value + (-1 if quarters % 4 > 1 else 1))
 
 
 @sinusoid.defjvp

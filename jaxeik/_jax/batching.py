@@ -73,7 +73,8 @@ def for_each(function: Callable[[Any, Any], Tree], shared: Any, stacked: Any) ->
     if is_staged() or not is_concrete(shared, stacked):
         return jax.vmap(function, (None, 0))(*lax.stop_gradient((shared, stacked)))
     leaves, structure = jax.tree.flatten(jax.device_get(stacked))
-    results = [function(shared, structure.unflatten(row)) for row in zip(*leaves, strict=True)]
+    members = (jax.tree.unflatten(structure, row) for row in zip(*leaves, strict=True))
+    results = [function(shared, member) for member in members]
     return jax.tree.map(lambda *each: np.stack(each), *results)
 
 

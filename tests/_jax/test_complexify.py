@@ -32,6 +32,7 @@ CONTINUED = {
     "log": [(lambda t: jnp.log10(t + 2), lambda z: np.log10(z + 2))],
     "their inverses": [
         *((getattr(jnp, name), getattr(np, name)) for name in SAME_IN_NUMPY.split()),
+        (lambda t: as_closure(jnp.cos, "another caustic's formula", 1, ())(t), np.cos),
         (lambda t: jnp.arccosh(t + 2), lambda z: np.arccosh(z + 2)),
     ],
     "arctan2": [(lambda t: jnp.arctan2(1 + t, -2.0), lambda z: np.pi - np.arctan((1 + z) / 2))],
