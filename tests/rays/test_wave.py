@@ -62,6 +62,14 @@ def test_the_layer_and_its_shadow_under_a_conformal_map(green, b, power):
 
 
 @pytest.mark.slow
+def test_bent_packets_leave_no_ghost_across_their_centre():
+    log = np.log(np.linspace(0.45, 1.8, 12))[:, None] + 1j * np.linspace(-2.6, 2.6, 25)[None]
+    family = Family.from_point(1, 0, 4, lambda x, y: 2 / jnp.sqrt(x**2 + y**2 + 1e-8))
+    psi, way = family.field(np.exp(log).real, np.exp(log).imag, 60), 2 * np.abs(log)
+    assert relative_error(psi, 0.25j * hankel1(0, 60 * way), (way > 0.5) & (way < 3.5)) < 1.5e-2
+
+
+@pytest.mark.slow
 def test_bent_packets_on_a_grid_are_those_at_scattered_points():
     family, (x, y) = waves.bent_layer(0.3 + 0.2j)[0], np.meshgrid(X, Y)
     scattered = family.field(x.ravel(), y.ravel(), 100, return_error=True)[0]
