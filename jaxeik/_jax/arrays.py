@@ -50,7 +50,8 @@ def epsilon() -> float:
 def computed_once(tree: Tree) -> Tree:
     """The same arrays. Without this, XLA compiles and runs their formula anew for each use."""
     if jax.__version_info__ >= (0, 12):
-        return lax.optimization_barrier(tree)
+        # One at a time: JAX cannot transpose a barrier of which only a part has a derivative.
+        return jax.tree.map(lax.optimization_barrier, tree)
 
     def divided(a: jax.Array) -> jax.Array:  # the barrier is dropped too early; a division stays
         if jnp.iscomplexobj(a):

@@ -5,7 +5,7 @@ import pytest
 from jax.experimental.ode import odeint
 
 import jaxeik as je
-from jaxeik._jax import as_closure
+from jaxeik._jax import as_closure, computed_once
 
 
 def converted(function):
@@ -72,3 +72,10 @@ def test_functions_without_forward_mode_are_refused_in_words():
     for function in square, grown:
         with pytest.raises(je.InputError, match="forward mode is needed"):
             converted(lambda x, y, function=function: function(x) + y)
+
+
+def test_a_value_computed_once_keeps_its_gradient_beside_one_that_has_none():
+    def product(a):
+        return jnp.multiply(*computed_once((a**2, jnp.float64(3))))
+
+    assert jax.jit(jax.grad(product))(2.0) == 12
