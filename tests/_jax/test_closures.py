@@ -75,7 +75,9 @@ def test_functions_without_forward_mode_are_refused_in_words():
 
 
 def test_a_value_computed_once_keeps_its_gradient_beside_one_that_has_none():
-    def product(a):
-        return jnp.multiply(*computed_once((a**2, jnp.float64(3))))
+    def product(a, b):
+        return jnp.multiply(*computed_once((a**2, b + 1)))
 
-    assert jax.jit(jax.grad(product))(2.0) == 12
+    with_rule = jax.custom_jvp(product)  # as in an implicit derivative, b's tangent is then zeros
+    with_rule.defjvp(lambda primals, tangents: jax.jvp(product, primals, tangents))
+    assert jax.jit(jax.grad(jax.jit(with_rule)))(2.0, 2.0) == 12
