@@ -28,7 +28,7 @@ class Closure(eqx.Module):
 
     def __call__(self, *arguments: Any) -> jax.Array:
         def at_point(*values: jax.Array) -> jax.Array:
-            return jnp.asarray(self.program.run([*self.constants, *values], _with_safe_slopes)[0])
+            return jnp.asarray(self.program.run([*self.constants, *values], _suited_to_xla)[0])
 
         dtype = self.program.inputs[-1].dtype
         arrays = jnp.broadcast_arrays(*(jnp.asarray(value, dtype) for value in arguments))
@@ -81,8 +81,8 @@ def _has_forward_mode(closure: Closure, arguments: list[Any]) -> bool:
     return not read_program(derivative)[0].uses("custom_lin")
 
 
-def _with_safe_slopes(operation: Operation, *values: Any) -> list[Any]:
-    """One operation, with a derivative that does not depend on how XLA rounds: see `larger`."""
+def _suited_to_xla(operation: Operation, *values: Any) -> list[Any]:
+    """One operation, in the form that XLA handles well: see `larger` and `sinusoid`."""
     name = operation.name
     if name in ("max", "min") and jnp.issubdtype(operation.results[0].dtype, jnp.floating):
         return [larger(*values) if name == "max" else -larger(-values[0], -values[1])]
@@ -94,5 +94,5 @@ def _with_safe_slopes(operation: Operation, *values: Any) -> list[Any]:
         if inner.name_in_jax == "hypot" and (len(values), len(operation.results)) == (2, 1):
             return [hypot(*(jnp.asarray(a, operation.results[0].dtype) for a in values))]
         if len(inner.operations) <= _LONGEST_ENTERED:
-            return inner.run([*constants, *values], _with_safe_slopes)
+            return inner.run([*constants, *values], _suited_to_xla)
     return operation.bind(*values)

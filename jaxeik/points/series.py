@@ -14,7 +14,7 @@ from jaxeik._jax import einsum
 from jaxeik.numerics import chebyshev
 
 _NEGLIGIBLE = 2e-15  # of a series' largest term: ten roundings
-_BLOCK = 16
+_BLOCK = 16  # terms of a `SeriesCurve`; about the root of its size, for the fewest polynomials
 _PACKED_SIZES = (128, 512)  # so few that new points seldom need a new program
 
 

@@ -196,19 +196,19 @@ def _pair_by_pair(x: jax.Array, y: jax.Array, group: Gaussians) -> jax.Array:
     centre, wavevector, precision = (values[:, None] for values in group[:3])
     dx, dy, beyond = x[:, None] - centre[0], y[:, None] - centre[1], False
     if group.beta is not None:
-        dx, dy, beyond = _straightened(dx, dy, *group.beta[:, None])
+        dx, dy, beyond = _straightened(dx, dy, group.beta[:, None])
     decay = jnp.where(beyond, -(REACH**2), -(precision[0] * dx**2 + precision[1] * dy**2) / 2)
     exponent = computed_once((decay, wavevector[0] * dx + wavevector[1] * dy))
     return matmul(_exp(*exponent), group.amplitude)
 
 
-def _straightened(dx: jax.Array, dy: jax.Array, a: jax.Array, b: jax.Array) -> tuple:
+def _straightened(dx: jax.Array, dy: jax.Array, beta: jax.Array) -> tuple:
     """-log(1 - u) / beta for u = beta d, by Pade's form, which is quick and has no branch cut.
 
     That is d (1 - u / 2) / (1 - u + u^2 / 6). XLA vectorises it in real numbers only.
     Also returns where it fails: beyond the centre of the bending, u = 1, it has a false zero.
     """
-    p, q = a * dx - b * dy, a * dy + b * dx
+    p, q = beta[0] * dx - beta[1] * dy, beta[0] * dy + beta[1] * dx  # u = p + iq
     above = dx - (dx * p - dy * q) / 2, dy - (dx * q + dy * p) / 2
     below = 1 - p + (p**2 - q**2) * (1 / 6), q * (p * (1 / 3) - 1)
     scale = 1 / (below[0] ** 2 + below[1] ** 2 + 1e-12)

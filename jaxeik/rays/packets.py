@@ -183,7 +183,8 @@ def launch(fan: Fan, lattice: Lattice, number: jax.Array) -> Bundle:
     if is_point:  # the source moves across the ray, and |P| follows n
         rise = dot(_force(fan.medium, point, point)[0], normal) / dot(momentum, momentum)
         partner = -normal, -rise[None] * momentum
-    bend = jax.jvp(lambda t: jax.jvp(fan.weight, (t,), (one,))[1], (t,), (one,))[1]
+    weight_tt = jax.jvp(lambda t: jax.jvp(fan.weight, (t,), (one,))[1], (t,), (one,))[1]
+    weight_tt = jnp.where(jnp.isfinite(weight_tt) & lattice.abrupt, weight_tt, 0)
     return Bundle(
         ray=Ray(point, momentum, rate.state[:2], rate.state[2:], *partner, zero, zero, zero),
         refuge=point,
@@ -194,7 +195,7 @@ def launch(fan: Fan, lattice: Lattice, number: jax.Array) -> Bundle:
         steps=jnp.zeros((), int),
         strength=fan.source.strength(fan.medium, t, real(1)) * jnp.abs(spacing) / (2 * np.pi),
         amplitude=lax.complex(*fan.weight(t).T),
-        amplitude_tt=lax.complex(*jnp.where(jnp.isfinite(bend) & lattice.abrupt, bend, 0).T),
+        amplitude_tt=lax.complex(*weight_tt.T),
         heading=momentum,
         eikonal=start.eikonal,
         orientation=jnp.sign(across),
