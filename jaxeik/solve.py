@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxeik import trust, uncertainty
 from jaxeik._jax import Closure, compiled, for_each, in_chunks, mask_gradient, real, scalar
 from jaxeik.caustic.caustic import Caustic
-from jaxeik.caustic.table import CurveTable, Frame
+from jaxeik.caustic.table import CurveTable
 from jaxeik.depth import choose_depth
 from jaxeik.errors import InputError, check_count, check_positive, is_concrete
 from jaxeik.media.medium import Medium
@@ -115,8 +115,8 @@ class _Inputs(NamedTuple):
 
 def _solve(inputs: _Inputs, *, num_u: int, num_v: int) -> dict[str, Any]:
     """March, refine where the method asks for it, and judge."""
-    start, result = _march(inputs._replace(fits=None), num_u=num_u, num_v=num_v)
-    problem = Problem(inputs.table, inputs.medium, inputs.curve, start, inputs.v_max, num_v)
+    columns, result = _march(inputs._replace(fits=None), num_u=num_u, num_v=num_v)
+    problem = Problem(inputs.table, inputs.medium, inputs.curve, columns, inputs.v_max, num_v)
     result = inputs.method.refine(problem, result)
     fit = None
     if inputs.fits is not None:
@@ -128,9 +128,9 @@ def _solve(inputs: _Inputs, *, num_u: int, num_v: int) -> dict[str, Any]:
 
 
 @compiled
-def _march(inputs: _Inputs, *, num_u: int, num_v: int) -> tuple[Frame, Any]:
+def _march(inputs: _Inputs, *, num_u: int, num_v: int) -> tuple[jax.Array, Any]:
     problem = pose(inputs.table, inputs.medium, inputs.curve, inputs.v_max, num_u, num_v)
-    return problem.start, march(inputs.method.scheme(problem))
+    return problem.columns, march(inputs.method.scheme(problem))
 
 
 @compiled

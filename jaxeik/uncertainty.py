@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxeik._jax import compiled_hastily, computed_once, epsilon, matmul, real
-from jaxeik.caustic.table import CurveTable, Frame
+from jaxeik.caustic.table import CurveTable
 from jaxeik.media.medium import Medium
 from jaxeik.methods.angle_march import AngleMarch, reference_mesh
 from jaxeik.methods.angle_windows import Offsets
@@ -89,7 +89,7 @@ def of_travel_time(problem: Problem) -> Float[Array, " num_u"]:
 
 @compiled_hastily
 def of_fit(
-    fits: CurveTable, starts: Frame, marches: Offsets, medium: Medium, v_max: jax.Array
+    fits: CurveTable, starts: jax.Array, marches: Offsets, medium: Medium, v_max: jax.Array
 ) -> Scatter:
     """RMS distances from the first of these stacked fits' shadows to the rest, on a fixed mesh.
 
@@ -97,7 +97,7 @@ def of_fit(
     """
     fits, medium, v_max = lax.stop_gradient((fits, medium, v_max))
 
-    def shadow(table: CurveTable, start: Frame, march: Offsets) -> tuple[Any, ...]:
+    def shadow(table: CurveTable, start: jax.Array, march: Offsets) -> tuple[Any, ...]:
         mesh = AngleMarch().mesh(Problem(table, medium, None, start, v_max, FIT_MESH[0]), march)
         return mesh.x, mesh.y, mesh.error
 

@@ -29,6 +29,7 @@ _QUICK_COMPILATION = {
 _ONE_CORE = {
     "xla_cpu_use_fusion_emitters": True,  # a long run repays them
     "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",  # no shared sums
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
 }

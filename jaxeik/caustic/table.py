@@ -4,6 +4,7 @@ The curve is evaluated here once. Everything after works from the tables, so one
 march serves every curve, and a saved solution needs no formula.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -82,28 +83,33 @@ class CurveTable(eqx.Module):
 
     def at_time(self, fractions: jax.Array | np.ndarray) -> Frame:
         """The caustic at a vector of fractions of the whole travel time."""
-        return self._frame(self.place_of_time(fractions))
+        return Frame(*self.values_at(self.place_of_time(fractions)))
 
     def at_lazutkin(self, fractions: jax.Array | np.ndarray) -> Frame:
         """The caustic at a vector of values of Lazutkin's coordinate."""
-        return self._frame(panels.invert(self.table[..., -1], self.lazutkin_edges, real(fractions)))
+        return Frame(*self.values_at(self._place_of_lazutkin(fractions)))
 
     def panel_of_lazutkin(self, fractions: np.ndarray) -> jax.Array:
         """The number of panels, whole and in part, before each value of the coordinate."""
-        panel, coordinate = panels.invert(self.table[..., -1], self.lazutkin_edges, real(fractions))
+        panel, coordinate = self._place_of_lazutkin(fractions)
         return panel + (coordinate + 1) / 2
 
     def at_nodes(self) -> Frame:
         """The caustic at the nodes of every panel."""
-        return _as_frame(panels.at_nodes(self.table))
+        return Frame(*_with_curvature(panels.at_nodes(self.table)))
 
-    def _frame(self, place: panels.Place) -> Frame:
-        return _as_frame(panels.evaluate(self.table, place))
+    def values_at(self, place: panels.Place) -> jax.Array:
+        """The stacked fields of a `Frame`."""
+        return _with_curvature(panels.evaluate(self.table, place))
+
+    def _place_of_lazutkin(self, fractions: jax.Array | np.ndarray) -> panels.Place:
+        return panels.invert(self.table[..., -1], self.lazutkin_edges, real(fractions))
 
 
-def _as_frame(values: jax.Array) -> Frame:
-    frame = Frame(*values.T)
-    return frame._replace(curvature=jnp.exp(frame.curvature))
+def _with_curvature(values: jax.Array) -> jax.Array:
+    """From rows of a table's values to stacked fields, with the curvature for its logarithm."""
+    before, logarithm, after = jnp.split(values.T, [5, 6])
+    return jnp.concatenate([before, jnp.exp(logarithm), after])
 
 
 Curve = Callable[[jax.Array], jax.Array]
@@ -125,29 +131,30 @@ def tabulate_curve(
     (position, first), (_, second) = _with_derivative(_with_derivative(curve))(t)
     position, first, second = computed_once((position, first, second))
     x, y = position[..., 0], position[..., 1]
-    speed = jnp.sqrt(_nonzero(first[..., 0] ** 2 + first[..., 1] ** 2))
-    tx, ty = (first[..., i] / speed * jnp.sign(t1 - t0) for i in range(2))
+    square = _nonzero(first[..., 0] ** 2 + first[..., 1] ** 2)
+    slowness = computed_once(1 / jnp.sqrt(square))
+    tx, ty = (first[..., i] * slowness * jnp.sign(t1 - t0) for i in range(2))
     (n, l_x, l_y), in_medium = medium.local_or(x, y, refuge)
-    bend = (tx * second[..., 1] - ty * second[..., 0]) / speed**2
-    curvature = (bend - tx * l_y + ty * l_x) / n  # geodesic, per travel time
-    log_curvature = jnp.log(_nonzero(jnp.abs(curvature)))
+    bend = (tx * second[..., 1] - ty * second[..., 0]) * slowness**2
+    excess = bend - tx * l_y + ty * l_x  # over a ray's: n times the geodesic curvature
+    log_curvature = computed_once(jnp.log(_nonzero(jnp.abs(excess / n))))
 
-    ds = speed * jnp.abs(half_width)  # per unit of a panel's coordinate
-    fields = [x, y, tx, ty, n, log_curvature, t]
-    rates = [n * ds, n * ds * jnp.exp(log_curvature * 2 / 3)]  # of u, and of Lazutkin's coordinate
-    series = panels.tabulate(jnp.stack(fields + rates))
-    (u, lazutkin), (u_edges, lazutkin_edges) = panels.integrate(series[-2:])
+    ds = square * slowness * jnp.abs(half_width)  # per unit of a panel's coordinate
+    series = panels.tabulate(jnp.stack([x, y, tx, ty, n, log_curvature, t]))
+    # The rates of u and of Lazutkin's coordinate.
+    rates = panels.tabulate(jnp.stack([n * ds, n * ds * jnp.exp(log_curvature * 2 / 3)]))
+    (u, lazutkin), (u_edges, lazutkin_edges) = panels.integrate(rates)
     extent = lazutkin_edges[-1]
 
     # The rates at which x, y, the tangent and n change, if the derivatives are right.
     slopes = jnp.stack([tx, ty, -bend * ty, bend * tx, n * (l_x * tx + l_y * ty)]) * ds[None]
-    found = lax.stop_gradient((series, slopes, curvature * n * ds, t))
+    found = lax.stop_gradient((series[:5], rates[0], slopes, excess * ds, ds, t))
     side, position_error, angle_error, checks = _inspect(*found, closed)
-    finite = jnp.isfinite(curvature + x + y)
+    finite = jnp.isfinite(excess + x + y)
     checks = [(Status.BAD_INDEX, ~in_medium, t), (Status.BAD_CURVE, ~finite, t), *checks]
-    status, fault = _first(early_checks + checks)
+    status, fault = _first(early_checks + checks, *lax.stop_gradient((t0, t1)))
     return CurveTable(
-        table=jnp.moveaxis(jnp.concatenate([series[:-2], u[None], lazutkin[None] / extent]), 0, -1),
+        table=jnp.moveaxis(jnp.concatenate([series, u[None], lazutkin[None] / extent]), 0, -1),
         u_edges=u_edges,
         lazutkin_edges=lazutkin_edges / extent,
         extent=extent,
@@ -183,41 +190,48 @@ def _place_panels(dx: jax.Array, dy: jax.Array) -> jax.Array:
     density = _EVEN_SHARE / _NUM_SCOUTS + (1 - _EVEN_SHARE) * change / change.sum()
     below = matmul(real(np.tri(_NUM_SCOUTS, k=-1)), density)
     shares = real(np.append(np.arange(NUM_PANELS) / NUM_PANELS, np.inf))
-    return jnp.clip((shares[:, None] - below[None]) / density[None], 0, 1).mean(axis=1)
+    return jnp.clip((shares[:, None] - below[None]) * (1 / density)[None], 0, 1).mean(axis=1)
 
 
 def _inspect(
-    series: jax.Array, slopes: jax.Array, turning: jax.Array, t: jax.Array, closed: bool
+    series: jax.Array,
+    time: jax.Array,
+    slopes: jax.Array,
+    turning: jax.Array,
+    ds: jax.Array,
+    t: jax.Array,
+    closed: bool,
 ) -> tuple[jax.Array, jax.Array, jax.Array, list[Check]]:
     """The shadow's side, the errors in position and in angle, and the checks of the shape.
 
-    `turning` is the geodesic curvature per unit of a panel's coordinate, at the nodes.
+    `series` has x, y, the tangent and n, and `time` the rate of u. The rest are at the nodes, and
+    `turning` is the geodesic curvature per unit of a panel's coordinate.
     """
-    left, right = panels.ends(series[:5])
-    tail = panels.truncation(series)
-    speed = jnp.sqrt(slopes[0] ** 2 + slopes[1] ** 2)
-    turn, reach, n = panels.total(turning), panels.total(speed), series[4, :, 0]
-    size, side = reach.sum(), jnp.where(turn.sum() < 0, -1, 1).astype(t.dtype)
-    rounding = epsilon() * (size + jnp.abs(right[:2]).max())
+    left, right = panels.ends(series)
+    tail, n = panels.truncation(series), series[4, :, 0]
+    totals = panels.total(jnp.concatenate([slopes, turning[None], ds[None]]))
+    change, turn, reach = totals[:5], totals[5], totals[6]
+    sums = reach.sum(), turn.sum(), jnp.abs(turn).mean(), jnp.abs(right[:2]).max()
+    size, net_turn, mean_turn, farthest = computed_once(jnp.stack(sums))
+    side, rounding = jnp.where(net_turn < 0, -1, 1).astype(t.dtype), epsilon() * (size + farthest)
+    blur = _ROUNDINGS * rounding / size
 
     # Steps between panels. The first is the seam; an end's parametrisation may be singular.
     steps = jnp.abs(left - jnp.roll(right, 1, axis=1))
     inner = real(np.pad(np.ones(NUM_PANELS - 2), 1))
-    flaws = steps + tail[:5]
+    flaws = steps + tail
     kinks = inner * ((flaws[0] + flaws[1]) / size + flaws[2] + flaws[3])
     gap, corner = closed * (steps[0, 0] + steps[1, 0]), closed * (steps[2, 0] + steps[3, 0])
 
     # A lookup or jnp.interp has derivatives that do not add up to the change in its values.
-    drift = jnp.abs(right - jnp.roll(right, 1, axis=1) - panels.total(slopes))
-    noise = _SLACK * (tail[:5] + jnp.roll(tail[:5], 1, axis=1))
+    drift = jnp.abs(right - jnp.roll(right, 1, axis=1) - change)
+    noise = _SLACK * (tail + jnp.roll(tail, 1, axis=1))
     drift = computed_once(inner[None] * jnp.maximum(drift - noise, 0))
-    blur = _ROUNDINGS * rounding / size
-    usual = jnp.abs(turn) + jnp.abs(turn).mean() + blur / _MISMATCH
+    usual = jnp.abs(turn) + mean_turn + blur / _MISMATCH
     of_curve = jnp.maximum(drift[0] + drift[1] - blur * size, 0) / (reach + size / NUM_PANELS)
     of_curve += (drift[2] + drift[3]) / usual
-    of_index = drift[4] / n / usual
+    kinks, of_curve, of_index = computed_once(jnp.stack([kinks, of_curve, drift[4] / n / usual]))
 
-    flattest = _flattest((side * turning / speed).ravel())
     middle, rough, mismatched = t[:, panels.ORDER // 2], kinks.max(), of_curve > _MISMATCH
     checks = [
         (Status.BAD_DERIVATIVE, mismatched & (mismatched.mean() > _WIDESPREAD), middle),
@@ -225,10 +239,10 @@ def _inspect(
         (Status.BAD_DERIVATIVE, mismatched, middle),
         (Status.BAD_GRADIENT, of_index > _MISMATCH, middle),
         (Status.STRAIGHT, jnp.abs(turning).max() * NUM_PANELS < 1000 * epsilon(), t[0, 0]),
-        (Status.INFLECTED, flattest, t),
+        (Status.INFLECTED, _flattest((side * turning / ds).ravel()), t.ravel()),
         (Status.NOT_CLOSED, (gap > (_GAP + blur) * size) | (corner > _KINK), t[-1, -1]),
     ]
-    position_error = 2 * rounding + gap + jnp.sum(tail[-2] / n)
+    position_error = 2 * rounding + gap + jnp.sum(panels.truncation(time) / n)
     return side, position_error, _SLACK * rough + corner + (of_curve + of_index).max(), checks
 
 
@@ -241,13 +255,19 @@ def _flattest(curvature: jax.Array) -> jax.Array:
     return (positive != positive[np.maximum(node - 1, 0)]) | touches
 
 
-def _first(checks: list[Check]) -> tuple[jax.Array, jax.Array]:
-    """The first fault that is present, and its first place."""
-    present = jnp.concatenate([jnp.ravel(check[1]) for check in checks] + [np.array([True])])
-    places = jnp.concatenate([jnp.ravel(check[2]) for check in checks])
-    codes = np.repeat([check[0] for check in checks], [check[1].size for check in checks])
-    first = jnp.where(present, jnp.arange(len(present)), len(present)).min()
-    return jnp.asarray(np.append(codes, Status.SUCCESS), jnp.int32)[first], places[first]
+def _first(checks: list[Check], t0: jax.Array, t1: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The first fault that is present, and its first place.
+
+    One minimum finds both: a key's whole part is the check's rank, and the rest is half the way
+    from t0 to t1.
+    """
+    keys = [
+        jnp.where(present, rank + jnp.fmax((t - t0) / (t1 - t0) / 2, 0), len(checks)).min()
+        for rank, (_, present, t) in enumerate(checks)
+    ]
+    key = computed_once(functools.reduce(jnp.minimum, keys))
+    codes = jnp.array([check[0] for check in checks] + [Status.SUCCESS], jnp.int32)
+    return codes[key.astype(int)], t0 + 2 * (key - jnp.floor(key)) * (t1 - t0)
 
 
 def _with_derivative(function: Callable) -> Callable:

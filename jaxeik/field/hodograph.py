@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxeik._jax import at_least, einsum, epsilon, in_blocks, real
+from jaxeik._jax import at_least, einsum, epsilon, in_blocks, matmul, real
 from jaxeik.caustic.table import CurveTable, Frame
 from jaxeik.methods import displacement
 from jaxeik.numerics import panels, roots
@@ -105,7 +105,7 @@ class Hodograph(NamedTuple):
         piece = np.clip(lazutkin * PIECES, 0, PIECES - 1).astype(int)
         powers = np.vander(2 * (lazutkin * PIECES - piece) - 1, panels.PIECE_ORDER, increasing=True)
         rows = einsum("ck,crkf->rfc", real(powers), self.displacement[piece])
-        values = einsum("dqr,rfc->dfqc", real(_row_matrix(tau, len(rows) - 1)), rows)
+        values = einsum("rfc,dqr->dfqc", rows, real(_row_matrix(tau, len(rows) - 1)))
         start, rate = jax.tree.map(lambda a: a[None], column)
         return _jet(start, rate, real(tau[:, None]), jnp.unstack(values.reshape(8, len(tau), -1)))
 
@@ -137,9 +137,10 @@ def tabulate(
     values: Float[Array, "fields rows nodes"], closed: bool, slopes: bool = False
 ) -> Patches:
     """The table of values at the nodes of a `Basis`, followed by their slopes if asked."""
-    matrix = real(_to_pieces(Basis(values.shape[-1], closed))[..., : 1 + slopes])
-    table = einsum("frn,npkd->prkdf", values, matrix)
-    return table.reshape(*table.shape[:3], -1)
+    fields, rows, nodes = values.shape
+    matrix = real(_to_pieces(Basis(nodes, closed))[..., : 1 + slopes].reshape(nodes, -1))
+    table = matmul(values, matrix).reshape(fields, rows, PIECES, panels.PIECE_ORDER, -1)
+    return table.transpose(2, 1, 3, 4, 0).reshape(PIECES, rows, panels.PIECE_ORDER, -1)
 
 
 def sample(table: Patches, lazutkin: PerPoint, tau: PerPoint) -> Float[Array, "points 2 fields"]:

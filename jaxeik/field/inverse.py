@@ -157,7 +157,7 @@ def _cover(hodograph: Hodograph) -> Float[Array, "9 cells"]:
     jets = hodograph.jet(real(s.ravel()), depths.ravel())
     jets = Jet(*computed_once(jnp.stack(jets)).reshape(-1, *s.shape))
     centre = jax.tree.map(lambda a: a[:1], jets)
-    inverse = computed_once(centre.inverse)
+    inverse = centre.inverse
     corners = roots.apply(inverse, (jets.x - centre.x, jets.y - centre.y))
     sizes = [_CELL_MARGIN * jnp.abs(a).max(axis=0, keepdims=True) for a in corners]
     return jnp.concatenate([centre.x, centre.y, *sum(inverse, ()), tau[None], *sizes])

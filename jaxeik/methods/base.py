@@ -23,20 +23,24 @@ class Problem(eqx.Module):
     table: CurveTable
     medium: Medium
     curve: Closure | None  # only for a method that `needs_curve`
-    start: Frame  # the caustic at the mesh's columns
+    columns: Float[Array, "9 num_u"]  # `start`, stacked: each array that is kept costs a kernel
     v_max: Float[Array, ""]
     num_v: int = eqx.field(static=True)
+
+    @property
+    def start(self) -> Frame:
+        """The caustic at the mesh's columns."""
+        return Frame(*jnp.unstack(self.columns))
 
 
 def pose(
     table: CurveTable, medium: Medium, curve: Closure | None, v_max: Array, num_u: int, num_v: int
 ) -> Problem:
     """The problem on a mesh of this size."""
-    start = table.at_time(np.linspace(0, 1, num_u))
+    columns = table.values_at(table.place_of_time(np.linspace(0, 1, num_u)))
     if table.closed:  # the last column is the first again, to the last bit
-        repeated = [field.at[-1].set(field[0]) for field in start[:6]]
-        start = Frame._make([*repeated, *start[6:]])
-    return Problem(table, medium, curve, start, v_max, num_v)
+        columns = columns.at[:6, -1].set(columns[:6, 0])
+    return Problem(table, medium, curve, columns, v_max, num_v)
 
 
 class Scheme(NamedTuple):

@@ -78,7 +78,7 @@ def subdivide(table: jax.Array, count: int) -> jax.Array:
     """
     values = chebyshev.synthesis(piece_nodes(count) * 2 - 1, ORDER)
     both = np.stack([to_powers(values), to_powers(2 * values @ chebyshev.derivative(ORDER))], 2)
-    pieces = einsum("pkf,kcjd->pcjdf", table, real(np.moveaxis(both, -1, 0)))
+    pieces = einsum("pkf,cjdk->pcjdf", table, real(both))
     return pieces.reshape(len(table) * count, PIECE_ORDER, -1)
 
 
@@ -128,11 +128,11 @@ def invert(table: jax.Array, edges: jax.Array, fractions: jax.Array) -> Place:
     target = fractions * edges[-1]
     panel = jnp.sum(edges[None, 1:-1] <= target[:, None], axis=1, dtype=np.int32)
     guess = 2 * (target - edges[panel]) / (edges[panel + 1] - edges[panel]) - 1
-    series, goal = lax.stop_gradient((table[panel].T, target))
+    series = lax.stop_gradient(table[panel].T - real(np.eye(ORDER, 1)) * target[None])
 
     def step(state: tuple) -> tuple:
         count, x = state
-        (change,) = roots.newton_step(lambda x: (chebyshev.evaluate(series, x) - goal,), x)[0]
+        (change,) = roots.newton_step(lambda x: (chebyshev.evaluate(series, x),), x)[0]
         return count + 1, jnp.clip(x + change, -1, 1)
 
     # Not a scan, out of which a gradient would lift each coefficient as a kernel of its own.
