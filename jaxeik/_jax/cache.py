@@ -85,6 +85,7 @@ def _private_folder(path: PathLike) -> Path:
 def executable(function: Any, arguments: Any, device: Any, identity: Any = None) -> Callable:
     """The jitted `function`, compiled for these arguments on one device, or read from the disk.
 
+    It must be jitted with `keep_unused`, or its text would not say which arguments it reads.
     `identity` is all that tells the function from others, if that is known.
     """
     if folder_in_use is None:
@@ -100,9 +101,10 @@ def executable(function: Any, arguments: Any, device: Any, identity: Any = None)
     text, outputs = lowered.as_text(), None
     if path is None or "custom_call" in text:  # only lowering links LAPACK's routines
         try:
-            path, outputs = _path(folder_in_use, device, _digest(lowered, text)), lowered.out_tree
+            path = _path(folder_in_use, device, _digest(lowered, text), types(arguments))
         except _Opaque:
             return lowered.compile()
+        outputs = lowered.out_tree
         if found := _read(path, device, inputs, outputs):
             return found
     compiled = lowered.compile()

@@ -51,7 +51,7 @@ def compiled(function: Callable[..., Result], optimised: bool = True) -> Callabl
         if not optimised and _LEVEL in options:
             options = options | {_LEVEL: 0}
         # Only the outermost jit may have options.
-        return jax.jit(run), jax.jit(run, compiler_options=options), {}
+        return jax.jit(run), jax.jit(run, keep_unused=True, compiler_options=options), {}
 
     @functools.wraps(function)
     def call(*arguments: Any, **static: Any) -> Result:

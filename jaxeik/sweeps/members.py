@@ -170,7 +170,7 @@ def _batch(program: Program, devices: tuple[Any, ...], **options: Any) -> Any:
             out_specs=_SPLIT,
             check_vma=False,
         )
-    return jax.jit(sweep_batch, compiler_options=options)
+    return jax.jit(sweep_batch, keep_unused=True, compiler_options=options)
 
 
 @functools.lru_cache(maxsize=_PROGRAMS_KEPT)

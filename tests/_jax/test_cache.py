@@ -115,6 +115,15 @@ def test_formulas_of_one_length_are_not_mistaken_for_each_other(run):
         assert run(lambda medium, x: medium(x, x), medium, 3.0)[0] == wanted
 
 
+def test_programs_that_differ_only_in_the_argument_they_use_are_kept_apart(run):
+    assert run(lambda a, b: 2 * a, 1.0, 5.0, ours=False)[0] == 2
+    assert run(lambda a, b: 2 * b, 1.0, 5.0, ours=False)[0] == 10
+    assert run(lambda a, b: 2 * b, 1j, 5.0, ours=False)[0] == 10
+    columns = np.ones(2), np.full(2, 5.0)
+    assert je.sweep(lambda row: (2 * row[0], jnp.int32(0)), columns).values.tolist() == [2, 2]
+    assert je.sweep(lambda row: (2 * row[1], jnp.int32(0)), columns).values.tolist() == [10, 10]
+
+
 def test_lapack_is_linked_by_lowering_and_callbacks_are_not_kept(run):
     for work in "trace compile", "trace":
         assert run(jnp.linalg.cholesky, np.full((1, 1), 4.0)) == ([[2]], work)
