@@ -20,6 +20,7 @@ from jaxeik.errors import is_concrete
 
 REACH = 6.2  # standard deviations, beyond which a Gaussian is 5e-9 of its peak
 _MOST_SWOLLEN = 3  # times that is the most that a bent one reaches, on its outer side
+_FURTHEST = 3  # |beta d| up to which the bending is followed
 _TERMS = 9  # of the Taylor series of a sine, for 1e-12 up to pi / 2
 _SIDE = 64  # of a tile of a grid
 _SCATTERED = 64  # points in any other tile
@@ -28,7 +29,8 @@ _SCATTERED = 64  # points in any other tile
 class Gaussians(NamedTuple):
     """amplitude exp(i wavevector.d - d.precision.d / 2), where d = point - centre.
 
-    If it is bent, -log(1 - beta d) / beta takes the place of d, in complex numbers.
+    If it is bent, the integral of (1 - curl beta d)^(-1 / curl) takes the place of d, in complex
+    numbers.
     """
 
     centre: Float[Array, "*batch zones groups 2 size"]
@@ -36,6 +38,7 @@ class Gaussians(NamedTuple):
     precision: Float[Array, "*batch zones groups 2 size"]  # a diagonal matrix
     amplitude: Complex[Array, "*batch zones groups size"]
     beta: Float[Array, "*batch zones groups 2 size"] | None = None
+    curl: Float[Array, "*batch zones groups size"] | None = None
 
 
 class Tiles(eqx.Module):
@@ -195,27 +198,29 @@ def _sum(points: jax.Array, group: Gaussians, grid: bool) -> jax.Array:
 def _pair_by_pair(x: jax.Array, y: jax.Array, group: Gaussians) -> jax.Array:
     centre, wavevector, precision = (values[:, None] for values in group[:3])
     dx, dy, beyond = x[:, None] - centre[0], y[:, None] - centre[1], False
-    if group.beta is not None:
-        dx, dy, beyond = _straightened(dx, dy, group.beta[:, None])
+    if group.beta is not None and group.curl is not None:
+        dx, dy, beyond = _straightened(dx, dy, group.beta[:, None], group.curl[None])
     decay = jnp.where(beyond, -(REACH**2), -(precision[0] * dx**2 + precision[1] * dy**2) / 2)
     exponent = computed_once((decay, wavevector[0] * dx + wavevector[1] * dy))
     return matmul(_exp(*exponent), group.amplitude)
 
 
-def _straightened(dx: jax.Array, dy: jax.Array, beta: jax.Array) -> tuple:
-    """-log(1 - u) / beta for u = beta d, by Pade's form, which is quick and has no branch cut.
+def _straightened(dx: jax.Array, dy: jax.Array, beta: jax.Array, curl: jax.Array) -> tuple:
+    """What takes the place of d, by Pade's form, which is quick and has no branch cut.
 
-    That is d (1 - u / 2) / (1 - u + u^2 / 6). XLA vectorises it in real numbers only.
-    Also returns where it fails: beyond the centre of the bending, u = 1, it has a false zero.
+    With u = beta d and c = curl, that is d (1 - c u / 2) / (1 + (1 + c) (u^2 / 12 - u / 2)). XLA
+    vectorises it in real numbers only. Also returns where it fails: it has false zeros beyond the
+    centre of the bending, c u = 1, and far away.
     """
     p, q = beta[0] * dx - beta[1] * dy, beta[0] * dy + beta[1] * dx  # u = p + iq
-    above = dx - (dx * p - dy * q) / 2, dy - (dx * q + dy * p) / 2
-    below = 1 - p + (p**2 - q**2) * (1 / 6), q * (p * (1 / 3) - 1)
+    above = dx - curl / 2 * (dx * p - dy * q), dy - curl / 2 * (dx * q + dy * p)
+    twelfth = (1 + curl) * (1 / 12)
+    below = 1 + twelfth * (p * (p - 6) - q**2), twelfth * q * (2 * p - 6)
     scale = 1 / (below[0] ** 2 + below[1] ** 2 + 1e-12)
     return (
         scale * (above[0] * below[0] + above[1] * below[1]),
         scale * (above[1] * below[0] - above[0] * below[1]),
-        p > 1,
+        (curl * p > 1) | (p**2 + q**2 > _FURTHEST**2),
     )
 
 

@@ -47,17 +47,18 @@ _NARROWING = 0.7  # Gamma T / n^2 near a point source: less blurs it, more blurs
 _SKETCHED, _FAINT = 8, 0.03  # the bundles of a sketch, and the least amplitude that it shows
 _STRAYS = 6  # no ray may ask for more than this many times the mean density, as chaotic ones do
 
-# A shape has five settings: Gamma's octave, from n^2 / time, and its growth and the bend over the
-# family's length. The search moves them by shrinking strides, so that a small change of the source
-# or the medium leaves them alone, and a derivative need not know of them.
-_STRAIGHT_STEPS = np.kron(np.kron([2, 1, 0.5, 0.25], [1, -1] * 2)[:, None], np.eye(3, 5))
+# A shape has six settings: Gamma's octave, from n^2 / time, its growth and the bend over the
+# family's length, and the curl less 1. The search moves them by shrinking strides, so that a small
+# change of the source or the medium leaves them alone, and a derivative need not know of them.
+_STRAIGHT_STEPS = np.kron(np.kron([2, 1, 0.5, 0.25], [1, -1] * 2)[:, None], np.eye(3, 6))
 # A bend makes Gamma grow too, which the first two of these moves mostly undo.
-_BENT_MOVES = np.vstack([[0, 1.5, 0, 1, 0], [0, 0, -1.5, 0, 1], np.eye(5)])
+_BENT_MOVES = np.vstack([[0, 1.5, 0, 1, 0, 0], [0, 0, -1.5, 0, 1, 0], np.diag([1, 1, 1, 1, 1, 2])])
 _BENT_STEPS = np.kron(np.kron([0.5, 0.25, 0.125], [1, -1] * 3)[:, None], _BENT_MOVES)
-_RESTRAINT = np.array([0.002, 0.03, 0.03, 0.003, 0.003])  # on their squares, where all is smooth
+# On their squares, where all is smooth. Growth that the bend does not explain spoils shadows.
+_RESTRAINT = np.array([0.002, 0.15, 0.15, 0.003, 0.003, 0.01])
 # Bent packets cost more to add up. They are tried above this roughness over k, and kept if
 # they lower its logarithm by this much.
-_TOO_ROUGH, _WORTH_BENDING = 0.004, 0.1
+_TOO_ROUGH, _WORTH_BENDING = 0.004, 0.03
 _MORE_PACKETS = 1.2  # than straight ones; a bend that follows the medium needs fewer
 _MOST_BENT = 1 / 30  # b^2 / (k Gamma): a packet must not reach round the centre of the bending
 # Shadows are seen from the packets beside a caustic, where a ray tube has shrunk to this share of
@@ -124,6 +125,7 @@ def _pilot_lattice(fan: Fan, k: jax.Array) -> Lattice:
         gamma=jnp.full(2, index_squared / fan.time),
         growth=real([0, 0]),
         bend=real([0, 0]),
+        curl=real(1),
         narrowing=isinstance(fan.source, PointSource) * _NARROWING * index_squared,
         core=1 / highest,
         step=step,
@@ -176,9 +178,9 @@ def _settle(
     aspect = jnp.where(aspect < _ROUND, aspect, 0)
 
     def with_settings(pilot: Lattice, time: jax.Array, settings: jax.Array) -> Lattice:
-        growth, bend = settings[1:].reshape(2, 2) * jnp.sqrt(pilot.gamma / time)[None]
+        growth, bend = settings[1:5].reshape(2, 2) * jnp.sqrt(pilot.gamma / time)[None]
         gamma = pilot.gamma * 2 ** (settings[0] + aspect)
-        return pilot._replace(gamma=gamma, growth=growth, bend=bend)
+        return pilot._replace(gamma=gamma, growth=growth, bend=bend, curl=1 + settings[5])
 
     turn = cross(bundle.heading[:, :-1], bundle.heading[:, 1:]) / dot(*[bundle.heading[:, 1:]] * 2)
     span = jnp.abs(frozen.last - frozen.first)
@@ -221,7 +223,7 @@ def _settle(
 
 def _search(judge: Callable, time: jax.Array, k: jax.Array, may_bend: jax.Array | bool) -> _Trial:
     """The best of straight packets or, if they are much better, of bent ones."""
-    steps = real(np.vstack([np.zeros(5), _STRAIGHT_STEPS, _BENT_STEPS]))
+    steps = real(np.vstack([np.zeros(6), _STRAIGHT_STEPS, _BENT_STEPS]))
 
     def gain(old: _Trial, new: _Trial) -> jax.Array:
         widening = _WIDENING / (1 + (jnp.minimum(old.roughness, new.roughness) / (_AMPLE * k)) ** 2)
@@ -234,7 +236,7 @@ def _search(judge: Callable, time: jax.Array, k: jax.Array, may_bend: jax.Array 
     def attempt(state: tuple) -> tuple:
         count, best, straight = state
         trial, bending = judge(best.settings + steps[count]), count > len(_STRAIGHT_STEPS)
-        octave, bend = trial.settings[0], trial.settings[3:]
+        octave, bend = trial.settings[0], trial.settings[3:5]
         allowed = dot(bend, bend) <= _MOST_BENT * k * time * 2**octave
         allowed &= octave >= _LOWEST_OCTAVE
         allowed &= ~bending | (trial.area <= _MORE_PACKETS * straight.area)

@@ -9,7 +9,7 @@ where T is the eikonal and dX and dP are the Jacobians in (tau, t). Lengths in p
 ds^2 = dX.Gamma.dX + dP.dP / Gamma, so that a packet is 1 / sqrt(k) wide in every direction.
 
 The equation keeps its form under a conformal map, so packets may be bent to follow the medium:
-d becomes -log(1 - beta d) / beta, in complex numbers, and dP becomes dP - P conj(beta dX).
+d becomes d + beta d^2 / 2 + ..., in complex numbers, and dP becomes dP - P conj(beta dX).
 Vectors have x and y on their first axis.
 """
 
@@ -24,7 +24,7 @@ from jax import lax
 from jax.scipy.special import erfc
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxeik._jax import Closure, compiled, compiled_hastily, computed_once, confine, real
+from jaxeik._jax import Closure, at_least, compiled, compiled_hastily, computed_once, confine, real
 from jaxeik.media.medium import Medium
 from jaxeik.rays.sources import Fan, PointSource
 
@@ -39,6 +39,7 @@ _AT_REST = 1e-3  # of n^2 at the source: so slow a ray is turning at n = 0, not 
 _NEAR = 9.0  # packet widths from a point source, beyond which its packets are narrowed no more
 _MOST_GROWTH = 2.5  # of log(Gamma), either way from the source
 _HUB = 0.03  # of the way to the centre of the bending: within it, the bending fades
+_TIGHT = 0.1  # this share of Gamma follows |beta|^2, so that no packet outgrows its bending
 
 # Dormand and Prince's method of order 5: a row for each stage, then the step's own.
 _STAGES = np.array(
@@ -60,7 +61,9 @@ class Lattice(NamedTuple):
     origin: Float[Array, "2"]  # the middle of the source
     gamma: Float[Array, "2"]  # there, in units of the index over a length
     growth: Float[Array, "2"]  # the gradient of log(Gamma) there
-    bend: Float[Array, "2"]  # b: packets are straight in log(1 + b z), with z from the origin
+    # Packets are straight in the integral of (1 + c b z)^(-1 / c) dz, with z from the origin.
+    bend: Float[Array, "2"]  # b
+    curl: Float[Array, ""]  # c: 1 makes that a logarithm, 0 an exponential and -1 a square
     narrowing: Float[Array, ""]  # see `gamma_near`; 0 for a curve
     core: Float[Array, ""]  # the travel time below which packets narrow no further
     step: Float[Array, ""]  # along a ray, in s
@@ -79,16 +82,21 @@ class Lattice(NamedTuple):
         return jnp.stack([self.gamma[0] * factor, self.gamma[1] * factor])
 
     def beta_at(self, point: Float[Array, "2 *rays"]) -> Float[Array, "2 *rays"]:
-        """-b / (1 + b z)."""
-        return -_times(self.bend, _conjugate(self._radial(point))) * self.stretch_at(point)[None]
+        """-b / (1 + c b z)."""
+        x, y, excess = self._radial(point)
+        radial = 1 + self.curl * x, -self.curl * y
+        return -_times(self.bend, radial) / (1 + self.curl * excess)[None]
 
     def stretch_at(self, point: Float[Array, "2 *rays"]) -> Float[Array, "*rays"]:
-        """1 / |1 + b z|^2, by which the bend multiplies Gamma."""
-        return (1 + _HUB**2) / (dot(*[self._radial(point)] * 2) + _HUB**2)
+        """|1 + c b z|^(-2 / c), by which the bend multiplies Gamma."""
+        curl, excess = jnp.where(self.curl == 0, 1e-6, self.curl), self._radial(point)[2]
+        stretch = jnp.exp(-at_least(jnp.log1p(curl * excess) / curl, 2 * np.log(_HUB).item()))
+        return (1 - _TIGHT) * stretch + _TIGHT / (1 + curl * excess)
 
-    def _radial(self, point: jax.Array) -> jax.Array:
+    def _radial(self, point: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """b z, and (|1 + c b z|^2 - 1) / c, which is kept from the centre of the bending."""
         x, y = _times(self.bend, [point[i] - self.origin[i] for i in range(2)])
-        return jnp.stack([1 + x, y])
+        return x, y, (2 * x + self.curl * (x**2 + y**2)) / (1 + _HUB**2)
 
     def gamma_near(self, ray: "Ray") -> Float[Array, "2 *rays"]:
         """For points near a point source: packets that are narrower than their way from it."""

@@ -35,7 +35,7 @@ from jaxeik.rays.packets import (
     dot,
     launch,
 )
-from jaxeik.rays.sources import Fan, PointSource, as_absorption
+from jaxeik.rays.sources import Fan, PointSource, as_absorption, launch_with_rate
 
 MAX_VALUES = 20_000_000  # points times wave numbers
 MAX_RAYS = 16_384
@@ -288,8 +288,9 @@ def _integrands(
     def gaussians(terms: Any) -> Gaussians:
         def grouped(gamma: jax.Array, k: jax.Array) -> Gaussians:
             used = measure != 0
-            parts = ray.point, *terms(gamma, k), *[lattice.beta_at(ray.point)] * bent
-            fills = 0, 0, 1, 0, 0
+            bending = lattice.beta_at(ray.point), jnp.full(used.shape, lattice.curl)
+            parts = ray.point, *terms(gamma, k), *bending * bent
+            fills = 0, 0, 1, 0, 0, 0
             return Gaussians(
                 *(
                     _in_groups(jnp.where(used[(None,) * (a.ndim - 2)], a, fill))
@@ -343,4 +344,24 @@ def _finish(
     unvisited = way > _FURTHEST * fan.time
     error = _SAFETY * jnp.abs(wave - second) + bound.real + (shared + near_axis) * jnp.abs(wave)
     error += forecast.level * jnp.where(unvisited, 1, ALIASING)
+    if not isinstance(fan.source, PointSource):
+        error += job.lattice.open_ends * _edge_waves(*lax.stop_gradient((fan, points, k)))
     return psi, lax.stop_gradient(jnp.where(known, factor * error, jnp.nan))
+
+
+def _edge_waves(fan: Fan, points: jax.Array, k: jax.Array) -> jax.Array:
+    """The size of what a curve's two ends diffract, as if along straight lines.
+
+    It is Keller's amplitude / (sqrt(2 pi k T) |sin(angle) - sin(the last ray's)|), for the travel
+    time T and angles from the curve's normal, but on that ray it is half the amplitude.
+    """
+    ends = jnp.stack(fan.interval)
+    start, rate = launch_with_rate(fan.source, fan.medium, ends)
+    point, momentum, velocity = (
+        a[..., None, None] for a in (start.state[:2], start.state[2:], rate.state[:2])
+    )
+    offset, size = points[:, None] - point, jnp.hypot(*fan.weight(ends).T)[:, None, None]
+    distance = jnp.hypot(*offset)
+    sine = dot(offset, velocity) / jnp.where(distance > 0, distance * jnp.hypot(*velocity), 1)
+    detour = distance * jnp.hypot(*momentum) * (sine - start.slope[:, None, None]) ** 2
+    return (size[None] * lax.rsqrt(4 + 2 * np.pi * k[:, None] * detour[None])).sum(axis=1)

@@ -51,7 +51,9 @@ def test_a_linear_layer_and_its_shadow_in_any_units(green, metre, speed, time):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("b", "power"), [(0.15 - 0.1j, 0), (0.1 + 0.05j, 0), (0.3 + 0.2j, 0), (0.25j, 0), (0.2j, 0.5)]
+    ("b", "power"),
+    [(0.15 - 0.1j, 0), (0.1 + 0.05j, 0), (0.3 + 0.2j, 0), (0.25j, 0)]
+    + [(0.2j, 0.5), (0.16, 2), (0.002, 100), (0.15, -1)],  # a root, a square, exp and Moebius's map
 )
 def test_the_layer_and_its_shadow_under_a_conformal_map(green, b, power):
     family, forward = waves.bent_layer(b, power)
@@ -155,6 +157,21 @@ def test_a_beam_spreads_and_the_estimate_covers_its_fringes(waist, power, most):
     psi, error = beam.field(X[None], Y[:, None], k, return_error=True)
     assert relative_error(psi, exact) < most
     assert np.mean(np.abs(psi - exact) <= 3 * error) > 0.95
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("tilt", "focusing"), [(0.0, 0.0), (0.3, 0.3)])
+def test_the_estimate_covers_the_waves_from_an_apertures_edges(tilt, focusing):
+    k, t, x = 200, np.linspace(-0.5, 0.5, 501), X + 0.2
+
+    def data(t):
+        return np.array(tilt) * t - np.array(focusing) * t**2
+
+    r = np.hypot(x[None, :, None], Y[:, None, None] - t[None, None])
+    kernel = 0.5j * k * x[None, :, None] / r * hankel1(1, k * r)  # Rayleigh and Sommerfeld's
+    exact = np.trapezoid(kernel * np.exp(1j * k * data(t)), t)
+    slit = Family.from_curve(lambda t: (0, t), 0.5, -0.5, 4, data=data)
+    check(slit.field(x[None], Y[:, None], k, return_error=True), exact, exact != 0, 0.35)
 
 
 @pytest.mark.slow
