@@ -360,7 +360,8 @@ def _edge_waves(fan: Fan, points: jax.Array, k: jax.Array) -> jax.Array:
     point, momentum, velocity = (
         a[..., None, None] for a in (start.state[:2], start.state[2:], rate.state[:2])
     )
-    offset, size = points[:, None] - point, jnp.hypot(*fan.weight(ends).T)[:, None, None]
+    inside = ends + (ends[::-1] - ends) * epsilon() ** 0.5  # a taper may be 0 / 0 at its very end
+    offset, size = points[:, None] - point, jnp.hypot(*fan.weight(inside).T)[:, None, None]
     distance = jnp.hypot(*offset)
     sine = dot(offset, velocity) / jnp.where(distance > 0, distance * jnp.hypot(*velocity), 1)
     detour = distance * jnp.hypot(*momentum) * (sine - start.slope[:, None, None]) ** 2
