@@ -48,7 +48,11 @@ def loss(p, name):
 
 
 @pytest.mark.parametrize(
-    "name", ["first march", "degree", "paper", pytest.param("angle", marks=pytest.mark.slow)]
+    "name",
+    [
+        "first march",
+        *(pytest.param(n, marks=pytest.mark.slow) for n in ("degree", "paper", "angle")),
+    ],
 )
 def test_both_kinds_of_derivative_match_finite_differences(name):
     value_and_gradient = jax.jit(jax.value_and_grad(loss), static_argnums=1)

@@ -8,6 +8,7 @@ from truth import honesty, solved
 import jaxeik as je
 
 
+@pytest.mark.slow
 def test_the_error_is_honest_on_random_curves_and_media():
     examples = map(truth.random_example, range(54))
     covered, ratios = np.transpose([honesty(e, je.solve(e.caustic, e.v_max)) for e in examples])
@@ -112,6 +113,7 @@ def assert_as_in_vacuum(solution):
     assert solution.status == je.Status.ROUGH_INDEX
 
 
+@pytest.mark.slow
 def test_a_jump_in_a_grid_is_named_and_spoils_nothing_before_it():
     x, y = np.linspace(-2, 2, 81), np.linspace(-1, 3, 81)
     with pytest.warns(UserWarning, match="grid jumps"):
@@ -123,7 +125,10 @@ def test_a_jump_in_a_formula_ends_the_march():
     assert_as_in_vacuum(je.solve(flat(lambda x, y: jnp.where(y < 0.41, 1.0, 1.5)), 0.2))
 
 
-@pytest.mark.parametrize(("count", "decimals"), [(12, 15), (16, 15), (81, 5)])
+@pytest.mark.parametrize(
+    ("count", "decimals"),
+    [(12, 15), *(pytest.param(*each, marks=pytest.mark.slow) for each in [(16, 15), (81, 5)])],
+)
 def test_the_error_counts_that_of_a_coarse_or_rounded_table(count, decimals):
     example, y = truth.layered(), np.linspace(-2, 4, count)
     index = je.ProfileIndex(y, np.sqrt(2 + 2 * np.exp(-y)).round(decimals))

@@ -70,6 +70,7 @@ def test_mini_batches_compile_once_and_the_held_out_loss_picks_the_best(arcs, ca
     assert other.method.nu == pytest.approx(0.5)
 
 
+@pytest.mark.slow
 def test_a_tuned_paper_scheme_warns_far_from_home(catenary):
     method = je.calibrate(PAPER, catenary, steps=60).method
     assert jax.tree.structure(method) == jax.tree.structure(PAPER.explicit(101))

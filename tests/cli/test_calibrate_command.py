@@ -39,6 +39,7 @@ def test_a_random_family_with_held_out_members_and_mini_batches(capsys):
     assert f"{unseen.min():.3g} on the 1 held out" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_an_exact_mesh_in_a_file_is_as_good_as_its_formula():
     example = je.examples.catenary()
     u, v = np.sinh(np.linspace(-1.5, 1.5, 60)) + np.sinh(1.5), np.linspace(0, 0.45, 40)

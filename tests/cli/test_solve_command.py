@@ -63,6 +63,7 @@ def test_an_example_reports_its_true_error(capsys):
     assert "true error 3.0e-01" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_papers_example(capsys):
     assert main(["paper", "--device", "cpu"]) == 0
     paper, default = (float(line.split()[-1]) for line in capsys.readouterr().out.split("\n")[1:3])

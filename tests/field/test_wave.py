@@ -215,6 +215,7 @@ def test_too_low_a_frequency_gets_a_warning(name, k):
         solved(name)[1].field(0.0, 1.0, k)
 
 
+@pytest.mark.slow
 def test_an_airy_beam_in_float32_is_nan_with_one_warning():
     k, width = 2 * np.pi / 633e-9, 1e-4
     a = 1 / (4 * k**2 * width**3)

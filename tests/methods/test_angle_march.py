@@ -47,6 +47,7 @@ def on_grid(example, x, y):
     return je.solve(caustic, example.v_max)
 
 
+@pytest.mark.slow
 def test_a_gridded_index():
     example = solved("bent_catenary")[0]
     assert_right_and_honest(example, on_grid(example, (-2.2, 1.6), (0, 4.5)), 1.1e-4)

@@ -71,6 +71,7 @@ def test_the_lam_for_exact_samples_is_one_the_smoother_can_use(x64):
     np.testing.assert_allclose(fit, samples, atol=1e-5 if x64 else 1e-2)
 
 
+@pytest.mark.slow
 def test_convergence_rates_of_the_theorem():
     """With N ~ delta^(-1/2), the errors fall at least as delta^(3/4) in f, delta^(1/4) in f'."""
     mu, x = 0.2, np.linspace(0, 1, 1001)

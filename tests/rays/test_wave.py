@@ -116,6 +116,7 @@ def test_the_estimate_counts_rays_that_time_or_the_medium_cut_off(green):
     assert np.mean((np.abs(psi - green) <= 3 * error)[known]) > 0.97
 
 
+@pytest.mark.slow
 def test_grids_scattered_points_and_many_k_agree():
     family, k = waves.layer(), np.array([100.0, 70.0])
     grid = family.field(*np.meshgrid(X, Y), 100)
