@@ -18,7 +18,7 @@ import numpy_scheme
 from timing import best_time, best_times, heading, machine, once, row
 
 import jaxeik as je
-from jaxeik.cli.options import find_device
+from jaxeik.cli.runtime import find_device
 
 NUM_U, NUM_V, BATCH, SWEEP, V_MAX = 101, 91, 1024, 40_000, 0.3
 METHODS = {"paper's scheme": je.QuasiReversibility(), "default": je.AngleMarch()}

@@ -72,6 +72,18 @@ def as_closure(
     return closure
 
 
+def as_complex_closure(function: Callable[[Any], Any], name: str) -> Closure:
+    """Trace a user's function of one scalar, as the real and imaginary parts of its value."""
+
+    def parts(argument: jax.Array) -> jax.Array:
+        value = jnp.asarray(function(argument))
+        if value.shape:
+            raise InputError(f"{name} must return one number, not shape {value.shape}")
+        return jnp.stack([value.real, value.imag])
+
+    return as_closure(parts, name, 1, (2,))
+
+
 def _has_forward_mode(closure: Closure, arguments: list[Any]) -> bool:
     """A `custom_vjp` of parameters alone does no harm."""
     try:

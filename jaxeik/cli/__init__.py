@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import jaxeik
-from jaxeik.cli import calibrate, options, solve, sweep, wave
+from jaxeik.cli import calibrate, options, runtime, solve, sweep, wave
 from jaxeik.errors import InputError, UnsupportedJaxError
 
 _COMMANDS = {
@@ -55,7 +55,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         given = parser.parse_args(arguments)
         options.check(given)
-        with warnings.catch_warnings(), options.configured(given):
+        with warnings.catch_warnings(), runtime.configured(given):
             warnings.showwarning = _show_warning
             warnings.simplefilter("default", UserWarning)
             return given.run(given) or 0

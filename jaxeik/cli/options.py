@@ -1,18 +1,12 @@
 """The arguments that commands share, and what they stand for."""
 
 import argparse
-import atexit
-import contextlib
-import gc
 import os
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxeik._jax import cache
 from jaxeik.caustic.caustic import Caustic
 from jaxeik.errors import InputError, check_count, check_positive
 from jaxeik.examples.family import MAX_COUNT
@@ -46,9 +40,6 @@ _PARAMETERS = {
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".npy", ".npz")
 _POSITIVE = "v_max", "wavenumber", "frequency", "time"
 _COUNTS = {"pixels": (2, 4096), "jobs": (1, 1024), "random": (1, MAX_COUNT)}  # least and most
-_OBJECTS_BETWEEN_COLLECTIONS = 200_000  # tracing and importing make them by the million
-
-atexit.register(gc.freeze)  # collecting at exit would add a tenth to a cached run
 
 
 def add_numbers(group: Any, flag: str, names: str, meaning: str, **more: Any) -> None:
@@ -138,40 +129,6 @@ def check(options: argparse.Namespace) -> None:
             raise InputError(f"--window needs finite X0 < X1 and Y0 < Y1, not {x0} {x1} {y0} {y1}")
     if options.out.exists() and not options.out.is_dir():
         raise InputError(f"--out {options.out} is a file; name a folder")
-
-
-@contextlib.contextmanager
-def configured(options: argparse.Namespace) -> Iterator[None]:
-    """JAX's settings for one command: the precision, the device and the cache of programs."""
-    chosen = None if options.device is None else find_device(options.device)
-    before = jax.config.values["jax_enable_x64"], cache.folder_in_use, gc.get_threshold()
-    jax.config.update("jax_enable_x64", options.precision == "float64")
-    cache.cache_programs()
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-    try:
-        with jax.default_device(chosen):
-            yield
-    finally:
-        jax.config.update("jax_enable_x64", before[0])
-        cache.folder_in_use = before[1]
-        gc.set_threshold(*before[2])
-
-
-def find_device(name: str) -> jax.Device:
-    """The device that a name such as cpu, gpu or gpu:1 stands for."""
-    kind, _, number = name.lower().partition(":")
-    if kind not in ("cpu", "gpu", "cuda", "tpu") or not (number or "0").isdecimal():
-        raise InputError(f"--device {name} is unknown; use cpu, gpu, or gpu:1 for a second GPU")
-    try:
-        devices = jax.local_devices(backend=kind)
-    except RuntimeError:
-        raise InputError(
-            f"--device {name}: JAX finds no {kind.upper()} here; for an NVIDIA GPU install "
-            "jaxeik[cuda], or use --device cpu"
-        ) from None
-    if int(number or 0) >= len(devices):
-        raise InputError(f"--device {name} is missing; the last one is {kind}:{len(devices) - 1}")
-    return devices[int(number or 0)]
 
 
 def example_name(text: str) -> str:

@@ -19,7 +19,7 @@ from jaxeik._jax import compiled
 from jaxeik._jax.compilation import default_device
 from jaxeik.caustic.caustic import Caustic
 from jaxeik.cli import options as shared
-from jaxeik.cli import output
+from jaxeik.cli import output, runtime
 from jaxeik.cli.options import fit_file
 from jaxeik.errors import InputError
 from jaxeik.methods.base import Method
@@ -132,7 +132,7 @@ def _start_worker() -> None:
 
 
 def _work(names: list[str], width: int, options: argparse.Namespace) -> list[list[Row]]:
-    with shared.configured(options):
+    with runtime.configured(options):
         if not _in_worker:
             with warnings.catch_warnings(action="ignore"):  # the parent has shown them
                 _in_worker.append(Survey(options))

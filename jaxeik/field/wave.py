@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Complex
 
 from jaxeik._jax import (
     Closure,
-    as_closure,
+    as_complex_closure,
     compiled,
     compiled_hastily,
     confine,
@@ -211,14 +211,7 @@ def _split(amplitude: Amplitude, table: CurveTable) -> tuple[Any, Closure | None
     """A constant factor, and the real and imaginary parts of what varies."""
     factor, profile = amplitude, None
     if callable(amplitude):
-
-        def parts(u: jax.Array) -> jax.Array:
-            value = jnp.asarray(amplitude(u))
-            if value.shape:
-                raise InputError(f"amplitude(u) must return one number, not shape {value.shape}")
-            return jnp.stack([value.real, value.imag])
-
-        factor, profile = 1.0, as_closure(parts, "amplitude(u)", 1, (2,))
+        factor, profile = 1.0, as_complex_closure(amplitude, "amplitude(u)")
     number = np.asarray(factor) if is_concrete(factor) else jnp.asarray(factor)
     if number.shape or number.dtype.kind not in "iufc":
         raise InputError("amplitude must be one number or a JAX function of u; use vmap for many")

@@ -12,7 +12,15 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxeik._jax import Closure, as_closure, compiled, mask_gradient, over_points, real, scalar
+from jaxeik._jax import (
+    as_closure,
+    as_complex_closure,
+    compiled,
+    mask_gradient,
+    over_points,
+    real,
+    scalar,
+)
 from jaxeik.errors import InputError, check_count, check_positive, describe, is_concrete
 from jaxeik.media.medium import Index, Medium, as_medium
 from jaxeik.rays import caustics, wave
@@ -260,16 +268,6 @@ def _interval(names: tuple[str, str], t0: Any, t1: Any) -> tuple[jax.Array, jax.
     return ends
 
 
-def _weight(amplitude: Profile) -> Closure:
-    def parts(t: jax.Array) -> jax.Array:
-        value = jnp.asarray(amplitude(t) if callable(amplitude) else amplitude)
-        if value.shape:
-            raise InputError(f"amplitude must be one number for each t, not shape {value.shape}")
-        return jnp.stack([value.real, value.imag])
-
-    return as_closure(parts, "amplitude(t)", 1, (2,))
-
-
 def _fan(
     source: Source, interval: tuple, time: Any, index: Index, amplitude: Profile, num_steps: int
 ) -> Fan:
@@ -292,7 +290,9 @@ def _fan(
             f"change {slope:.4g} times as fast as the travel time along the curve; keep that "
             "below 1 (where it is 1 throughout, the curve is itself a Caustic)"
         )
-    return Fan(source, medium, interval, time, _weight(amplitude), status, int(num_steps))
+    profile = amplitude if callable(amplitude) else functools.partial(_constant, amplitude)
+    weight = as_complex_closure(profile, "amplitude(t)")
+    return Fan(source, medium, interval, time, weight, status, int(num_steps))
 
 
 @compiled
