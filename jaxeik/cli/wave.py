@@ -13,7 +13,7 @@ from jaxeik.cli import output
 from jaxeik.errors import InputError, check_positive
 from jaxeik.media.medium import Medium, as_medium
 from jaxeik.rays import Family
-from jaxeik.rays.lattice import sketch
+from jaxeik.rays.sketch import sketch
 from jaxeik.rays.sources import as_absorption
 
 _TAPER, _SKIRT = 12, 1.3  # a beam's amplitude is exp(-s^12), which is 1e-10 at s = 1.3

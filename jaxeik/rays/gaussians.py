@@ -93,9 +93,8 @@ def _without_repeats(array: Any) -> Any:
 def _runs(xp: Any, axis: Any) -> tuple[Any, Any]:
     """A grid's axis in sorted runs, and each value's place in them."""
     order = xp.argsort(axis)
-    return xp.pad(axis[order], (0, -len(axis) % _SIDE), "edge").reshape(-1, _SIDE), xp.argsort(
-        order
-    )
+    padded = xp.pad(axis[order], (0, -len(axis) % _SIDE), "edge")
+    return padded.reshape(-1, _SIDE), xp.argsort(order)
 
 
 def _patches(xp: Any, x: Any, y: Any) -> tuple[Any, Any]:

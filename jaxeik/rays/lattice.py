@@ -44,7 +44,6 @@ _PILOT_STEPS = 48  # along a straight ray; however low the frequency, the sum ta
 _STRAGGLERS = 2  # the pilot does not wait for so few rays, which may be on their way to infinity
 _ROWS = 64  # of its steps are kept
 _NARROWING = 0.7  # Gamma T / n^2 near a point source: less blurs it, more blurs nearby caustics
-_SKETCHED, _FAINT = 8, 0.03  # the bundles of a sketch, and the least amplitude that it shows
 _STRAYS = 6  # no ray may ask for more than this many times the mean density, as chaotic ones do
 
 # A shape has six settings: Gamma's octave, from n^2 / time, its growth and the bend over the
@@ -298,38 +297,3 @@ def _roughness(rows: Packets, lattice: Lattice) -> jax.Array:
 
 def _square(z: jax.Array) -> jax.Array:
     return z.real**2 + z.imag**2
-
-
-def sketch(fan: Fan, absorption: Closure, k: float) -> tuple[np.ndarray, float]:
-    """For a picture, on the host: the caustics, and the share of the power that leaves the medium.
-
-    The caustics have shape (orders, rays, 2), with NaN where a ray is faint or touches none.
-    """
-    lattice, forecast = jax.tree.map(np.asarray, choose_lattice(fan, absorption, real([k])))
-    lattice = lattice._replace(bundles=np.maximum(lattice.bundles, _SKETCHED))
-    touches: list[np.ndarray] = []
-    power = lost = 0.0
-    for number in range(lattice.bundles):
-        bundle = launch(fan, lattice, np.array(number))
-        legs: list[tuple] = []
-        while np.any(bundle.alive) and len(legs) < MAX_LEGS:
-            bundle, packets = advance(fan.medium, absorption, fan.time, lattice, bundle)
-            legs.append(jax.tree.map(np.asarray, (packets.ray, packets.whole)))
-        bundle = jax.tree.map(np.asarray, bundle)
-        ray, whole = jax.tree.map(lambda *each: np.concatenate(each, axis=-2), *legs)
-        width = cross(ray.momentum, ray.point_t)
-        crossed = (width[:-1] * width[1:] < 0) & whole[1:]
-        crossed &= np.abs(bundle.amplitude) > _FAINT * forecast.loudest
-        for i in range(BUNDLE):
-            (step,) = np.nonzero(crossed[:, i])
-            share = width[step, i] / (width[step, i] - width[step + 1, i])
-            touches.append(
-                ((1 - share) * ray.point[:, step, i] + share * ray.point[:, step + 1, i]).T
-            )
-        each = np.abs(bundle.strength * bundle.amplitude) ** 2
-        early = np.where(whole, ray.time, 0).max(axis=0) < 0.98 * float(fan.time)
-        power, lost = power + each.sum(), lost + each[bundle.left & early].sum()
-    lines = np.full((max(map(len, touches)), len(touches), 2), np.nan)
-    for i, points in enumerate(touches):
-        lines[: len(points), i] = points
-    return lines, lost / (power or 1)
