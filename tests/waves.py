@@ -58,6 +58,40 @@ def bent_layer(b, power=0):
     return Family.from_point(0, 0, 4.5, index), forward
 
 
+def blobs(*rows):
+    """An index of 1 and three Gaussians, each a row (height, x, y, radius)."""
+    rows = np.array([*rows, *[(0, 0, 0, 1)] * (3 - len(rows))], float)
+    return lambda x, y: (
+        1 + sum(a * jnp.exp(-((x - u) ** 2 + (y - v) ** 2) / w**2) for a, u, v, w in rows)
+    )
+
+
+def helmholtz(index, source, k, count=384):
+    """An axis over [-2, 2] and, on its grid, the wave of a point source in any medium.
+
+    No rays: this is the convergent Born series (arXiv:1601.05997), inside an absorbing frame.
+    """
+    axis, spacing = np.linspace(-3, 3, count, endpoint=False, retstep=True)
+    squares = np.asarray(index(*np.meshgrid(axis, axis))) ** 2
+    frame = special.erfc((2.7 - np.abs(axis)) / 0.2)
+    medium = k**2 * (squares + 0.25j * np.maximum(frame[None], frame[:, None]))
+    mean = (medium.real.max() + medium.real.min()) / 2
+    damping = 1.05j * np.abs(medium - mean).max()
+    potential = medium - mean - damping
+    p, q = np.meshgrid(*[2 * np.pi * fft.fftfreq(count, spacing)] * 2)
+    # A delta function whose spectrum fades between the shortest wave and the grid's limit.
+    low, high = k * np.sqrt(squares.max()), np.pi / spacing
+    delta = special.erfc(7 * ((np.hypot(p, q) - low) / (high - low) - 0.5)) / (2 * spacing**2)
+    delta = delta * np.exp(-1j * (p * (source[0] + 3) + q * (source[1] + 3)))
+    green, gain, psi = 1 / (p**2 + q**2 - mean - damping), -potential / damping, 0 * delta
+    while True:
+        change = gain * (fft.ifft2(green * (fft.fft2(potential * psi) + delta)) - psi)
+        psi += change
+        if np.linalg.norm(change) < 1e-6 * np.linalg.norm(psi):
+            inside = np.flatnonzero(np.abs(axis) <= 2)[::4]
+            return axis[inside], psi[np.ix_(inside, inside)]
+
+
 def astroid_wave(x, y, k, a):
     """Plane waves with the phase a cos 2t, on the grid of x and y."""
     t = np.linspace(0, 2 * np.pi, int(4 * k + 200), endpoint=False)

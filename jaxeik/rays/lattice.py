@@ -1,10 +1,11 @@
 """The packets' shape and spacing, chosen from a pilot bundle of rays.
 
-The sum's error, and the depth to which it sees into a shadow, both depend on how much its
-integrand changes from one packet to the next. So the shape is that which changes it least.
+The sum's error, and the depth to which it sees into a shadow, depend on how much its integrand
+changes from one packet to the next, and the medium across one. The shape makes both small.
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,10 +19,10 @@ from jaxeik._jax import (
     bounded_loop,
     compiled,
     compiled_hastily,
-    computed_once,
     real,
     select,
 )
+from jaxeik.rays import roughness
 from jaxeik.rays.packets import (
     BUNDLE,
     LEG,
@@ -33,8 +34,8 @@ from jaxeik.rays.packets import (
     cross,
     dot,
     launch,
-    turning,
 )
+from jaxeik.rays.roughness import square
 from jaxeik.rays.sources import Fan, PointSource
 
 ALIASING = 1e-9  # sought of the trapezoid rule, whose error is exp(-2 pi^2 / spacing^2)
@@ -52,12 +53,16 @@ _STRAYS = 6  # no ray may ask for more than this many times the mean density, as
 _STRAIGHT_STEPS = np.kron(np.kron([2, 1, 0.5, 0.25], [1, -1] * 2)[:, None], np.eye(3, 6))
 # A bend makes Gamma grow too, which the first two of these moves mostly undo.
 _BENT_MOVES = np.vstack([[0, 1.5, 0, 1, 0, 0], [0, 0, -1.5, 0, 1, 0], np.diag([1, 1, 1, 1, 1, 2])])
-_BENT_STEPS = np.kron(np.kron([0.5, 0.25, 0.125], [1, -1] * 3)[:, None], _BENT_MOVES)
+_BENT_STEPS = np.kron(np.kron(0.5 ** np.arange(1, 5), [1, -1] * 3)[:, None], _BENT_MOVES)
+_STARTS = np.outer([0, -2], np.eye(6)[5])  # a logarithm and a square, as a search can get stuck
 # On their squares, where all is smooth. Growth that the bend does not explain spoils shadows.
 _RESTRAINT = np.array([0.002, 0.15, 0.15, 0.003, 0.003, 0.01])
 # Bent packets cost more to add up. They are tried above this roughness over k, and kept if
 # they lower its logarithm by this much.
-_TOO_ROUGH, _WORTH_BENDING = 0.004, 0.03
+_TOO_ROUGH, _WORTH_BENDING = 0.004, 0.15
+# Nor do they help unless n^2 is this curved, in sqrt(laplace n^2) / Gamma, or if they leave more
+# detail than this and half of what straight packets see.
+_CURVED, _PLAIN = 0.5, 2.0
 _MORE_PACKETS = 1.2  # than straight ones; a bend that follows the medium needs fewer
 _MOST_BENT = 1 / 30  # b^2 / (k Gamma): a packet must not reach round the centre of the bending
 # Shadows are seen from the packets beside a caustic, where a ray tube has shrunk to this share of
@@ -69,6 +74,8 @@ _LONGEST, _ROUND = -7, -4  # octaves of Gamma along an axis that the rays keep t
 # Gamma is worth this much of its logarithm.
 _WIDENING, _AMPLE = 0.5, 0.012
 _ABRUPT = 6  # A'' / A per squared radian of heading; below it, the fan's own shape matters as much
+# A packet's roughness is this share of |laplace^2 n^2| / Gamma^3, up to this relative error.
+_MISSED, _SPOILT = 0.1, 0.3
 _UNCORRECTED = 0.3  # the share of the amplitude's diffraction that counts as roughness
 
 
@@ -79,6 +86,7 @@ class Forecast(NamedTuple):
     level: jax.Array  # a typical |psi|, at k = 1
     loudest: jax.Array  # the source's greatest amplitude
     roughness: jax.Array  # over k, it is about the relative error
+    spreading: jax.Array  # the travel time over which a packet would spread: n^2 / Gamma
 
 
 class _Trial(NamedTuple):
@@ -86,6 +94,7 @@ class _Trial(NamedTuple):
     roughness: jax.Array
     octave: jax.Array  # the mean of log2(Gamma)
     area: jax.Array  # in phase space, and so the number of packets, up to a factor
+    detail: jax.Array  # about the squared number of the medium's features along a ray
 
 
 def choose_lattice(
@@ -101,7 +110,8 @@ def choose_lattice(
     frozen, given = lax.stop_gradient((fan, (fan.medium, absorption, fan.time, pilot)))
     state = leg(given, (launch(frozen, given[-1], np.array(0)), None))
     bundle, rows, _ = bounded_loop(lambda _, state: state[2], leg, given, state, MAX_LEGS)
-    return _settle(pilot, bundle, rows, fan.time, k, may_bend=may_bend)
+    around = None if fan.medium.uniform else roughness.probe(frozen.medium, given[-1], rows)
+    return _settle(pilot, bundle, rows, around, fan.time, k, may_bend=may_bend)
 
 
 @compiled_hastily
@@ -159,7 +169,14 @@ def _keep_rows(rows: Packets | None, bundle: Bundle, packets: Packets) -> tuple[
 
 @compiled
 def _settle(
-    pilot: Lattice, bundle: Bundle, rows: Packets, time: jax.Array, k: jax.Array, *, may_bend: bool
+    pilot: Lattice,
+    bundle: Bundle,
+    rows: Packets,
+    around: roughness.Surroundings | None,
+    time: jax.Array,
+    k: jax.Array,
+    *,
+    may_bend: bool,
 ) -> tuple[Lattice, Forecast]:
     frozen, duration, k = lax.stop_gradient((pilot, time, k))
     size = jnp.abs(bundle.amplitude)
@@ -183,7 +200,7 @@ def _settle(
 
     turn = cross(bundle.heading[:, :-1], bundle.heading[:, 1:]) / dot(*[bundle.heading[:, 1:]] * 2)
     span = jnp.abs(frozen.last - frozen.first)
-    steepness = jnp.sqrt(_square(bundle.amplitude_tt).sum() / (size**2).sum())
+    steepness = jnp.sqrt(square(bundle.amplitude_tt).sum() / (size**2).sum())
     abrupt = steepness > _ABRUPT * jnp.mean((turn * BUNDLE / span) ** 2)
     is_round = (aspect == 0).all()  # long packets neither bend nor see far across the rays
     emphasis = weight * (_ELSEWHERE + is_round * _nearness_to_caustics(packets))
@@ -192,13 +209,21 @@ def _settle(
         trial = with_settings(frozen, duration, settings)
         gamma, seen = trial.gamma_at(packets.ray.point), packets.bent(trial)
         diffraction = seen.diffraction(gamma) * bundle.amplitude_tt[None]
-        relative = abrupt * _square(diffraction) / size[None] ** 2
-        rough = _mean(emphasis, _roughness(rows, trial)) + _UNCORRECTED * jnp.sqrt(mean(relative))
+        relative = abrupt * square(diffraction) / size[None] ** 2
+        rough = _mean(emphasis, roughness.of_rays(rows, trial))
+        rough += _UNCORRECTED * jnp.sqrt(mean(relative))
+        detail = real(0) if around is None else is_round * roughness.of_medium(around, trial)
+        rough += mean(1 / (gamma[0] ** 3 / (_MISSED * detail) + 1 / (_SPOILT * k.min())))
+        detail = mean(jnp.sqrt(detail)) * duration**0.5 / frozen.gamma[0] ** 1.5
         octave = mean(jnp.log2(gamma[0] / trial.stretch_at(packets.ray.point)))
         area = _mean(real(used), seen.gap(gamma) * seen.speed(gamma) * packets.tau)
-        return _Trial(settings, rough, octave, area)
+        return _Trial(settings, rough, octave, area, detail)
 
-    settings, rough, *_ = _search(judge, duration, k.min(), may_bend and is_round)
+    free: jax.Array | bool = False
+    if may_bend and around is not None:
+        curvature = mean(jnp.sqrt(jnp.abs(around.laplacian))) / frozen.gamma[0]
+        free = is_round & (curvature > _CURVED)
+    settings, rough, *_ = _search(judge, duration, k.min(), free)
     chosen = with_settings(frozen, duration, settings)
     gamma, packets = chosen.gamma_at(packets.ray.point), packets.bent(chosen)
     spacing = _SPACING / jnp.sqrt(k.max())
@@ -217,7 +242,8 @@ def _settle(
     length = (power * lengths).sum() / power.sum() * jnp.maximum(bundle.steps / _ROWS, 1)
     tube = jnp.abs(packets.determinant(gamma)) / (gamma[0] * gamma[1])
     level = loudest * jnp.sqrt(mean(power / tube)) * 2 * np.pi * BUNDLE / span
-    return lattice, Forecast(jnp.nan_to_num(length) / step, level, loudest, rough)
+    spreading = duration * frozen.gamma[0] / chosen.gamma.min()
+    return lattice, Forecast(jnp.nan_to_num(length) / step, level, loudest, rough, spreading)
 
 
 def _search(judge: Callable, time: jax.Array, k: jax.Array, may_bend: jax.Array | bool) -> _Trial:
@@ -228,7 +254,7 @@ def _search(judge: Callable, time: jax.Array, k: jax.Array, may_bend: jax.Array 
         widening = _WIDENING / (1 + (jnp.minimum(old.roughness, new.roughness) / (_AMPLE * k)) ** 2)
         before, after = (
             jnp.log(rough + 1 / time) + (real(_RESTRAINT) * settings**2).sum() + widening * octave
-            for settings, rough, octave, _ in (old, new)
+            for settings, rough, octave, *_ in (old, new)
         )
         return before - after
 
@@ -246,9 +272,15 @@ def _search(judge: Callable, time: jax.Array, k: jax.Array, may_bend: jax.Array 
         bending = may_bend & (state[2].roughness > _TOO_ROUGH * k)
         return state[0] < jnp.where(bending, len(steps), 1 + len(_STRAIGHT_STEPS))
 
-    start = _Trial(steps[0], *real(np.zeros(3)))
-    _, bent, straight = lax.while_loop(going, attempt, (0, start, start))
-    return select(gain(straight, bent) > _WORTH_BENDING, bent, straight)
+    def descend(settings: jax.Array) -> tuple[_Trial, _Trial]:
+        start = _Trial(settings, *real(np.zeros(4)))
+        return lax.while_loop(going, attempt, (0, start, start))[1:]
+
+    found = lax.map(descend, real(_STARTS[: 1 if may_bend is False else None]))
+    (bent, straight), (other, _) = (jax.tree.map(operator.itemgetter(i), found) for i in (0, -1))
+    bent = select(gain(bent, other) > 0, other, bent)
+    follows_medium = bent.detail < straight.detail / 2 + _PLAIN
+    return select(follows_medium & (gain(straight, bent) > _WORTH_BENDING), bent, straight)
 
 
 def _mean(weight: jax.Array, values: jax.Array) -> jax.Array:
@@ -263,37 +295,3 @@ def _nearness_to_caustics(packets: Packets) -> jax.Array:
     size = jnp.abs(packets.determinant(jnp.stack([gamma, gamma])))
     width = gamma**2 * cross(ray.momentum, ray.point_t) / size
     return jnp.nan_to_num((1 + (width / _PINCHED) ** 2) ** -2)
-
-
-def _roughness(rows: Packets, lattice: Lattice) -> jax.Array:
-    """The squared gradient in s of log sqrt(det), by differences along and across the rays."""
-    point, momentum = rows.ray.point, rows.ray.momentum
-    gamma, beta = computed_once((lattice.gamma_at(point), lattice.beta_at(point[:, 0])))
-    determinant = rows.bent(lattice).determinant(gamma) / lattice.stretch_at(point) ** 2
-    determinant = computed_once(determinant)
-    determinant /= jnp.abs(determinant[0, 0, BUNDLE // 2])  # or its square may underflow
-
-    def along(values: jax.Array) -> jax.Array:
-        return values[..., 1, :, :] - values[..., 0, :, :]
-
-    def across(values: jax.Array) -> jax.Array:
-        change = jnp.diff(values[..., 0, :, :], axis=-1)
-        return jnp.concatenate([change, change[..., -1:]], axis=-1)
-
-    def in_phase_space(difference: Callable) -> jax.Array:
-        move, change, scale = difference(point), difference(momentum), jnp.sqrt(gamma[:, 0])
-        change -= turning(beta, momentum[:, 0] + change / 2, move)
-        return computed_once(jnp.concatenate([move * scale, change / scale]))
-
-    a, b = in_phase_space(along), in_phase_space(across)
-    f, g = along(determinant), across(determinant)
-    aa, ab, bb = (
-        sum(p * q for p, q in zip(*pair, strict=True)) for pair in ((a, a), (a, b), (b, b))
-    )
-    squared = _square(f) / aa + _square(g - f * ab / aa) / (bb - ab**2 / aa)
-    next_is_whole = across(real(rows.whole)) == 0
-    return jnp.where(next_is_whole, squared / (4 * _square(determinant[0]) + _square(g)), 0)
-
-
-def _square(z: jax.Array) -> jax.Array:
-    return z.real**2 + z.imag**2

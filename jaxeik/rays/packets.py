@@ -88,10 +88,14 @@ class Lattice(NamedTuple):
         return -_times(self.bend, radial) / (1 + self.curl * excess)[None]
 
     def stretch_at(self, point: Float[Array, "2 *rays"]) -> Float[Array, "*rays"]:
-        """|1 + c b z|^(-2 / c), by which the bend multiplies Gamma."""
+        """The factor by which the bend multiplies Gamma."""
+        excess = self._radial(point)[2]
+        return (1 - _TIGHT) * self.scale_at(point) + _TIGHT / (1 + self.curl * excess)
+
+    def scale_at(self, point: Float[Array, "2 *rays"]) -> Float[Array, "*rays"]:
+        """|1 + c b z|^(-2 / c), by which the bend multiplies areas."""
         curl, excess = jnp.where(self.curl == 0, 1e-6, self.curl), self._radial(point)[2]
-        stretch = jnp.exp(-at_least(jnp.log1p(curl * excess) / curl, 2 * np.log(_HUB).item()))
-        return (1 - _TIGHT) * stretch + _TIGHT / (1 + curl * excess)
+        return jnp.exp(-at_least(jnp.log1p(curl * excess) / curl, 2 * np.log(_HUB).item()))
 
     def _radial(self, point: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """b z, and (|1 + c b z|^2 - 1) / c, which is kept from the centre of the bending."""

@@ -42,7 +42,7 @@ MAX_RAYS = 16_384
 MAX_STEPS = LEG * MAX_LEGS // 2  # of a typical ray; others may take twice as many
 MAX_PAIRS = 1e13  # packets times values
 
-_LARGEST_BENT_GRID = 128 * 128  # only straight packets make a grid a matrix product
+_LARGEST_BENT_GRID = 256 * 256  # only straight packets make a grid a matrix product
 _SAFETY = 3.0  # about 1 / (1 - WIDER), for an error that is in proportion to Gamma
 _BLEND = 4.0, 8.0  # k d.Gamma.d / 2 from a point source, over which its own narrow packets yield
 _FURTHEST = 8  # cut rays are followed to points up to this many times `time` away
@@ -258,7 +258,9 @@ def _finish(
         + 1 / (8 * (way + job.lattice.core / 8)) * isinstance(fan.source, PointSource)
     ) / k
     unvisited = way > _FURTHEST * fan.time
-    error = _SAFETY * jnp.abs(wave - second) + bound.real + (shared + near_axis) * jnp.abs(wave)
+    # Behind a feature of the medium the true wave diffracts as a packet does, but all the way.
+    error = _SAFETY * jnp.hypot(1, way / forecast.spreading / 2) * jnp.abs(wave - second)
+    error += bound.real + (shared + near_axis) * jnp.abs(wave)
     error += forecast.level * jnp.where(unvisited, 1, ALIASING)
     if not isinstance(fan.source, PointSource):
         error += job.lattice.open_ends * _edge_waves(*lax.stop_gradient((fan, points, k)))

@@ -10,6 +10,8 @@ from waves import decibels, relative_error
 
 import jaxeik as je
 from jaxeik.rays import Family
+from jaxeik.rays.lattice import choose_lattice
+from jaxeik.rays.sources import as_absorption
 
 X, Y = np.linspace(0, 3, 48), np.linspace(-1, 0.99, 48)
 RADIUS = np.hypot(X[None], Y[:, None])
@@ -76,6 +78,32 @@ def test_bent_packets_on_a_grid_are_those_at_scattered_points():
     family, (x, y) = waves.bent_layer(0.3 + 0.2j)[0], np.meshgrid(X, Y)
     scattered = family.field(x.ravel(), y.ravel(), 100, return_error=True)[0]
     np.testing.assert_allclose(family.field(x, y, 100).ravel(), scattered, atol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("rows", "most"),
+    [
+        ([], 2e-3),
+        ([(0.3, 0, 0, 0.7)], 1.5e-2),  # a lens, with a cusp
+        ([(-0.3, 0, 0, 0.7)], 6e-3),
+        ([(0.08, -0.5, 0, 0.3)], 1.5e-2),  # so small that most of the error is its diffraction
+        ([(0.1, -0.6, 0.8, 0.6), (-0.1, 0.2, -0.7, 0.5), (0.15, 0.9, 0.4, 0.7)], 8e-3),
+    ],
+)
+def test_lenses_against_the_helmholtz_equation(rows, most):
+    index, source = waves.blobs(*rows), (-1.5, 0.1)
+    x, exact = waves.helmholtz(index, source, 100)
+    family = Family.from_point(*source, 5, index)
+    found = family.field(x[None], x[:, None], 100, return_error=True)
+    check(found, exact, np.hypot(x[None] - source[0], x[:, None] - source[1]) > 0.3, most)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("index", [waves.blobs((0.3, 0, 0, 0.7)), lambda x, y: jnp.sqrt(1 - y)])
+def test_packets_stay_straight_and_quick_where_no_bend_fits_the_medium(index):
+    fan, k = Family.from_point(-1.5, 0.1, 9, index)._fan, np.array([100.0])
+    assert not choose_lattice(fan, as_absorption(0), k, may_bend=True)[0].bend.any()
 
 
 @pytest.mark.parametrize(("a", "radius"), [(0.2, 2.0), (0.3, 1.6)])
