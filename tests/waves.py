@@ -66,8 +66,8 @@ def blobs(*rows):
     )
 
 
-def helmholtz(index, source, k, count=384):
-    """An axis over [-2, 2] and, on its grid, the wave of a point source in any medium.
+def helmholtz(index, source, k, waist=None, count=384):
+    """An axis over [-2, 2] and, on its grid, the wave of a point or a Gaussian beam along x.
 
     No rays: this is the convergent Born series (arXiv:1601.05997), inside an absorbing frame.
     """
@@ -83,6 +83,9 @@ def helmholtz(index, source, k, count=384):
     low, high = k * np.sqrt(squares.max()), np.pi / spacing
     delta = special.erfc(7 * ((np.hypot(p, q) - low) / (high - low) - 0.5)) / (2 * spacing**2)
     delta = delta * np.exp(-1j * (p * (source[0] + 3) + q * (source[1] + 3)))
+    if waist:
+        profile = np.sqrt(np.pi) * waist * np.exp(-((q * waist / 2) ** 2))
+        delta *= -2j * np.sqrt(np.maximum(k**2 - q**2, 0)) * profile
     green, gain, psi = 1 / (p**2 + q**2 - mean - damping), -potential / damping, 0 * delta
     while True:
         change = gain * (fft.ifft2(green * (fft.fft2(potential * psi) + delta)) - psi)

@@ -187,11 +187,7 @@ def _settle(
     weight = jnp.where(used, weight * jnp.sqrt(packets.ray.time), 0)  # late rays light more area
     mean = functools.partial(_mean, weight)
 
-    # Where all rays run along one axis, as in a duct, packets may be long in that direction.
-    momentum = packets.ray.momentum
-    normal = jnp.stack([mean(p**2 / dot(momentum, momentum)) for p in momentum[::-1]])
-    aspect = jnp.maximum(jnp.floor(jnp.log2(normal / normal.max())), _LONGEST)
-    aspect = jnp.where(aspect < _ROUND, aspect, 0)
+    aspect = _aspect(mean, packets)
 
     def with_settings(pilot: Lattice, time: jax.Array, settings: jax.Array) -> Lattice:
         growth, bend = settings[1:5].reshape(2, 2) * jnp.sqrt(pilot.gamma / time)[None]
@@ -244,6 +240,20 @@ def _settle(
     level = loudest * jnp.sqrt(mean(power / tube)) * 2 * np.pi * BUNDLE / span
     spreading = duration * frozen.gamma[0] / chosen.gamma.min()
     return lattice, Forecast(jnp.nan_to_num(length) / step, level, loudest, rough, spreading)
+
+
+def _aspect(mean: Callable, packets: Packets) -> jax.Array:
+    """The octaves that Gamma loses in x and in y.
+
+    Packets may be long in a direction that the rays keep to and the medium does not change in.
+    """
+    momentum = packets.ray.momentum
+    index_squared = dot(momentum, momentum)
+    across = jnp.stack([mean(p**2 / index_squared) for p in momentum[::-1]])
+    change = jnp.stack([mean(f**2) for f in packets.force])
+    share = jnp.fmax(across / across.max(), change / change.max())
+    octaves = jnp.maximum(jnp.floor(jnp.log2(share)), _LONGEST)
+    return jnp.where(octaves < _ROUND, octaves, 0)
 
 
 def _search(judge: Callable, time: jax.Array, k: jax.Array, may_bend: jax.Array | bool) -> _Trial:

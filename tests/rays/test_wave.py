@@ -100,6 +100,18 @@ def test_lenses_against_the_helmholtz_equation(rows, most):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("row", "most"), [((0.3, 0, 0, 0.6), 6e-2), ((0.1, 0, 0, 0.8), 2e-2)])
+def test_a_beam_through_a_lens(row, most):
+    index = waves.blobs(row)
+    x, exact = waves.helmholtz(index, (-2.1, 0), 100, waist=0.7)
+    beam = Family.from_curve(
+        lambda t: (-2.1, t), 2.5, -2.5, 5, index, amplitude=lambda t: jnp.exp(-((t / 0.7) ** 2))
+    )
+    found = beam.field(x[None], x[:, None], 100, return_error=True)
+    check(found, exact, np.broadcast_to(x > -1.8, exact.shape), most)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("index", [waves.blobs((0.3, 0, 0, 0.7)), lambda x, y: jnp.sqrt(1 - y)])
 def test_packets_stay_straight_and_quick_where_no_bend_fits_the_medium(index):
     fan, k = Family.from_point(-1.5, 0.1, 9, index)._fan, np.array([100.0])
