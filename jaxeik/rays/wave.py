@@ -254,7 +254,7 @@ def _finish(
     way = _way(fan, points)[None]
     # Both sums share the error of ray theory itself, about 1 / (8 k T) from a point source.
     shared = (
-        forecast.roughness / 8
+        forecast.roughness / 3
         + 1 / (8 * (way + job.lattice.core / 8)) * isinstance(fan.source, PointSource)
     ) / k
     unvisited = way > _FURTHEST * fan.time
