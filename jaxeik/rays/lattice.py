@@ -54,15 +54,16 @@ _STRAIGHT_STEPS = np.kron(np.kron([2, 1, 0.5, 0.25], [1, -1] * 2)[:, None], np.e
 # A bend makes Gamma grow too, which the first two of these moves mostly undo.
 _BENT_MOVES = np.vstack([[0, 1.5, 0, 1, 0, 0], [0, 0, -1.5, 0, 1, 0], np.diag([1, 1, 1, 1, 1, 2])])
 _BENT_STEPS = np.kron(np.kron(0.5 ** np.arange(1, 5), [1, -1] * 3)[:, None], _BENT_MOVES)
-_STARTS = np.outer([0, -2], np.eye(6)[5])  # a logarithm and a square, as a search can get stuck
+# A search can get stuck, so a second one starts from narrow packets and from a square.
+_STARTS = np.array([[0, 0, 0, 0, 0, 0], [3, 0, 0, 0, 0, -2]])
 # On their squares, where all is smooth. Growth that the bend does not explain spoils shadows.
 _RESTRAINT = np.array([0.002, 0.15, 0.15, 0.003, 0.003, 0.01])
 # Bent packets cost more to add up. They are tried above this roughness over k, and kept if
 # they lower its logarithm by this much.
-_TOO_ROUGH, _WORTH_BENDING = 0.004, 0.15
+_TOO_ROUGH, _WORTH_BENDING = 0.004, 0.03
 # Nor do they help unless n^2 is this curved, in sqrt(laplace n^2) / Gamma, or if they leave more
 # detail than this and half of what straight packets see.
-_CURVED, _PLAIN = 0.5, 2.0
+_CURVED, _PLAIN = 0.1, 2.0
 _MORE_PACKETS = 1.2  # than straight ones; a bend that follows the medium needs fewer
 _MOST_BENT = 1 / 30  # b^2 / (k Gamma): a packet must not reach round the centre of the bending
 # Shadows are seen from the packets beside a caustic, where a ray tube has shrunk to this share of
@@ -74,8 +75,8 @@ _LONGEST, _ROUND = -7, -4  # octaves of Gamma along an axis that the rays keep t
 # Gamma is worth this much of its logarithm.
 _WIDENING, _AMPLE = 0.5, 0.012
 _ABRUPT = 6  # A'' / A per squared radian of heading; below it, the fan's own shape matters as much
-# A packet's roughness is this share of |laplace^2 n^2| / Gamma^3, up to this relative error.
-_MISSED, _SPOILT = 0.1, 0.3
+# A packet errs by this share of |laplace^2 n^2| tau / (k Gamma^2), but by no more than itself.
+_MISSED = 0.025
 _UNCORRECTED = 0.3  # the share of the amplitude's diffraction that counts as roughness
 
 
@@ -200,6 +201,8 @@ def _settle(
     abrupt = steepness > _ABRUPT * jnp.mean((turn * BUNDLE / span) ** 2)
     is_round = (aspect == 0).all()  # long packets neither bend nor see far across the rays
     emphasis = weight * (_ELSEWHERE + is_round * _nearness_to_caustics(packets))
+    # What the medium does to a ray lasts for the rest of its way, and users look near the source.
+    early = weight * (1 - packets.ray.time / duration) ** 3
 
     def judge(settings: jax.Array) -> _Trial:
         trial = with_settings(frozen, duration, settings)
@@ -208,14 +211,15 @@ def _settle(
         relative = abrupt * square(diffraction) / size[None] ** 2
         rough = _mean(emphasis, roughness.of_rays(rows, trial))
         rough += _UNCORRECTED * jnp.sqrt(mean(relative))
-        detail = real(0) if around is None else is_round * roughness.of_medium(around, trial)
-        rough += mean(1 / (gamma[0] ** 3 / (_MISSED * detail) + 1 / (_SPOILT * k.min())))
-        detail = mean(jnp.sqrt(detail)) * duration**0.5 / frozen.gamma[0] ** 1.5
+        unfelt = real(0) if around is None else is_round * roughness.of_medium(around, trial)
+        missed = _MISSED * unfelt / (frozen.gamma[0] * gamma[0] ** 2)
+        rough += _mean(early, 1 / (1 / missed + 1 / k.min()))
+        detail = _mean(early, jnp.sqrt(unfelt)) * duration**0.5 / frozen.gamma[0] ** 1.5
         octave = mean(jnp.log2(gamma[0] / trial.stretch_at(packets.ray.point)))
         area = _mean(real(used), seen.gap(gamma) * seen.speed(gamma) * packets.tau)
         return _Trial(settings, rough, octave, area, detail)
 
-    free: jax.Array | bool = False
+    free = jnp.array(False)
     if may_bend and around is not None:
         curvature = mean(jnp.sqrt(jnp.abs(around.laplacian))) / frozen.gamma[0]
         free = is_round & (curvature > _CURVED)
@@ -256,7 +260,7 @@ def _aspect(mean: Callable, packets: Packets) -> jax.Array:
     return jnp.where(octaves < _ROUND, octaves, 0)
 
 
-def _search(judge: Callable, time: jax.Array, k: jax.Array, may_bend: jax.Array | bool) -> _Trial:
+def _search(judge: Callable, time: jax.Array, k: jax.Array, may_bend: jax.Array) -> _Trial:
     """The best of straight packets or, if they are much better, of bent ones."""
     steps = real(np.vstack([np.zeros(6), _STRAIGHT_STEPS, _BENT_STEPS]))
 
@@ -286,9 +290,11 @@ def _search(judge: Callable, time: jax.Array, k: jax.Array, may_bend: jax.Array 
         start = _Trial(settings, *real(np.zeros(4)))
         return lax.while_loop(going, attempt, (0, start, start))[1:]
 
-    found = lax.map(descend, real(_STARTS[: 1 if may_bend is False else None]))
-    (bent, straight), (other, _) = (jax.tree.map(operator.itemgetter(i), found) for i in (0, -1))
-    bent = select(gain(bent, other) > 0, other, bent)
+    def better(both: _Trial) -> _Trial:
+        first, second = (jax.tree.map(operator.itemgetter(i), both) for i in (0, 1))
+        return select(gain(first, second) > 0, second, first)
+
+    bent, straight = map(better, lax.map(descend, real(_STARTS)))
     follows_medium = bent.detail < straight.detail / 2 + _PLAIN
     return select(follows_medium & (gain(straight, bent) > _WORTH_BENDING), bent, straight)
 
