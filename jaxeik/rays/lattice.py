@@ -75,7 +75,8 @@ _LONGEST, _ROUND = -7, -4  # octaves of Gamma along an axis that the rays keep t
 # Gamma is worth this much of its logarithm.
 _WIDENING, _AMPLE = 0.5, 0.012
 _ABRUPT = 6  # A'' / A per squared radian of heading; below it, the fan's own shape matters as much
-# A packet errs by this share of |laplace^2 n^2| tau / (k Gamma^2), but by no more than itself.
+# A packet's relative error is this share of |laplace^2 n^2| tau / (k Gamma^2), and at most 1.
+# Here tau = time / n^2 is a whole ray's, which is 1 over the pilot's Gamma.
 _MISSED = 0.025
 _UNCORRECTED = 0.3  # the share of the amplitude's diffraction that counts as roughness
 
@@ -95,7 +96,7 @@ class _Trial(NamedTuple):
     roughness: jax.Array
     octave: jax.Array  # the mean of log2(Gamma)
     area: jax.Array  # in phase space, and so the number of packets, up to a factor
-    detail: jax.Array  # about the squared number of the medium's features along a ray
+    detail: jax.Array  # sqrt|laplace^2 n^2| length^2 / n: about (features along a ray)^2
 
 
 def choose_lattice(
