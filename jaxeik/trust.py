@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxeik import uncertainty
-from jaxeik._jax import epsilon, real
+from jaxeik._jax import computed_once, epsilon, real
 from jaxeik.methods.base import Mesh, Method, Problem
 from jaxeik.methods.displacement import ACROSS_ON_CAUSTIC, unit
 from jaxeik.status import Status, first_failure
@@ -47,7 +47,7 @@ def judge(problem: Problem, method: Method, mesh: Mesh, fit: uncertainty.Scatter
     # Each column's number of valid rows, and what ended it.
     error = table.angle_error * distance + mesh.error  # type: ignore[operator]
     slack, blurred = tolerance * scale - error, _blurred(problem, tolerance)
-    reach = jnp.where(blurred, 0, _first_row(~((slack >= 0) & mesh.sound), rows))
+    reach = computed_once(jnp.where(blurred, 0, _first_row(~((slack >= 0) & mesh.sound), rows)))
     error, slack, distance = map(mesh.at_nodes, (error, slack, distance))
     if in_doubt:
         of_medium = uncertainty.of_medium(problem, mesh)

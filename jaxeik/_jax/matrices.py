@@ -23,10 +23,10 @@ class RealMatrix(NamedTuple):
         return lax.complex(matmul(self.entries, z.real), matmul(self.entries, z.imag))
 
 
-def block_product(blocks: jax.Array) -> Callable[[jax.Array], jax.Array]:
+def block_product(blocks: jax.Array | np.ndarray) -> Callable[[jax.Array], jax.Array]:
     """The function that multiplies each of some rows by its own matrix, for use in a loop."""
     # Transposed here, once: XLA takes four times as long over a small transposed matrix.
-    transposed = lax.optimization_barrier(blocks.swapaxes(1, 2))
+    transposed = lax.optimization_barrier(real(blocks.swapaxes(1, 2)))
     return lambda rows: einsum("bi,bij->bj", rows, transposed)
 
 

@@ -96,20 +96,16 @@ class CurveTable(eqx.Module):
 
     def at_time(self, fractions: Array | np.ndarray) -> Frame:
         """The caustic at a vector of fractions of the whole travel time."""
-        return Frame(*self.values_at(self.place_of_time(fractions)))
+        return Frame(*panels.evaluate(self.table, self.place_of_time(fractions)).T)
 
     def at_lazutkin(self, fractions: Array | np.ndarray) -> Frame:
         """The caustic at a vector of values of Lazutkin's coordinate."""
-        return Frame(*self.values_at(self._place_of_lazutkin(fractions)))
+        return Frame(*panels.evaluate(self.table, self._place_of_lazutkin(fractions)).T)
 
     def panel_of_lazutkin(self, fractions: np.ndarray) -> Array:
         """The number of panels, whole and in part, before each value of the coordinate."""
         panel, coordinate = self._place_of_lazutkin(fractions)
         return panel + (coordinate + 1) / 2
-
-    def values_at(self, place: panels.Place) -> Array:
-        """The stacked fields of a `Frame`."""
-        return panels.evaluate(self.table, place).T
 
     def _place_of_lazutkin(self, fractions: Array | np.ndarray) -> panels.Place:
         return panels.invert(self.table[..., -1], self.lazutkin_edges, real(fractions))
@@ -187,10 +183,11 @@ def _place_panels(dx: Array, dy: Array) -> Array:
     speed = jnp.sqrt(dx**2 + dy**2)
     change = jnp.sqrt(jnp.diff(dx) ** 2 + jnp.diff(dy) ** 2) / (speed[1:] + speed[:-1])
     change = jnp.where(change < 1, change, 1) + 1e-4  # a straight line has no change to share out
-    density = _EVEN_SHARE / _NUM_SCOUTS + (1 - _EVEN_SHARE) * change / change.sum()
-    below = matmul(real(np.tri(_NUM_SCOUTS, k=-1)), density)
-    shares = real(np.append(np.arange(NUM_PANELS) / NUM_PANELS, np.inf))
-    return jnp.clip((shares[:, None] - below[None]) * (1 / density)[None], 0, 1).mean(axis=1)
+    so_far = matmul(change[None], real(np.tri(_NUM_SCOUTS + 1, _NUM_SCOUTS, -1).T))
+    even = real(np.linspace(0, _EVEN_SHARE, _NUM_SCOUTS + 1))[None]
+    below = even + (1 - _EVEN_SHARE) * so_far / so_far[:, -1:]  # each scout's share of the panels
+    shares = real(np.append(np.arange(NUM_PANELS) / NUM_PANELS, np.inf))[:, None]
+    return jnp.clip((shares - below[:, :-1]) * (1 / jnp.diff(below)), 0, 1).mean(axis=1)
 
 
 def _inspect(

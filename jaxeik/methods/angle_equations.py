@@ -83,7 +83,9 @@ class Equations:
         # The basis's coordinate per unit of u.
         self.pace = self.a**2 * jnp.cbrt(self.v_max / 9) / (table.extent * window[1])
 
-    def scheme(self, matrices: Float[Array, "marches nodes nodes"], steps: int) -> Scheme:
+    def scheme(
+        self, matrices: Float[Array | np.ndarray, "marches nodes nodes"], steps: int
+    ) -> Scheme:
         """One march for each differentiation matrix. It gives the states on the rows of SIGMA."""
         a, radius = self.a, 3 / self.a**3  # the radius is 1 / kappa
         derivative = block_product(matrices)

@@ -130,11 +130,11 @@ def _windows(narrowest: float) -> np.ndarray:
 def _on_window(problem: Problem, resolution: Resolution, window: Any, degree: Any) -> Scheme:
     """The march that gives a `Motion`. A given `degree` is marched after the usual ones."""
     basis, count = resolution.basis(problem.table.closed), len(resolution.degrees)
-    matrices = real(basis.differentiation(resolution.degrees))
+    matrices: Any = basis.differentiation(resolution.degrees)
     if degree is not None:
         analysis, synthesis, order = map(real, basis.modes(basis.size))
         fixed = matmul(synthesis * low_pass(order, degree)[None], analysis)
-        matrices = jnp.concatenate([matrices, fixed[None]])
+        matrices = jnp.concatenate([real(matrices), fixed[None]])
     equations = Equations(problem, basis, window)
     scheme = equations.scheme(matrices, resolution.steps)
 

@@ -15,6 +15,7 @@ from jaxeik.caustic.table import CurveTable, Frame
 from jaxeik.errors import check_positive, describe
 from jaxeik.media.medium import Medium
 from jaxeik.methods.displacement import mesh_sigma
+from jaxeik.numerics import panels
 from jaxeik.status import Status
 
 
@@ -24,23 +25,23 @@ class Problem(eqx.Module):
     table: CurveTable
     medium: Medium
     curve: Closure | None  # only for a method that `needs_curve`
-    columns: Float[Array, "9 num_u"]  # `start`, stacked: each array that is kept costs a kernel
+    columns: Float[Array, "num_u 9"]  # `start`, stacked: each array that is kept costs a kernel
     v_max: Float[Array, ""]
     num_v: int = eqx.field(static=True)
 
     @property
     def start(self) -> Frame:
         """The caustic at the mesh's columns."""
-        return Frame(*jnp.unstack(self.columns))
+        return Frame(*jnp.unstack(self.columns, axis=1))
 
 
 def pose(
     table: CurveTable, medium: Medium, curve: Closure | None, v_max: Array, num_u: int, num_v: int
 ) -> Problem:
     """The problem on a mesh of this size."""
-    columns = table.values_at(table.place_of_time(np.linspace(0, 1, num_u)))
+    columns = panels.evaluate(table.table, table.place_of_time(np.linspace(0, 1, num_u)))
     if table.closed:  # the last column is the first again, to the last bit
-        columns = columns.at[:6, -1].set(columns[:6, 0])
+        columns = columns.at[-1, :6].set(columns[0, :6])
     return Problem(table, medium, curve, columns, v_max, num_v)
 
 

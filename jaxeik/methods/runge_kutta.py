@@ -79,7 +79,7 @@ class RungeKutta:
     def on_rows(self, outputs: jax.Array, power: int = 0) -> jax.Array:
         """y at the rows of `SIGMA`, (marches, rows, nodes), from the steps of sigma^power y."""
         weights = self._in_turn([_hermite(self.steps, grading, power) for grading in _GRADINGS])
-        return einsum("mrsk,skmn->mrn", real(weights), outputs)
+        return einsum("mrks,skmn->mrn", real(weights), outputs)
 
     def _in_turn(self, pair: list[np.ndarray]) -> np.ndarray:
         return np.stack([pair[(number + 1) % 2] for number in range(self.marches)])
@@ -90,7 +90,7 @@ class RungeKutta:
 
 @functools.lru_cache(maxsize=16)
 def _hermite(steps: int, grading: float, power: int) -> np.ndarray:
-    """The weights of values and of slopes, (rows, steps, 2). No stencil reaches needlessly deep."""
+    """The weights of values and of slopes, (rows, 2, steps). No stencil reaches needlessly deep."""
     ends = np.linspace(0, 1, steps + 1) ** grading
     weights = np.zeros((2, NUM_ROWS, len(ends)))
     # The equations are singular on the caustic, so the first steps' ends are the least accurate.
@@ -104,4 +104,4 @@ def _hermite(steps: int, grading: float, power: int) -> np.ndarray:
         np.add.at(weights[0, row], abs(near), values)
         np.add.at(weights[1, row], abs(near), slopes * np.sign(near))
     of_values, of_slopes = weights[..., 1:] / ends[1:] ** power
-    return np.stack([of_values - power * of_slopes / ends[1:], of_slopes], axis=-1)
+    return np.stack([of_values - power * of_slopes / ends[1:], of_slopes], axis=1)

@@ -66,10 +66,12 @@ def _polynomials_jvp(count: int, primals: tuple, tangents: tuple) -> tuple[jax.A
 
 def evaluate(series: Float[Array, "count *points"], x: Float[Array, "..."]) -> Float[Array, "..."]:
     """The sum of series[k] T_k(x), by Clenshaw's recurrence."""
-    value = before = jnp.zeros_like(x)
-    for k in range(len(series) - 1, 0, -1):
-        value, before = series[k] + 2 * x * value - before, value
-    return series[0] + x * value - before
+    first, *rest = jnp.unstack(series)
+    twice = jnp.broadcast_to(2 * x, jnp.broadcast_shapes(first.shape, x.shape))
+    value = before = jnp.zeros_like(twice)
+    for term in reversed(rest):  # in lax, whose operations are traced several times sooner
+        value, before = lax.sub(lax.add(term, lax.mul(twice, value)), before), value
+    return first + x * value - before
 
 
 @dataclasses.dataclass(frozen=True)

@@ -208,7 +208,7 @@ def _solve_chunks(
     solve_rows = members.compiled(devices, width)
     threads = _ACCELERATOR_THREADS
     if devices[0].platform == "cpu":
-        threads = -(-usable_cores() // len(devices))
+        threads = -(-usable_cores() // len(devices)) + 1  # a core is idle between its batches
 
     def fill(parts: list[np.ndarray], offset: int, first: int, last: int) -> None:
         outputs = solve_rows(np.minimum(first + offset + np.arange(width), last))
