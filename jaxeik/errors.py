@@ -1,10 +1,14 @@
 """The package's exceptions, the checks that raise them, and values in words."""
 
 import numbers
+import sys
+import warnings
 from typing import Any
 
 import jax
 import numpy as np
+
+_NOT_THE_USER = "jaxeik", "equinox", "jax", "contextlib"  # the last three wrap its functions
 
 
 class InputError(ValueError):
@@ -19,6 +23,14 @@ class UnsupportedJaxError(RuntimeError):
             f"with JAX {jax.__version__}, jaxeik cannot {task}; upgrade jaxeik, or run "
             "pip check and install a JAX that it supports"
         )
+
+
+def warn(message: str) -> None:
+    """A `UserWarning` from the user's own line, however deep in this package it arises."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USER:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def is_concrete(*trees: Any) -> bool:

@@ -1,5 +1,7 @@
 """The result of `solve`."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -8,18 +10,20 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxeik._jax import in_stages, real
+from jaxeik._jax import as_coordinates, in_chunks, in_stages, real
 from jaxeik.caustic.table import CurveTable
 from jaxeik.errors import InputError, describe, is_concrete
 from jaxeik.field import inverse
 from jaxeik.field.accuracy import residual
 from jaxeik.field.hodograph import Hodograph, Nodes
-from jaxeik.field.wave import Amplitude, Solved, field
+from jaxeik.field.wave import Amplitude, Solved, checked, field
 from jaxeik.media.medium import Medium
 from jaxeik.methods.displacement import NUM_COLUMNS
 from jaxeik.solution_file import Record, index_at, rays_in, write_solution
 from jaxeik.status import in_words
 from jaxeik.storage import PathLike
+
+_CHUNK = 8  # members of a vmap; the tables of each take 5 to 30 MB
 
 
 class Solution(eqx.Module):
@@ -60,7 +64,7 @@ class Solution(eqx.Module):
         >>> print(f"{circle.eikonal(0, 1 / np.cosh(1)):.5f} {1 - np.tanh(1):.5f}")
         1.57080+0.23841j 0.23841
         """
-        return in_stages(inverse.eikonal, self._interpolant(), x, y)
+        return self._at_points(functools.partial(_invert, inverse.eikonal), x, y)
 
     def gradient(
         self, x: ArrayLike, y: ArrayLike
@@ -71,7 +75,7 @@ class Solution(eqx.Module):
         >>> print(f"{w_x.real:.4f} {w_y.imag:.4f}")
         -1.2500 -0.7500
         """
-        return in_stages(inverse.gradient, self._interpolant(), x, y)
+        return self._at_points(functools.partial(_invert, inverse.gradient), x, y)
 
     def field(
         self,
@@ -153,16 +157,19 @@ class Solution(eqx.Module):
         for name, flag in ("outgoing", outgoing), ("return_error", estimate):
             if not isinstance(flag, bool | np.bool_):
                 raise InputError(f"{name} must be True or False (static under jit), not {flag!r}")
-        hodograph, cells = self._interpolant()
-        columns = max(
-            NUM_COLUMNS, 0 if self._displacement is None else self._displacement.shape[-1]
-        )
-        rays = rays_in(self._medium, hodograph.table)
-        solved = Solved(hodograph, cells, self._nodes(), rays, self.status, columns)
-        return field(solved, x, y, k, amplitude, estimate, decibels=decibels, outgoing=outgoing)
+        self._check_single()
+        wave = checked(k, amplitude, self._table)
+        kind = {"estimate": estimate, "decibels": decibels, "outgoing": outgoing}
+        # A known caustic's rays are traced now, not by each run of a compiled program.
+        known = is_concrete(self._medium, self._table)
+        rays = rays_in(self._medium, self._table) if known else None
+        return self._at_points(functools.partial(_field, **kind), x, y, wave, rays)
+
+    def _at_points(self, function: Callable[..., Any], x: Any, y: Any, *others: Any) -> Any:
+        self._check_single()
+        return in_chunks(function, self, *as_coordinates(x, y), *others, most=_CHUNK)
 
     def _interpolant(self) -> tuple[Hodograph, jax.Array]:
-        self._check_single()
         return inverse.prepare(self._table, self._displacement, self.v, self._nodes())
 
     def _nodes(self) -> Nodes:
@@ -171,3 +178,17 @@ class Solution(eqx.Module):
     def _check_single(self) -> None:
         if np.ndim(self.x) != 2:
             raise InputError("this Solution is a batch; call its methods under jax.vmap")
+
+
+def _invert(function: Callable[..., Any], solution: Solution, x: Any, y: Any) -> Any:
+    return in_stages(function, solution._interpolant(), x, y)
+
+
+def _field(solution: Solution, x: Any, y: Any, wave: tuple, rays: Any, **kind: Any) -> Any:
+    (hodograph, cells), scaled = solution._interpolant(), solution._displacement
+    columns = max(NUM_COLUMNS, 0 if scaled is None else scaled.shape[-1])
+    rays = rays_in(solution._medium, solution._table) if rays is None else rays
+    solved = Solved(hodograph, cells, solution._nodes(), rays, solution.status)
+    # Each amplitude has tables of its own too.
+    of_profile = functools.partial(field, columns=columns, **kind)
+    return in_chunks(of_profile, *wave, solved, x, y, most=_CHUNK)

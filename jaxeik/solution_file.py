@@ -40,7 +40,7 @@ def index_at(medium: Medium | Record, x: jax.Array, y: jax.Array) -> jax.Array:
 def rays_in(medium: Medium | Record, table: CurveTable) -> RayTable | None:
     if isinstance(medium, Record):
         return in_working_precision(medium.rays)
-    return None if medium.uniform else tangent_table(table, medium)
+    return None if medium.uniform else tangent_table(in_working_precision(table), medium)
 
 
 def write_solution(path: PathLike, fields: dict[str, Any]) -> None:

@@ -1,7 +1,6 @@
 """`solve`, the one entry point."""
 
 import functools
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +13,7 @@ from jaxeik._jax import Closure, compiled, for_each, in_chunks, mask_gradient, r
 from jaxeik.caustic.caustic import Caustic
 from jaxeik.caustic.table import CurveTable
 from jaxeik.depth import choose_depth
-from jaxeik.errors import InputError, check_count, check_positive, is_concrete
+from jaxeik.errors import InputError, check_count, check_positive, is_concrete, warn
 from jaxeik.media.medium import Medium
 from jaxeik.methods.angle_march import AngleMarch
 from jaxeik.methods.base import Method, Problem, march, pose
@@ -26,6 +25,7 @@ from jaxeik.status import Status, first_failure
 MAX_SIDE = 100_000
 MAX_NODES = 20_000_000
 
+_CHUNK = 32  # members of a vmap; fewer leave a second core idle, and more fall out of the cache
 _DEFAULT_METHOD = AngleMarch()
 
 
@@ -66,7 +66,7 @@ def solve(
         curve = caustic.curve if method.needs_curve else None
         inputs = _Inputs(caustic._table, caustic._plausible, caustic.index, curve, v_max, method)
         run = functools.partial(_solve, num_u=int(num_u), num_v=int(num_v))
-        return in_chunks(run, lambda inputs: [mask_gradient(_refusal(inputs) == 0, inputs)], inputs)
+        return in_chunks(run, inputs, most=_CHUNK, guard=_unless_refused)
 
     if v_max is None:
         v_max = choose_depth(caustic, lambda depth: solve_to(depth, _DEFAULT_METHOD)["valid"])
@@ -74,9 +74,9 @@ def solve(
         check_positive("v_max", v_max)
     fields = solve_to(scalar("v_max", v_max), method)
     if is_concrete(fields["status"]) and np.asarray(fields["status"]) == Status.PRECISION_LOST:
-        warnings.warn(Status.PRECISION_LOST.message, stacklevel=2)
+        warn(Status.PRECISION_LOST.message)
     if warning := far_from_tuning(method, caustic._table, num_u, num_v, fields["status"]):
-        warnings.warn(warning, stacklevel=2)
+        warn(warning)
     name = type(method).__name__
     return Solution(**fields, method=name, _table=caustic._table, _medium=caustic.index)
 
@@ -153,6 +153,10 @@ def _judge(
         "regularisation": mesh.regularisation,
         "_displacement": mesh.displacement,
     }
+
+
+def _unless_refused(inputs: _Inputs) -> _Inputs:
+    return mask_gradient(_refusal(inputs) == Status.SUCCESS, inputs)
 
 
 def _refusal(inputs: _Inputs) -> jax.Array:

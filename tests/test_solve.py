@@ -124,6 +124,18 @@ def test_a_batch_equals_its_members(method):
         assert np.mean(batch.valid[member] == single.valid) > 0.99
 
 
+def test_vmap_over_a_numpy_array_works_inside_jit():
+    example, solution = solved("circle")
+
+    def member(a):
+        sloping = je.Caustic.from_function(lambda t: (t, t * t * jnp.cos(a)), 0, 1)
+        wave = solution.field(0.0, 1.0, 40.0, lambda u: a * u)
+        return je.solve(example.caustic, a).eikonal(a, a), wave, sloping.curve(0.5)[1]
+
+    shapes = jax.eval_shape(lambda: jax.vmap(member)(np.array([0.3, 0.4])))
+    assert [each.shape for each in shapes] == [(2,)] * 3
+
+
 @pytest.mark.parametrize("name", ["angle", "paper", "rays"])
 def test_lowering_for_cuda(name):
     def mesh(p):

@@ -25,6 +25,20 @@ from jaxeik._jax.compilation import (
     is_staged,
     remembered,
 )
-from jaxeik._jax.matrices import RealMatrix, block_product, solve_definite, sparse_product
-from jaxeik._jax.pointwise import elementwise, in_blocks, in_stages, over_points, scan, where_wanted
+from jaxeik._jax.matrices import (
+    RealMatrix,
+    block_product,
+    constant_product,
+    solve_definite,
+    sparse_product,
+)
+from jaxeik._jax.pointwise import (
+    as_coordinates,
+    elementwise,
+    in_blocks,
+    in_stages,
+    over_points,
+    scan,
+    where_wanted,
+)
 from jaxeik._jax.programs import Program, read_program

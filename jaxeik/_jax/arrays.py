@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxeik.errors import InputError
+from jaxeik.errors import InputError, is_concrete
 
 Tree = TypeVar("Tree")
 
@@ -41,6 +41,11 @@ def scalar(name: str, value: Any) -> Any:
         )
         raise InputError(f"{name} must be one real number, not {shown}")
     return array.astype(jnp.result_type(float))
+
+
+def copy_tracers(tree: Tree) -> Tree:
+    """The same values. Under jit, `custom_jvp` fails on a NumPy array straight from vmap."""
+    return jax.tree.map(lambda a: a if is_concrete(a) else jnp.copy(a), tree)
 
 
 def epsilon() -> float:

@@ -14,21 +14,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
+from jax.custom_derivatives import SymbolicZero
 
-from jaxeik._jax.arrays import Tree, mask_gradient, select
+from jaxeik._jax.arrays import Tree, copy_tracers, mask_gradient, select
 from jaxeik._jax.compilation import is_staged
 from jaxeik.errors import is_concrete
 
-_CPU_CHUNK = 32  # members; fewer leave a second core idle, and more fall out of the cache
 
+def in_chunks(
+    function: Callable[..., Tree], *arguments: Any, most: int, guard: Callable = lambda first: first
+) -> Tree:
+    """`function(*arguments)`. On a CPU, a vmap over the first takes `most` members at a time.
 
-def in_chunks(function: Callable[..., Tree], guard: Callable[..., Any], *arguments: Any) -> Tree:
-    """`function(*arguments)`. On a CPU, vmap works through chunks that stay in the cache.
-
-    Derivatives are those of `function(*guard(*arguments))`. A guard that masks them differs from
-    member to member, so it would keep a batch from sharing work if the values went through it.
+    Derivatives pass through `guard(first)`. A guard that masks them differs from member to member,
+    so it would keep a batch from sharing work if the values went through it too. The function must
+    close over no numbers: a program that is used again would still hold the old ones.
     """
-    if is_concrete(arguments):
+    if is_concrete(arguments[0]):
         return function(*arguments)
 
     @custom_vmap
@@ -39,7 +41,9 @@ def in_chunks(function: Callable[..., Tree], guard: Callable[..., Any], *argumen
     def batch(size: int, batched: Any, *inputs: Any) -> tuple[Tree, Any]:
         batched = tuple(batched)
         together = jax.vmap(function, _axes(batched))
-        count = -(-size // _CPU_CHUNK)
+        if not any(jax.tree.leaves(batched[0])):  # its set-up is shared, but an outer vmap's is not
+            return _all_batched(in_chunks(together, *inputs, most=most))
+        count = -(-size // most)
         width = -(-size // count)
 
         def chunk(first: Any) -> Tree:
@@ -60,9 +64,19 @@ def in_chunks(function: Callable[..., Tree], guard: Callable[..., Any], *argumen
             return _all_batched(together(*inputs))
         return _all_batched(lax.platform_dependent(cpu=in_turn, default=lambda: together(*inputs)))
 
+    def derivative(primals: Any, tangents: Any) -> tuple[Tree, Tree]:
+        varies = jax.tree.map(lambda tangent: not isinstance(tangent, SymbolicZero), tangents)
+        free, fixed = eqx.partition(primals, varies)
+
+        def guarded(free: Any) -> Tree:
+            first, *others = eqx.combine(free, fixed)
+            return function(guard(first), *others)
+
+        return jax.jvp(guarded, (free,), (eqx.filter(tangents, varies),))
+
     either = jax.custom_jvp(lambda *inputs: alone(*inputs))
-    either.defjvp(functools.partial(jax.jvp, lambda *inputs: function(*guard(*inputs))))
-    return either(*arguments)
+    either.defjvp(derivative, symbolic_zeros=True)
+    return either(*copy_tracers(arguments))
 
 
 def for_each(function: Callable[[Any, Any], Tree], shared: Any, stacked: Any) -> Tree:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeik._jax.arrays import hypot, larger, sinusoid
+from jaxeik._jax.arrays import copy_tracers, hypot, larger, sinusoid
 from jaxeik._jax.programs import Operation, Program, read_program
 from jaxeik.errors import InputError
 
@@ -63,7 +63,7 @@ def as_closure(
     program, constants = read_program(traced)
     # Copies, so that a later change to the caller's NumPy array cannot reach the pytree.
     leaves = (value if isinstance(value, jax.Array) else np.array(value) for value in constants)
-    closure = Closure(program, tuple(leaves))
+    closure = Closure(program, copy_tracers(tuple(leaves)))
     if program.uses("custom_vjp_call") and not _has_forward_mode(closure, arguments):
         raise InputError(
             f"{name} has derivatives in reverse mode only, as with custom_vjp or odeint, and "

@@ -30,6 +30,20 @@ def block_product(blocks: jax.Array | np.ndarray) -> Callable[[jax.Array], jax.A
     return lambda rows: einsum("bi,bij->bj", rows, transposed)
 
 
+def constant_product(blocks: np.ndarray) -> Callable[[jax.Array], jax.Array]:
+    """`block_product` for large constant matrices, each with several rows.
+
+    A gradient would transpose them at every step of its loop, at five times the product's cost.
+    JAX can be told a linear map's transpose, and still batch it, only by calling it a solve.
+    """
+    forward, backward = real(blocks.swapaxes(1, 2)), real(blocks)
+
+    def by(matrices: jax.Array) -> Callable:
+        return lambda _, rows: einsum("bri,bij->brj", rows, matrices)
+
+    return lambda rows: lax.custom_linear_solve(lambda a: a, rows, by(forward), by(backward))
+
+
 def sparse_product(matrix: np.ndarray, values: jax.Array) -> jax.Array:
     """`matrix @ values`, with few entries to a row. XLA then computes only the part in use."""
     count = np.count_nonzero(matrix, axis=1).max()

@@ -109,18 +109,25 @@ def elementwise(function: Callable[..., Any], *arrays: Any) -> Any:
 _once_compiled = functools.cache(compiled)
 
 
-def _at_points(function: Callable[..., Any], x: ArrayLike, y: ArrayLike) -> Any:
+def as_coordinates(x: ArrayLike, y: ArrayLike) -> tuple[Any, Any]:
+    """A user's x and y as real arrays that broadcast."""
     xp: Any = np if is_concrete(x, y) else jnp
     x, y = xp.asarray(x), xp.asarray(y)
     if x.dtype.kind not in "iuf" or y.dtype.kind not in "iuf":
         raise InputError(f"x and y must be real numbers, not {x.dtype} and {y.dtype}")
     try:
-        shape = np.broadcast_shapes(x.shape, y.shape)
+        np.broadcast_shapes(x.shape, y.shape)
     except ValueError:
         raise InputError(
             f"x of shape {x.shape} and y of shape {y.shape} do not broadcast; for an image, "
             "use meshgrid"
         ) from None
+    return x, y
+
+
+def _at_points(function: Callable[..., Any], x: ArrayLike, y: ArrayLike) -> Any:
+    x, y = as_coordinates(x, y)
+    xp, shape = x.__array_namespace__(), np.broadcast_shapes(x.shape, y.shape)
     points = xp.stack([xp.broadcast_to(a, shape).ravel() for a in (x, y)], axis=1)
     results = function(points.astype(jnp.result_type(float)))
     return jax.tree.map(lambda a: _reshape(a, shape + a.shape[1:]), results)

@@ -2,7 +2,6 @@
 
 import argparse
 import functools
-import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ import numpy as np
 
 from jaxeik.cli import options as shared
 from jaxeik.cli import output
-from jaxeik.errors import InputError, check_positive
+from jaxeik.errors import InputError, check_positive, warn
 from jaxeik.media.medium import Medium, as_medium
 from jaxeik.rays import Family
 from jaxeik.rays.sketch import sketch
@@ -170,7 +169,7 @@ def _summary(psi: np.ndarray, error: np.ndarray, doubtful: np.ndarray, lost: flo
         percent = float(f"{100 * np.median(error[lit] / size[lit]):.2g}")
         lines[0] = f"estimated error: a median of {percent:g}% where it is lit; {lines[0]}"
     else:
-        warnings.warn("no ray reaches the window; move it, or raise --time", stacklevel=1)
+        warn("no ray reaches the window; move it, or raise --time")
     if lost > 1e-3:
         lines.append(
             f"note: rays with {lost:.1%} of the power leave the medium and are absorbed, not "

@@ -9,7 +9,6 @@ The hodograph gives tanh chi = |z_u| / |z_v|, so this needs neither the method n
 is as ill-posed as the eikonal's own march, and chooses a spectral cut-off in the same way.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -18,7 +17,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jaxeik._jax import Closure, compiled_hastily, confine, einsum, epsilon, real, remembered
+from jaxeik._jax import (
+    Closure,
+    compiled_hastily,
+    confine,
+    constant_product,
+    einsum,
+    epsilon,
+    real,
+    remembered,
+)
 from jaxeik.caustic.table import NUM_PANELS
 from jaxeik.field.hodograph import PIECES, THIN, Hodograph, Patches, PerPoint, last_before, tabulate
 from jaxeik.methods.displacement import NUM_ROWS, SIGMA
@@ -49,19 +57,18 @@ class AlongRays(NamedTuple):
     ) -> tuple[Complex[Array, "fields rows nodes"], Grid]:
         """Continue real values of order one, or the logarithm of f_u, with their error."""
         basis, count = Basis(len(self.pace), closed), len(start)
-        matrices = real(basis.differentiation(rising_degrees(basis.size)).swapaxes(1, 2))
+        degrees = rising_degrees(basis.size)
+        derivative = constant_product(basis.differentiation(degrees))
 
         def slope(f: jax.Array, stiffness: jax.Array) -> jax.Array:
             """f has the real parts, then the imaginary: (cut-offs, 2 * fields, nodes)."""
             stiffness = jnp.broadcast_to(stiffness, f[:, :1].shape)
             both = jnp.concatenate([f, stiffness - stiffness[..., :1]], axis=1)
-            slopes = einsum("cfj,cji->cfi", both, matrices)
-            even, odd, source = jnp.split(slopes, [count, 2 * count], axis=1)
+            even, odd, source = jnp.split(derivative(both), [count, 2 * count], axis=1)
             even = stiffness * even + source if is_density else stiffness * even
             return self.pace[None, None] * jnp.concatenate([-stiffness * odd, even], axis=1)
 
         # Runge and Kutta's classical rule, a stage at a time, so that little is compiled.
-        @functools.partial(jax.checkpoint, prevent_cse=False)
         def stage(state: tuple, inputs: tuple) -> tuple[tuple, jax.Array]:
             (f, total, change), (stiffness, (lead, weight, is_last)) = state, inputs
             change = slope(f + lead * change, stiffness)
@@ -71,7 +78,7 @@ class AlongRays(NamedTuple):
         # A constant is kept out of the matrices, where it would leave rounding errors.
         level = start[:, :1]
         first = start - level + real(_RIPPLE * ripple(basis.size))[None]
-        first = jnp.tile(jnp.pad(first, ((0, count), (0, 0))), (len(matrices), 1, 1))
+        first = jnp.tile(jnp.pad(first, ((0, count), (0, 0))), (len(degrees), 1, 1))
         inputs = self.stiffness, real(np.resize(_RULE, (len(_STAGES), 3)))
         marches = lax.scan(stage, (first,) * 3, inputs)[1][::4].swapaxes(0, 1)
         best, error = choose(*jnp.unstack(marches, axis=2))

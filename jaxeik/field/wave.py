@@ -1,7 +1,6 @@
 """The field exp(iku) (g0 Ai(k^(2/3) rho) + i k^(-1/3) g1 Ai'(k^(2/3) rho)) on both sides."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -24,7 +23,7 @@ from jaxeik._jax import (
     where_wanted,
 )
 from jaxeik.caustic.table import NUM_PANELS, CurveTable, Frame
-from jaxeik.errors import InputError, check_positive, is_concrete
+from jaxeik.errors import InputError, check_positive, is_concrete, warn
 from jaxeik.field.accuracy import Errors, error_table, least_wave_number, look_up
 from jaxeik.field.hodograph import Hodograph, Nodes, PerPoint, sample
 from jaxeik.field.inverse import DEPTH_SLACK, Positions, Spot, locate, with_derivatives
@@ -52,7 +51,6 @@ class Solved(NamedTuple):
     mesh: Nodes
     rays: RayTable | None
     status: jax.Array
-    columns: int  # the resolution of its march along the caustic
 
 
 class Terms(NamedTuple):
@@ -85,14 +83,23 @@ class _Lit(NamedTuple):
 
 
 def field(
-    solved: Solved, x: Any, y: Any, k: Any, amplitude: Amplitude, estimate: bool, **kind: bool
+    profile: Closure | None,
+    k: Any,
+    factor: Any,
+    solved: Solved,
+    x: Any,
+    y: Any,
+    *,
+    columns: int,
+    estimate: bool,
+    **kind: bool,
 ) -> tuple[jax.Array, jax.Array | None]:
-    """The wave and, if asked for, its error. `kind` holds the flags of `_assemble`."""
+    """The wave and, if asked for, its error. `kind` holds the flags of `_assemble`.
+
+    `columns` is the resolution of the solution's march along the caustic.
+    """
     hodograph, table = solved.hodograph, solved.hodograph.table
-    check_positive("k", k)
-    k = (np if is_concrete(k) else jnp).asarray(k, jnp.result_type(float))
-    factor, profile = _split(amplitude, table)
-    amplitudes = transport(hodograph, profile, size=solved.columns)
+    amplitudes = transport(hodograph, profile, size=columns)
     errors = error_table(hodograph, amplitudes, solved.mesh) if estimate else None
     unit = max(np.finfo(k.dtype).eps, np.finfo(solved.mesh.x.dtype).eps).astype(k.dtype)
     dark = _Dark(hodograph, amplitudes.table, amplitudes.reach, errors, unit)
@@ -105,12 +112,12 @@ def field(
             f"k of shape {k.shape} does not broadcast with points of shape {terms.u.shape}; "
             "give k axes of its own, as in k[:, None]"
         ) from None
-    wave, error, lost = elementwise(functools.partial(_assemble, **kind), terms, k, factor)
+    psi, error, lost = elementwise(functools.partial(_assemble, **kind), terms, k, factor)
     if is_concrete(table, amplitudes, k) and k.size:
         _review(table, least_wave_number(table, amplitudes), k)
-    if is_concrete(wave, solved.status) and np.asarray(solved.status) != Status.PRECISION_LOST:
-        _review_range(wave, lost, unit, **kind)  # of a shadow that is lost, `solve` has warned
-    return wave, error
+    if is_concrete(psi, solved.status) and np.asarray(solved.status) != Status.PRECISION_LOST:
+        _review_range(psi, lost, unit, **kind)  # of a shadow that is lost, `solve` has warned
+    return psi, error
 
 
 def _terms(dark: _Dark, lit: _Lit, cells: jax.Array, margin: jax.Array, points: Positions) -> Terms:
@@ -207,8 +214,10 @@ def _assemble(terms: Terms, k: Any, factor: Any, *, decibels: bool, outgoing: bo
     return wave, lax.stop_gradient(jnp.where(found, error, jnp.nan)), lost
 
 
-def _split(amplitude: Amplitude, table: CurveTable) -> tuple[Any, Closure | None]:
-    """A constant factor, and the real and imaginary parts of what varies."""
+def checked(k: Any, amplitude: Amplitude, table: CurveTable) -> tuple[Closure | None, Any, Any]:
+    """The real and imaginary parts of an amplitude that varies; k; and a constant amplitude."""
+    check_positive("k", k)
+    k = (np if is_concrete(k) else jnp).asarray(k, jnp.result_type(float))
     factor, profile = amplitude, None
     if callable(amplitude):
         factor, profile = 1.0, as_complex_closure(amplitude, "amplitude(u)")
@@ -222,7 +231,7 @@ def _split(amplitude: Amplitude, table: CurveTable) -> tuple[Any, Closure | None
         finite = np.isfinite(_evaluate(profile, u)).all(axis=1)
         if not finite.all():
             raise InputError(f"amplitude(u) is not finite at u = {u[finite.argmin()]:.4g}; mend it")
-    return number.astype(jnp.result_type(complex)), profile
+    return profile, k, number.astype(jnp.result_type(complex))
 
 
 @remembered
@@ -234,7 +243,7 @@ def _evaluate(profile: Closure, u: np.ndarray) -> jax.Array:
 def _review(table: CurveTable, least: float, k: np.ndarray) -> None:
     """Warn of a k that is too low, or that does not fit round a closed caustic."""
     if k.min() < least:
-        _warn(
+        warn(
             f"k = {k.min():.4g} is too low a frequency for this caustic: it bends, or its "
             "amplitude changes, within a few wavelengths, and the field is poor below about "
             f"k = {least:.2g}; return_error=True shows where"
@@ -245,7 +254,7 @@ def _review(table: CurveTable, least: float, k: np.ndarray) -> None:
     if table.closed and np.any(miss > _SEAM):
         order = orders[miss.argmax()]
         whole = max(1, round(order))
-        _warn(
+        warn(
             f"k = {order * 2 * np.pi / length:.6g} fits {order:.3f} waves round this closed "
             f"caustic, so the field jumps where u = 0; the nearest k without a jump is "
             f"{whole * 2 * np.pi / length:.9g}, for {whole} waves"
@@ -257,15 +266,11 @@ def _review_range(wave: Any, lost: Any, unit: float, decibels: bool, outgoing: b
     if count := np.count_nonzero(np.asarray(lost)):
         single = unit > np.finfo(float).eps
         remedy = "solve in float64: jax.config.update('jax_enable_x64', True)"
-        _warn(
+        warn(
             f"rounding hides the wave at {count:,} of {lost.size:,} points, which are NaN; move "
             f"the origin nearer to the caustic, shorten it, or {remedy if single else 'lower k'}"
         )
     if outgoing and not decibels and np.isinf(wave).any():
-        _warn(
+        warn(
             "deep in the shadow the outgoing wave is infinite; use decibels or a smaller amplitude"
         )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=6)

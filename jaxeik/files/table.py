@@ -5,12 +5,11 @@ import codecs
 import io
 import os
 import re
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
-from jaxeik.errors import InputError
+from jaxeik.errors import InputError, warn
 from jaxeik.storage import PathLike, open_input, read_npy, read_npz
 
 MAX_FILE_BYTES = 512 * 2**20
@@ -115,7 +114,7 @@ class Table(abc.ABC):
 
     def warn_of_notes(self) -> None:
         if doubtful := [note for note, warn in self.notes if warn]:
-            warnings.warn(f"{self.source}: {'; '.join(doubtful)}", stacklevel=3)
+            warn(f"{self.source}: {'; '.join(doubtful)}")
 
     def row_labels(self) -> list[str]:
         """The first column, if it is text and the table is wider than it is long."""

@@ -1,7 +1,6 @@
 """Refractive indices given as tables: on a rectangular grid, or as a profile n(y)."""
 
 import functools
-import warnings
 from collections.abc import Iterable
 from typing import Any, Self
 
@@ -13,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from jaxeik._jax import real
-from jaxeik.errors import InputError, check_positive, is_concrete
+from jaxeik.errors import InputError, check_positive, is_concrete, warn
 from jaxeik.media.spline import clamp, find_jumps, interpolate, ringing, table_jets
 
 MAX_AXIS_NODES = 5_000
@@ -59,7 +58,7 @@ class TabulatedIndex(eqx.Module):
             raise InputError(f"smoothing={smoothing} makes the index negative; shorten it")
         self.axes, self.jets, self.twin_jets = jax.device_put(built)
         if defect := self.defect():
-            warnings.warn(defect, stacklevel=5)  # past two __init__ and equinox's two wrappers
+            warn(defect)
 
     @property
     def y(self) -> Float[Array, " y"]:

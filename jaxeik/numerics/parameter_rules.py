@@ -3,7 +3,6 @@
 They are set-up steps: they take concrete numbers and work on the host, always in float64.
 """
 
-import warnings
 from collections.abc import Callable
 from typing import Any, Literal, get_args
 
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxeik.errors import InputError, check_count, check_positive, is_concrete
+from jaxeik.errors import InputError, check_count, check_positive, is_concrete, warn
 from jaxeik.numerics.kernel import default_mu, kernel_formula, least_lam, node_lags
 from jaxeik.numerics.samples import as_number, as_samples
 
@@ -158,10 +157,9 @@ def _corner(spectrum: _Spectrum, bounds: np.ndarray) -> float:
     worse = np.sqrt(score(lam) / score(_least(score, bounds)))
     # Only a warning: with correlated noise it is cross-validation that errs.
     if worse > _SUSPECT_CORNER:
-        warnings.warn(
+        warn(
             f"the L-curve's corner predicts the samples {worse:.2g} times worse than "
-            'rule="cross-validation" does: it may be taking fine detail for noise',
-            stacklevel=3,
+            'rule="cross-validation" does: it may be taking fine detail for noise'
         )
     return lam
 

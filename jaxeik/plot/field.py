@@ -1,7 +1,6 @@
 """Pictures of a wave, and of the rays that carry it."""
 
 import contextlib
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from jaxeik.errors import InputError, check_count, check_positive
+from jaxeik.errors import InputError, check_count, check_positive, warn
 from jaxeik.field.wave import Amplitude
 from jaxeik.plot import parts
 from jaxeik.plot.parts import CAUSTIC, U_LINES, UNTRUSTED, nodes
@@ -198,15 +197,14 @@ def _frame(axes: Axes, box: np.ndarray, title: str) -> None:
 
 def _warn_if_coarse(solution: Solution, pixel: float, psi: np.ndarray, k: float) -> None:
     if np.isnan(psi).all():
-        warnings.warn("the field is trusted nowhere on this grid; move the window", stacklevel=4)
+        warn("the field is trusted nowhere on this grid; move the window")
         return
     steps = np.linalg.norm(np.diff(nodes(solution)[0], axis=0), axis=1)
     wavelength = 2 * np.pi / (k * np.median(np.diff(np.asarray(solution.u)) / steps))
     if wavelength < 3 * pixel:
-        warnings.warn(
+        warn(
             f"a wavelength spans {wavelength / pixel:.2g} pixels, so the picture shows false "
-            "fringes; use more pixels or a narrower window",
-            stacklevel=4,
+            "fringes; use more pixels or a narrower window"
         )
 
 

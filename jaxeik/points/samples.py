@@ -2,7 +2,6 @@
 
 import contextlib
 import ctypes
-import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeik._jax import compiled_hastily
-from jaxeik.errors import InputError, check_positive, is_concrete
+from jaxeik.errors import InputError, check_positive, is_concrete, warn
 from jaxeik.media.medium import Medium
 from jaxeik.numerics.kernel import KernelSmoother
 from jaxeik.points import bends, chains, polygon, series, validation
@@ -28,7 +27,6 @@ _COARSE = 1e-3  # a rounding of the coordinates, over the curve's size, that spo
 _REPEAT = 1e-3  # of a step: a last point this near the first repeats it
 _SMOOTH_ENOUGH = 1e-7  # less noise is not worth averaging: a mean strays as far from the curve
 _CUSP_POINTS = 5000  # enough to show any cusp that the condensed points would
-_CALLER = 5  # the stack level of the user, for a warning from a part of `fit_points`
 
 
 class FitReport(eqx.Module):
@@ -163,10 +161,9 @@ def as_points(points: Any, index: Medium | None, closed: Any, noise: Any) -> Poi
     centre, size = middle + reach * near.mean(), reach * near.std()
     step = float(np.finfo(array.dtype).eps) * abs(centre) if array.dtype.kind == "f" else 0
     if step > _COARSE * size:
-        warnings.warn(
+        warn(
             f"so far from the origin {array.dtype} rounds the points by {step / 2:.2g}, on a "
-            f"curve of size {size:.2g}: give a NumPy array of float64, or move the origin",
-            stacklevel=_CALLER,
+            f"curve of size {size:.2g}: give a NumPy array of float64, or move the origin"
         )
     medium = None if index is None or index.uniform else index
     return Points(z, rows, centre, size, float(noise) / size if noise else None, medium)
@@ -220,19 +217,17 @@ def fit_points(
 
 def _warn_of_doubts(data: Samples, residual: float) -> None:
     if data.is_correlated:
-        warnings.warn(
+        warn(
             f"the points have correlated residuals of {residual:.2g}, as after smoothing or "
             "resampling. Detail of that size is taken for noise, and `error` is rough: give the "
-            "original points, or if the detail is true, state the far smaller noise",
-            stacklevel=_CALLER,
+            "original points, or if the detail is true, state the far smaller noise"
         )
     z = data.z[data.keep]
     steps = np.abs(np.diff(z, append=z[: int(data.closed)]))
     if len(steps) > 2 * MIN_POINTS and steps.max() > chains.WIDEST_GAP * np.sort(steps)[:-1].sum():
-        warnings.warn(
+        warn(
             f"the curve is guessed across a wide gap after row "
-            f"{data.rows[data.keep][np.argmax(steps)]}: jaxeik.split_arcs splits it there",
-            stacklevel=_CALLER,
+            f"{data.rows[data.keep][np.argmax(steps)]}: jaxeik.split_arcs splits it there"
         )
 
 

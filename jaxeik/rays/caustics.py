@@ -5,7 +5,6 @@ the launch parameter except at cusps. Inflections need no search: there the tube
 rate would both be 0, and so it would have been 0 at the source too.
 """
 
-import warnings
 from typing import Any
 
 import jax
@@ -14,7 +13,7 @@ import numpy as np
 
 from jaxeik._jax import epsilon, mask_gradient, real
 from jaxeik.caustic.caustic import Caustic
-from jaxeik.errors import InputError, is_concrete
+from jaxeik.errors import InputError, is_concrete, warn
 from jaxeik.rays.arc import (
     FRACTIONS,
     NUM_RAYS,
@@ -77,12 +76,9 @@ def all_arcs(fan: Fan, order: int, margin: float) -> list[Arc]:
     if not arcs:
         raise InputError(failures[0] if failures else _why_none(fan, touches, eikonal, order))
     if failures:
-        warnings.warn(f"part of the caustic is left out: {failures[0]}", stacklevel=3)
+        warn(f"part of the caustic is left out: {failures[0]}")
     if (touches.exhausted & ~touches.found).any():
-        warnings.warn(
-            "some rays ran out of steps, so part of the caustic may be left out; raise num_steps",
-            stacklevel=3,
-        )
+        warn("some rays ran out of steps, so part of the caustic may be left out; raise num_steps")
     return arcs
 
 

@@ -2,7 +2,6 @@
 
 import math
 import sys
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +19,7 @@ from jaxeik._jax import (
     is_staged,
     real,
 )
-from jaxeik.errors import InputError, check_positive, is_concrete
+from jaxeik.errors import InputError, check_positive, is_concrete, warn
 from jaxeik.media.medium import Index
 from jaxeik.rays.gaussians import Tiles, Zones, add_gaussians, tile, zones_of
 from jaxeik.rays.integrands import integrands
@@ -136,17 +135,15 @@ def _review(fan: Fan, lattice: Lattice, forecast: Forecast, k: np.ndarray, value
     time = float(fan.time)
     least = (float(forecast.roughness) + 2 / time) / _DOUBTFUL
     if k.min() < least:
-        warnings.warn(
+        warn(
             f"k = {k.min():.4g} is too low a frequency for rays: the source or the medium changes "
             f"within a few wavelengths, and the field is poor below about k = {least:.2g}; "
-            "return_error=True shows where",
-            stacklevel=5,
+            "return_error=True shows where"
         )
     if epsilon() * k.max() * time * np.sqrt(steps) > _DOUBTFUL:
-        warnings.warn(
+        warn(
             f"a phase of {k.max() * time:.2g} radians is lost in rounding; turn on float64 with "
-            'jax.config.update("jax_enable_x64", True)',
-            stacklevel=5,
+            'jax.config.update("jax_enable_x64", True)'
         )
 
 

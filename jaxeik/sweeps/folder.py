@@ -6,14 +6,13 @@ import contextlib
 import math
 import os
 import re
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxeik.errors import InputError
+from jaxeik.errors import InputError, warn
 from jaxeik.status import Status
 from jaxeik.storage import PathLike, make_folder, read_arrays, write_arrays
 
@@ -63,10 +62,9 @@ class Folder:
                     "je.load reads its folder. Name a new folder, or delete it"
                 )
         if count := np.sum(outdated & ~done):
-            warnings.warn(
+            warn(
                 f"{count:,} whole solutions in {self._path} have the inner tables of another "
-                "version of jaxeik, and are solved again",
-                stacklevel=4,
+                "version of jaxeik, and are solved again"
             )
         if self._identity["function"] not in _functions(self._mark):
             self._mark["other_functions"] = np.array(_functions(self._mark))
@@ -102,10 +100,9 @@ def read_sweep(path: PathLike) -> tuple[Any, np.ndarray]:
             results[key][span] = part
     status = results.pop("status")
     if missing := np.sum(status == Status.MISSING):
-        warnings.warn(
+        warn(
             f"{path} lacks {missing:,} of its {count:,} members, which have Status.MISSING; "
-            "run the sweep again to finish it",
-            stacklevel=3,
+            "run the sweep again to finish it"
         )
     try:
         return _nest([(_steps(key), value) for key, value in results.items()]), status

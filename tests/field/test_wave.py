@@ -211,8 +211,9 @@ def test_the_error_estimate_of_a_caustic_fitted_to_noisy_points():
 
 @pytest.mark.parametrize(("name", "k"), [("circle", 1.0), ("catenary", 0.5)])
 def test_too_low_a_frequency_gets_a_warning(name, k):
-    with pytest.warns(UserWarning, match="too low a frequency"):
+    with pytest.warns(UserWarning, match="too low a frequency") as caught:
         solved(name)[1].field(0.0, 1.0, k)
+    assert caught[0].filename == __file__
 
 
 @pytest.mark.slow
@@ -284,6 +285,33 @@ def test_it_lowers_for_cuda_in_a_batch():
         "custom_call"
         not in jax.export.export(jax.jit(wave), platforms=["cuda"])(batch).mlir_module()
     )
+
+
+@pytest.mark.slow
+def test_a_batch_of_caustics_needs_little_memory_for_each():
+    radii, x = np.linspace(0.9, 1.1, 101), np.array([0.85, 1.0])
+
+    def wave(radius):
+        solution = je.solve(ring(radius), 0.6 * radius, 21, 11, je.AngleMarch(max_nodes=48))
+        return jax.vmap(lambda x: solution.field(x, 0.0, 50 / radius))(x)
+
+    program = jax.jit(jax.vmap(wave)).lower(radii).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 2e6 * len(radii)
+    wanted = 25 ** (1 / 3) * special.jv(50, 50 * x[None] / radii[:, None])
+    assert peak_error(program(radii), wanted) < 3e-4
+
+
+@pytest.mark.slow
+def test_a_batch_of_amplitudes_needs_little_memory_for_each():
+    solution, phases, z = circle(), np.linspace(0, 6, 101), np.array([0.9j, -1.1])
+
+    def wave(phase):
+        return solution.field(z.real, z.imag, 50, lambda u: jnp.exp(1j * phase + 0 * u))
+
+    program = jax.jit(jax.vmap(wave)).lower(phases).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 2e6 * len(phases)
+    wanted = 25 ** (1 / 3) * special.jv(50, 50 * abs(z)) * np.exp(50j * np.angle(z))
+    assert peak_error(program(phases), np.outer(np.exp(1j * phases), wanted)) < 3e-4
 
 
 @pytest.mark.slow
