@@ -124,6 +124,19 @@ def test_a_batch_equals_its_members(method):
         assert np.mean(batch.valid[member] == single.valid) > 0.99
 
 
+@pytest.mark.slow
+def test_a_compiled_batch_in_a_medium_that_branches_has_a_gradient():
+    def level(slope):
+        def index(x, y):
+            return jax.lax.cond(slope > 0, lambda: 1 + slope * y, lambda: 1 + 0 * y)
+
+        caustic = je.Caustic.from_function(lambda t: (t, t**2), -1, 1, index)
+        return je.solve(caustic, 0.1, 21, 11, je.AngleMarch(max_nodes=48)).decibels(0.0, 0.1, 40.0)
+
+    total = jax.grad(lambda slopes: jax.jit(jax.vmap(level))(slopes).sum())
+    assert jax.eval_shape(total, np.zeros(3)).shape == (3,)
+
+
 def test_vmap_over_a_numpy_array_works_inside_jit():
     example, solution = solved("circle")
 

@@ -1,7 +1,8 @@
 """What vmap should do with a costly function, where treating all members at once is wasteful.
 
 `custom_vmap` has no reverse mode. So each function here is wrapped in a `custom_jvp`, and
-derivatives take a plainer route to the same values.
+derivatives take a plainer route to the same values. On that route a `cond` must not differ between
+members, or JAX cannot transpose it: see `any_member`.
 """
 
 import functools
@@ -64,19 +65,7 @@ def in_chunks(
             return _all_batched(together(*inputs))
         return _all_batched(lax.platform_dependent(cpu=in_turn, default=lambda: together(*inputs)))
 
-    def derivative(primals: Any, tangents: Any) -> tuple[Tree, Tree]:
-        varies = jax.tree.map(lambda tangent: not isinstance(tangent, SymbolicZero), tangents)
-        free, fixed = eqx.partition(primals, varies)
-
-        def guarded(free: Any) -> Tree:
-            first, *others = eqx.combine(free, fixed)
-            return function(guard(first), *others)
-
-        return jax.jvp(guarded, (free,), (eqx.filter(tangents, varies),))
-
-    either = jax.custom_jvp(lambda *inputs: alone(*inputs))
-    either.defjvp(derivative, symbolic_zeros=True)
-    return either(*copy_tracers(arguments))
+    return _two_routes(alone, lambda first, *others: function(guard(first), *others), *arguments)
 
 
 def for_each(function: Callable[[Any, Any], Tree], shared: Any, stacked: Any) -> Tree:
@@ -127,16 +116,28 @@ def where_needed(
         )
         return _all_batched(lax.cond(any_member(inputs[0].any()), improved, lambda: unchanged))
 
+    def plainly(needed: jax.Array, argument: Any, result: Tree) -> Tree:
+        improved = functools.partial(for_all, needed, argument, result)
+        return lax.cond(any_member(needed), improved, lambda: result)
+
+    return _two_routes(alone, plainly, needed, argument, result)
+
+
+def _two_routes(function: Callable[..., Tree], plainly: Callable[..., Tree], *inputs: Any) -> Tree:
+    """`function(*inputs)`, with the derivatives of `plainly`."""
+
     def derivative(primals: Any, tangents: Any) -> tuple[Tree, Tree]:
-        def run(argument: Any, result: Tree) -> Tree:
-            improved = functools.partial(for_all, primals[0], argument, result)
-            return lax.cond(any_member(primals[0]), improved, lambda: result)
+        varies = jax.tree.map(lambda tangent: not isinstance(tangent, SymbolicZero), tangents)
+        free, fixed = eqx.partition(primals, varies)
 
-        return jax.jvp(run, primals[1:], tangents[1:])
+        def run(free: Any) -> Tree:
+            return _batched_as(primals, plainly(*eqx.combine(free, fixed)))
 
-    either = jax.custom_jvp(lambda *inputs: alone(*inputs))
-    either.defjvp(derivative)
-    return either(needed, argument, result)
+        return jax.jvp(run, (free,), (eqx.filter(tangents, varies),))
+
+    either = jax.custom_jvp(lambda *inputs: _batched_as(inputs, function(*inputs)))
+    either.defjvp(derivative, symbolic_zeros=True)
+    return either(*copy_tracers(inputs))
 
 
 def _axes(batched: Any) -> Any:
@@ -145,6 +146,24 @@ def _axes(batched: Any) -> Any:
 
 def _all_batched(result: Tree) -> tuple[Tree, Any]:
     return result, jax.tree.map(lambda _: True, result)
+
+
+def _batched_as(inputs: Any, result: Tree) -> Tree:
+    """The same values, with a leading batch axis if any input has one.
+
+    JAX trusts a `custom_jvp` rule to batch its results as the function does, and does not check.
+    """
+    return select(_true_for_each(lax.stop_gradient(inputs)), result, result)
+
+
+@custom_vmap
+def _true_for_each(inputs: Any) -> jax.Array:
+    return jnp.array(True)
+
+
+@_true_for_each.def_vmap
+def _for_members(size: int, batched: Any, inputs: Any) -> tuple[jax.Array, bool]:
+    return lax.broadcast(_true_for_each(inputs), (size,)), True
 
 
 @custom_vmap

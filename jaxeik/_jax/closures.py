@@ -100,6 +100,11 @@ def _suited_to_xla(operation: Operation, *values: Any) -> list[Any]:
         return [larger(*values) if name == "max" else -larger(-values[0], -values[1])]
     if name in ("sin", "cos"):
         return [sinusoid(values[0], name == "cos")]
+    if name == "cond":  # as a select now: an outer vmap would make one that has no transpose
+        results = jax.vmap(lambda branch: operation.bind(branch, *values[1:]))(
+            jnp.stack(values[:1])
+        )
+        return [result[0] for result in results]
     if name == "jit":
         [(inner, constants)] = operation.inner()
         # A derivative of hypot keeps its name, but has more inputs or outputs.

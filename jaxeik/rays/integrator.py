@@ -14,7 +14,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxeik._jax import compiled, einsum, epsilon, mask_gradient, real, select
+from jaxeik._jax import any_member, compiled, einsum, epsilon, mask_gradient, real, select
 from jaxeik.errors import InputError, check_count, is_concrete
 from jaxeik.media.medium import Index, Medium, as_medium
 from jaxeik.numerics import chebyshev
@@ -71,7 +71,7 @@ def follow(
             return _collocate(medium, here, length * jnp.sign(duration))[:2]
 
         idle = jnp.zeros((4, ORDER, *start.shape[1:]), start.dtype), jnp.zeros_like(start)
-        nodes, end = lax.cond(length.max() > 0, move, lambda: idle)
+        nodes, end = lax.cond(any_member(length.max() > 0), move, lambda: idle)
         return change + end, change[:, None] + nodes
 
     _, change = lax.scan(advance, jnp.zeros_like(start), lengths.T)

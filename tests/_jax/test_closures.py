@@ -26,6 +26,16 @@ def test_values_and_slopes_are_those_of_the_function():
     np.testing.assert_allclose(jax.tree.leaves(ours), jax.tree.leaves(theirs), atol=1e-14)
 
 
+def test_a_cond_on_a_parameter_keeps_to_its_branch_in_a_gradient():
+    def value(a):
+        return converted(lambda x, y: jax.lax.cond(a > 0, lambda: x * jnp.sqrt(a), lambda: a * y))(
+            2, 3
+        )
+
+    found = jax.jit(jax.vmap(jax.value_and_grad(value)))(np.array([4.0, -1.0]))
+    np.testing.assert_allclose(found, [[4, -3], [0.5, 3]])
+
+
 def test_no_slope_rests_on_a_test_for_equality():
     def tests_equality(function):
         return " eq " in str(jax.make_jaxpr(jax.grad(function, (0, 1)))(0.3, 0.4))

@@ -1,0 +1,42 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxeik._jax import in_chunks, where_needed
+
+RANDOM = np.random.default_rng(0)
+MATRIX, ROWS = RANDOM.normal(size=(2, 5, 5))  # as many members as entries: a wrong axis would fit
+
+
+def mixed(row, shared):
+    """The first result has its batch on the last axis, and the second has none."""
+    return jnp.sin(jnp.dot(MATRIX, row)), shared**2
+
+
+def chunked(row, shared):
+    return in_chunks(mixed, row, shared, most=2)
+
+
+def chunked_by_shared(row, shared):
+    return in_chunks(lambda shared, row: mixed(row, shared), shared, row, most=2)
+
+
+def needed(row, shared):
+    return where_needed(shared[0] < 9, lambda row, old: mixed(row, old[1]), row, (shared, shared))
+
+
+@pytest.mark.parametrize("function", [chunked, chunked_by_shared, needed])
+@pytest.mark.parametrize("depth", [1, 2])
+def test_a_batch_that_was_compiled_first_has_the_plain_values_and_gradients(function, depth):
+    rows = ROWS if depth == 1 else np.stack([ROWS * scale for scale in range(1, 6)])
+
+    def results(function):
+        for _ in range(depth):
+            function = jax.vmap(function, (0, None))
+        values, transpose = jax.vjp(jax.jit(function), rows, ROWS[0])
+        return function(rows, jnp.array(ROWS[0])), values, transpose((rows, rows))
+
+    for ours, theirs in zip(*map(jax.tree.leaves, map(results, (function, mixed))), strict=True):
+        assert_allclose(ours, theirs, atol=1e-12)
