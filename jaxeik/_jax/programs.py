@@ -7,8 +7,9 @@ is then compiled again, which is slow but right.
 
 import functools
 import os
+import pickle
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -104,6 +105,15 @@ class Program:
     def __eq__(self, other: object) -> bool:
         return self is other or (
             isinstance(other, Program) and self.fingerprint() == other.fingerprint()
+        )
+
+    def __deepcopy__(self, memo: Any) -> "Program":
+        return self  # it never changes, and JAX knows its primitives by identity
+
+    def __reduce__(self) -> NoReturn:
+        raise pickle.PicklingError(
+            "a traced curve or index cannot be pickled; make it anew in each process, or pass a "
+            "solution through Solution.save and jaxeik.load"
         )
 
     def __repr__(self) -> str:

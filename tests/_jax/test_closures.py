@@ -1,3 +1,6 @@
+import copy
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -34,6 +37,13 @@ def test_a_cond_on_a_parameter_keeps_to_its_branch_in_a_gradient():
 
     found = jax.jit(jax.vmap(jax.value_and_grad(value)))(np.array([4.0, -1.0]))
     np.testing.assert_allclose(found, [[4, -3], [0.5, 3]])
+
+
+def test_a_deep_copy_works_and_a_pickle_is_refused_in_words():
+    function = converted(lambda x, y: 3 * x * y)
+    np.testing.assert_array_equal(copy.deepcopy(function)(np.arange(2.0), 2), [0, 6])
+    with pytest.raises(pickle.PicklingError, match=r"Solution\.save"):
+        pickle.dumps(function)
 
 
 def test_no_slope_rests_on_a_test_for_equality():
