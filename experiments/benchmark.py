@@ -131,6 +131,7 @@ def _first_times():
             IMPORTS: ("-c", IMPORTS.strip("`")),
             "The README's example, no cache": ("-c", example),
             "First `jit(grad)` of a field in a curve's parameter": ("-c", FIRST_GRADIENT),
+            "The same by `jacfwd`": ("-c", FIRST_GRADIENT.replace("jax.grad", "jax.jacfwd")),
             "`jaxeik solve` on a NACA 0012 outline, first run": command,
             "The same, second run": command,
         }
