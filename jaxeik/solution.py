@@ -1,6 +1,5 @@
 """The result of `solve`."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -64,7 +63,7 @@ class Solution(eqx.Module):
         >>> print(f"{circle.eikonal(0, 1 / np.cosh(1)):.5f} {1 - np.tanh(1):.5f}")
         1.57080+0.23841j 0.23841
         """
-        return self._at_points(functools.partial(_invert, inverse.eikonal), x, y)
+        return self._at_points(_invert, x, y, quantity=inverse.eikonal)
 
     def gradient(
         self, x: ArrayLike, y: ArrayLike
@@ -75,7 +74,7 @@ class Solution(eqx.Module):
         >>> print(f"{w_x.real:.4f} {w_y.imag:.4f}")
         -1.2500 -0.7500
         """
-        return self._at_points(functools.partial(_invert, inverse.gradient), x, y)
+        return self._at_points(_invert, x, y, quantity=inverse.gradient)
 
     def field(
         self,
@@ -163,11 +162,11 @@ class Solution(eqx.Module):
         # A known caustic's rays are traced now, not by each run of a compiled program.
         known = is_concrete(self._medium, self._table)
         rays = rays_in(self._medium, self._table) if known else None
-        return self._at_points(functools.partial(_field, **kind), x, y, wave, rays)
+        return self._at_points(_field, x, y, wave, rays, **kind)
 
-    def _at_points(self, function: Callable[..., Any], x: Any, y: Any, *others: Any) -> Any:
+    def _at_points(self, function: Callable, x: Any, y: Any, *others: Any, **static: Any) -> Any:
         self._check_single()
-        return in_chunks(function, self, *as_coordinates(x, y), *others, most=_CHUNK)
+        return in_chunks(function, self, *as_coordinates(x, y), *others, most=_CHUNK, **static)
 
     def _interpolant(self) -> tuple[Hodograph, jax.Array]:
         return inverse.prepare(self._table, self._displacement, self.v, self._nodes())
@@ -180,8 +179,8 @@ class Solution(eqx.Module):
             raise InputError("this Solution is a batch; call its methods under jax.vmap")
 
 
-def _invert(function: Callable[..., Any], solution: Solution, x: Any, y: Any) -> Any:
-    return in_stages(function, solution._interpolant(), x, y)
+def _invert(solution: Solution, x: Any, y: Any, *, quantity: Callable) -> Any:
+    return in_stages(quantity, solution._interpolant(), x, y)
 
 
 def _field(solution: Solution, x: Any, y: Any, wave: tuple, rays: Any, **kind: Any) -> Any:
@@ -190,5 +189,4 @@ def _field(solution: Solution, x: Any, y: Any, wave: tuple, rays: Any, **kind: A
     rays = rays_in(solution._medium, solution._table) if rays is None else rays
     solved = Solved(hodograph, cells, solution._nodes(), rays, solution.status)
     # Each amplitude has tables of its own too.
-    of_profile = functools.partial(field, columns=columns, **kind)
-    return in_chunks(of_profile, *wave, solved, x, y, most=_CHUNK)
+    return in_chunks(field, *wave, solved, x, y, most=_CHUNK, columns=columns, **kind)

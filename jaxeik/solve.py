@@ -1,6 +1,5 @@
 """`solve`, the one entry point."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -65,8 +64,8 @@ def solve(
         # Without the formula, one compiled program serves every curve.
         curve = caustic.curve if method.needs_curve else None
         inputs = _Inputs(caustic._table, caustic._plausible, caustic.index, curve, v_max, method)
-        run = functools.partial(_solve, num_u=int(num_u), num_v=int(num_v))
-        return in_chunks(run, inputs, most=_CHUNK, guard=_unless_refused)
+        size = {"num_u": int(num_u), "num_v": int(num_v)}
+        return in_chunks(_solve, inputs, most=_CHUNK, guard=_unless_refused, **size)
 
     if v_max is None:
         v_max = choose_depth(caustic, lambda depth: solve_to(depth, _DEFAULT_METHOD)["valid"])

@@ -18,22 +18,39 @@ from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
 from jaxeik._jax.arrays import Tree, copy_tracers, mask_gradient, select
-from jaxeik._jax.compilation import is_staged
+from jaxeik._jax.compilation import compiled, is_staged
 from jaxeik.errors import is_concrete
 
 
 def in_chunks(
-    function: Callable[..., Tree], *arguments: Any, most: int, guard: Callable = lambda first: first
+    function: Callable[..., Tree],
+    *arguments: Any,
+    most: int,
+    guard: Callable = lambda first: first,
+    **static: Any,
 ) -> Tree:
-    """`function(*arguments)`. On a CPU, a vmap over the first takes `most` members at a time.
+    """`function(*arguments, **static)`. On a CPU, a vmap over the first takes `most` at a time.
 
     Derivatives pass through `guard(first)`. A guard that masks them differs from member to member,
     so it would keep a batch from sharing work if the values went through it too. The function must
     close over no numbers: a program that is used again would still hold the old ones.
     """
     if is_concrete(arguments[0]):
-        return function(*arguments)
+        return function(*arguments, **static)
+    return _two_routes(
+        functools.partial(_kept, function=function, most=most, **static),
+        lambda first, *others: function(guard(first), *others, **static),
+        *arguments,
+    )
 
+
+@compiled
+def _kept(*arguments: Any, function: Callable[..., Tree], most: int, **static: Any) -> Tree:
+    """Without this, a vmap outside jit would compile its loop at every call."""
+    return _chunked(functools.partial(function, **static), most, *arguments)
+
+
+def _chunked(function: Callable[..., Tree], most: int, *arguments: Any) -> Tree:
     @custom_vmap
     def alone(*inputs: Any) -> Tree:
         return function(*inputs)
@@ -43,7 +60,7 @@ def in_chunks(
         batched = tuple(batched)
         together = jax.vmap(function, _axes(batched))
         if not any(jax.tree.leaves(batched[0])):  # its set-up is shared, but an outer vmap's is not
-            return _all_batched(in_chunks(together, *inputs, most=most))
+            return _all_batched(_chunked(together, most, *inputs))
         count = -(-size // most)
         width = -(-size // count)
 
@@ -65,7 +82,7 @@ def in_chunks(
             return _all_batched(together(*inputs))
         return _all_batched(lax.platform_dependent(cpu=in_turn, default=lambda: together(*inputs)))
 
-    return _two_routes(alone, lambda first, *others: function(guard(first), *others), *arguments)
+    return alone(*arguments)
 
 
 def for_each(function: Callable[[Any, Any], Tree], shared: Any, stacked: Any) -> Tree:

@@ -40,3 +40,14 @@ def test_a_batch_that_was_compiled_first_has_the_plain_values_and_gradients(func
 
     for ours, theirs in zip(*map(jax.tree.leaves, map(results, (function, mixed))), strict=True):
         assert_allclose(ours, theirs, atol=1e-12)
+
+
+def test_a_batch_outside_jit_compiles_once(caplog):
+    batch, rows = jax.vmap(chunked), jax.device_put(ROWS)
+    with jax.log_compiles():
+        batch(rows, rows)
+        assert "Compiling" in caplog.text
+        caplog.clear()
+        found = batch(jax.device_put(2 * ROWS), rows)
+    assert "Compiling" not in caplog.text
+    assert_allclose(found[0], np.sin(2 * ROWS @ MATRIX.T), atol=1e-14)
