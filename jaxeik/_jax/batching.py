@@ -38,14 +38,14 @@ def in_chunks(
     if is_concrete(arguments[0]):
         return function(*arguments, **static)
     return _two_routes(
-        functools.partial(_kept, function=function, most=most, **static),
+        functools.partial(_kept_chunks, function=function, most=most, **static),
         lambda first, *others: function(guard(first), *others, **static),
         *arguments,
     )
 
 
 @compiled
-def _kept(*arguments: Any, function: Callable[..., Tree], most: int, **static: Any) -> Tree:
+def _kept_chunks(*arguments: Any, function: Callable[..., Tree], most: int, **static: Any) -> Tree:
     """Without this, a vmap outside jit would compile its loop at every call."""
     return _chunked(functools.partial(function, **static), most, *arguments)
 
@@ -99,16 +99,24 @@ def for_each(function: Callable[[Any, Any], Tree], shared: Any, stacked: Any) ->
 
 
 def where_needed(
-    needed: jax.Array, improve: Callable[[Any, Tree], Tree], argument: Any, result: Tree
+    needed: jax.Array, improve: Callable[..., Tree], argument: Any, result: Tree, **static: Any
 ) -> Tree:
-    """`improve(argument, result)` if `needed`, else `result`, for a costly and rare function.
+    """`improve(argument, result, **static)`, which is costly, if `needed`; else `result`.
 
     Outside a trace it is compiled only when it is needed. A batch skips it unless some member
     needs it. A CPU then runs it for those members alone, unless derivatives are wanted.
     `improve` should checkpoint its loops: the idle branch has to fill in all that a gradient keeps.
     """
     if is_concrete(needed):
-        return improve(argument, result) if np.asarray(needed) else result
+        return improve(argument, result, **static) if np.asarray(needed) else result
+    return _branch(needed, argument, result, function=improve, **static)
+
+
+@compiled
+def _branch(
+    needed: jax.Array, argument: Any, result: Tree, *, function: Callable[..., Tree], **static: Any
+) -> Tree:
+    improve = functools.partial(function, **static)
 
     def for_all(needed: jax.Array, argument: Any, result: Tree) -> Tree:
         return select(needed, improve(*mask_gradient(needed, (argument, result))), result)

@@ -1,7 +1,6 @@
 """`AngleMarch`, the default method."""
 
 import dataclasses
-import functools
 from typing import ClassVar
 
 import equinox as eqx
@@ -72,8 +71,8 @@ class AngleMarch(Method):
     def refine(self, problem: Problem, result: Offsets) -> Offsets:
         if self.degree is not None or self.max_nodes <= _CLOSED.nodes + 1:
             return result
-        finer = functools.partial(_finer, columns=self._columns(problem))
-        return where_needed(result.falls_short, finer, problem, result)
+        columns = self._columns(problem)
+        return where_needed(result.falls_short, _finer, problem, result, columns=columns)
 
     def mesh(self, problem: Problem, result: Offsets) -> Mesh:
         start, v_max, num_v = problem.start, problem.v_max, problem.num_v

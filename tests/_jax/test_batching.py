@@ -23,8 +23,12 @@ def chunked_by_shared(row, shared):
     return in_chunks(lambda shared, row: mixed(row, shared), shared, row, most=2)
 
 
+def improve(row, old):
+    return mixed(row, old[1])
+
+
 def needed(row, shared):
-    return where_needed(shared[0] < 9, lambda row, old: mixed(row, old[1]), row, (shared, shared))
+    return where_needed(shared[0] < 9, improve, row, (shared, shared))
 
 
 @pytest.mark.parametrize("function", [chunked, chunked_by_shared, needed])
@@ -42,8 +46,9 @@ def test_a_batch_that_was_compiled_first_has_the_plain_values_and_gradients(func
         assert_allclose(ours, theirs, atol=1e-12)
 
 
-def test_a_batch_outside_jit_compiles_once(caplog):
-    batch, rows = jax.vmap(chunked), jax.device_put(ROWS)
+@pytest.mark.parametrize("function", [chunked, needed])
+def test_a_batch_outside_jit_compiles_once(function, caplog):
+    batch, rows = jax.vmap(function), jax.device_put(ROWS)
     with jax.log_compiles():
         batch(rows, rows)
         assert "Compiling" in caplog.text
