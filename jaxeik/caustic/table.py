@@ -183,11 +183,10 @@ def _place_panels(dx: Array, dy: Array) -> Array:
     speed = jnp.sqrt(dx**2 + dy**2)
     change = jnp.sqrt(jnp.diff(dx) ** 2 + jnp.diff(dy) ** 2) / (speed[1:] + speed[:-1])
     change = jnp.where(change < 1, change, 1) + 1e-4  # a straight line has no change to share out
-    so_far = matmul(change[None], real(np.tri(_NUM_SCOUTS + 1, _NUM_SCOUTS, -1).T))
-    even = real(np.linspace(0, _EVEN_SHARE, _NUM_SCOUTS + 1))[None]
-    below = even + (1 - _EVEN_SHARE) * so_far / so_far[:, -1:]  # each scout's share of the panels
-    shares = real(np.append(np.arange(NUM_PANELS) / NUM_PANELS, np.inf))[:, None]
-    return jnp.clip((shares - below[:, :-1]) * (1 / jnp.diff(below)), 0, 1).mean(axis=1)
+    density = _EVEN_SHARE / _NUM_SCOUTS + (1 - _EVEN_SHARE) * change / change.sum()
+    below = matmul(real(np.tri(_NUM_SCOUTS, k=-1)), density)
+    shares = real(np.append(np.arange(NUM_PANELS) / NUM_PANELS, np.inf))
+    return jnp.clip((shares[:, None] - below[None]) * (1 / density)[None], 0, 1).mean(axis=1)
 
 
 def _inspect(
