@@ -15,7 +15,7 @@ from unittest import mock
 
 from jaxeik import cli
 
-MODULES = "jaxeik", "jaxeik.examples", "jaxeik.numerics", "jaxeik.rays"
+MODULES = "jaxeik", "jaxeik.examples", "jaxeik.numerics", "jaxeik.plot", "jaxeik.rays"
 OTHER_NAMES = (
     "jaxeik.analytic:continue_curve",
     "jaxeik.analytic:continue_support",
@@ -32,19 +32,14 @@ RESULTS = (
     "jaxeik.rays:trace/return",
 )
 BUILT_BY_USERS = {
-    "AngleMarch", "ComplexRays", "Example", "GridIndex", "KernelSmoother", "QuasiReversibility",
+    "AngleMarch", "ComplexRays", "Example", "GridIndex", "KernelSmoother", "ProfileIndex",
+    "QuasiReversibility", "ScaledQuasiReversibility",
 }  # fmt: skip
 # Attributes that no page lists.
 INTERNAL = {
-    "bounds",
-    "can_fold",
-    "contains",
-    "explicit",
-    "in_range",
-    "jets",
-    "march",
-    "needs_curve",
-}
+    "axes", "bounds", "box", "can_fold", "contains", "defect", "explicit", "in_range", "jets",
+    "march", "mesh", "needs_curve", "refine", "scheme", "tolerance", "twin", "twin_jets",
+}  # fmt: skip
 
 
 def find(name):

@@ -19,6 +19,9 @@ from jaxeik.methods.parameters import save_method
 MESH = 17, 9
 WAVE_NUMBER = 20.0  # a resonance of the unit circle
 RADII = np.array([1.0, 1.5, 0.0, 2.0, 2.5])  # the third is no curve
+SCALED = 0.02, 0.2, 0.3, 0.6  # lam, mu, nu and xi
+SOUND_SPEED = 1500.0
+WAVE = "--source 0 100 --frequency 200 --window 100 500 0 300 --pixels 16"
 
 
 def arc(radius=1.0, index=1.0):
@@ -39,12 +42,12 @@ def solutions():
     yield "angle-march", member(1.0)
     for name, method in (
         ("quasi-reversibility", je.QuasiReversibility()),
+        ("scaled-quasi-reversibility", je.ScaledQuasiReversibility()),
         ("complex-rays", je.ComplexRays()),
     ):
         yield name, je.solve(arc(index=1.5), 0.1, 41, 21, method)
     ring = je.Caustic.from_function(lambda t: (jnp.cos(t), jnp.sin(t)), 0, 2 * np.pi, closed=True)
     yield "closed", je.solve(ring, 0.1, *MESH)
-    yield "formula", je.solve(arc(index=lambda x, y: 1 + 0.1 * y), 0.1, *MESH)
     axis = np.linspace(-3, 3, 25)
     grid = je.GridIndex(axis, axis, 1 + 0.05 * axis + 0.1 * axis[:, None])
     yield "grid", je.solve(arc(index=grid), 0.1, *MESH)
@@ -74,12 +77,13 @@ def write_library_files():
             loaded = jax.tree.map(lambda leaf: leaf[1], loaded)
         values |= {f"{name}.{key}": value for key, value in probe(loaded).items()}
     np.savez("values.npz", **values)
-    for path in Path("formula.npz"), Path("grid.npz"):  # their rays take megabytes
-        path.with_suffix(".npz.xz").write_bytes(lzma.compress(path.read_bytes()))
-        path.unlink()
+    grid = Path("grid.npz")  # Its rays take megabytes, so it is the only variable medium.
+    grid.with_suffix(".npz.xz").write_bytes(lzma.compress(grid.read_bytes()))
+    grid.unlink()
     for method in je.AngleMarch(12.5, max_nodes=97), je.QuasiReversibility(0.01, 0.1, 0.4, 0.7):
         save_method(f"{type(method).__name__}.json", method)
     save_method("ComplexRays.json", je.ComplexRays())
+    save_method("ScaledQuasiReversibility.json", je.ScaledQuasiReversibility(*SCALED))
     je.sweep(member, RADII, summary, folder="sweep-reduced", chunk_size=2)
     je.sweep(member, RADII[:2], folder="sweep-whole", chunk_size=1)
 
@@ -92,6 +96,8 @@ def write_command_files():
     assert not main(f"sweep arc.txt {mesh} --out survey".split())
     for export in "shadow.png", "field.png", "solution.csv":
         Path("solve", export).unlink()
+    assert not main(f"wave --index 1/{SOUND_SPEED} {WAVE} --out wave".split())
+    Path("wave", "wave.png").unlink()
 
 
 if __name__ == "__main__":
