@@ -4,7 +4,6 @@ An index function cannot be saved. What a solution needs of it can: its values a
 and the rays that touch the caustic.
 """
 
-import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -22,7 +21,41 @@ from jaxeik.storage import PathLike, read_arrays, write_arrays
 KIND = "jaxeik solution"
 VERSION = 1
 
-_PUBLIC = ("u", "v", "x", "y", "error", "valid", "status")
+# These tables are the format: each entry's name, the field that it holds, and its shape after any
+# batch axes. A field may be renamed, but an entry may not. A named size is the same in all entries.
+_Shape = tuple[int | str, ...]
+_Entries = dict[str, tuple[str, _Shape]]
+
+_MESH = "num_v", "num_u"
+_SOLUTION: _Entries = {
+    "u": ("u", ("num_u",)),
+    "v": ("v", ("num_v",)),
+    "x": ("x", _MESH),
+    "y": ("y", _MESH),
+    "error": ("error", _MESH),
+    "valid": ("valid", _MESH),
+    "status": ("status", ()),
+}
+_CURVE_TABLE: _Entries = {
+    "track.table": ("table", (48, 16, 9)),
+    "track.u_edges": ("u_edges", (49,)),
+    "track.progress_edges": ("lazutkin_edges", (49,)),
+    "track.extent": ("extent", ()),
+    "track.side": ("side", ()),
+    "track.position_error": ("position_error", ()),
+    "track.angle_error": ("angle_error", ()),
+    "track.status": ("status", ()),
+    "track.fault": ("fault", ()),
+}
+_RAY_STEPS = 2, 48, "steps"
+_RAY_TABLE: _Entries = {
+    "rays.patches": ("patches", (*_RAY_STEPS, 8, 3, 8)),
+    "rays.edges": ("edges", (2, 48, "steps + 1")),
+    "rays.error": ("error", _RAY_STEPS),
+    "rays.starts": ("starts", (48, 8, 2)),
+    "rays.box": ("box", (2, 2)),
+}
+_CHART = 2, "rows", "columns"
 
 
 class Record(eqx.Module):
@@ -47,9 +80,11 @@ def write_solution(path: PathLike, fields: dict[str, Any]) -> None:
     if not is_concrete(fields):
         raise InputError(f"cannot write {path} under jit, vmap or grad; save the result outside")
     table, medium = fields["_table"], fields["_medium"]
-    arrays = {name: fields[name] for name in (*_PUBLIC, "method")}
+    arrays = {name: fields[field] for name, (field, _) in _SOLUTION.items()}
+    arrays["method"] = fields["method"]
     arrays |= {f"regularisation.{name}": value for name, value in fields["regularisation"].items()}
-    arrays |= {_key("track", name): value for name, value in vars(table).items()}
+    arrays |= {name: getattr(table, field) for name, (field, _) in _CURVE_TABLE.items()}
+    arrays["track.closed"] = table.closed
     if fields["_displacement"] is not None:
         arrays["chart"] = fields["_displacement"]
     if isinstance(medium, Medium) and medium.uniform:
@@ -61,52 +96,55 @@ def write_solution(path: PathLike, fields: dict[str, Any]) -> None:
         if isinstance(medium, Medium):
             medium = record(medium, table, fields["x"], fields["y"])
         arrays["index"] = medium.index
-        arrays |= {f"rays.{name}": value for name, value in vars(medium.rays).items()}
+        arrays |= {name: getattr(medium.rays, field) for name, (field, _) in _RAY_TABLE.items()}
     write_arrays(path, KIND, VERSION, arrays)
 
 
 def read_solution(path: PathLike) -> dict[str, Any]:
     _, arrays = read_arrays(path, KIND, VERSION)
+    sizes: dict[str, int] = {}
 
-    def entry(name: str, shape: tuple[int, ...] | None = None) -> Any:
+    def entry(name: str, shape: _Shape | None = None) -> Any:
         array = arrays.get(name)
-        if array is None or array.dtype.kind not in "bif" or shape not in (None, array.shape):
+        if array is None or array.dtype.kind not in "bif" or not _fits(array.shape, shape, sizes):
             raise InputError(f"{path} is damaged: {name!r} is missing or misshapen; write it again")
         # Without float64 a JAX array would round what the file holds.
-        fits = jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
-        return jax.device_put(array) if fits else array
-
-    def group(prefix: str, kind: Any) -> dict[str, Any]:
-        return {field.name: entry(_key(prefix, field.name)) for field in dataclasses.fields(kind)}
+        exact = jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
+        return jax.device_put(array) if exact else array
 
     batch = entry("status").shape
-    u, v = (entry(name, batch + entry(name).shape[-1:]) for name in "uv")
-    mesh = batch + v.shape[-1:] + u.shape[-1:]
-    fields = {name: entry(name, mesh) for name in ("x", "y", "error", "valid")}
-    table = group("track", CurveTable)
-    table["closed"] = bool(entry("track.closed", ()))
+
+    def group(entries: _Entries) -> dict[str, Any]:
+        return {field: entry(name, batch + shape) for name, (field, shape) in entries.items()}
+
+    fields = group(_SOLUTION)
+    table = CurveTable(**group(_CURVE_TABLE), closed=bool(entry("track.closed", ())))
+    medium: Medium | Record
+    if any(name.startswith("rays.") for name in arrays):
+        sizes["steps + 1"] = entry("rays.error", batch + _RAY_STEPS).shape[-1] + 1
+        medium = Record(entry("index", batch + _MESH), RayTable(**group(_RAY_TABLE)))
+    else:
+        medium = Medium(entry("index", batch))
     prefix = "regularisation."
-    variable = any(name.startswith("rays.") for name in arrays)
-    index = entry("index", mesh if variable else batch)
     return fields | {
-        "u": u,
-        "v": v,
-        "status": entry("status"),
         "regularisation": {
             name.removeprefix(prefix): entry(name) for name in arrays if name.startswith(prefix)
         },
         "method": str(arrays.get("method", "")),
-        "_displacement": entry("chart") if "chart" in arrays else None,
-        "_table": CurveTable(**table),
-        "_medium": Record(index, RayTable(**group("rays", RayTable)))
-        if variable
-        else Medium(index),
+        "_displacement": entry("chart", batch + _CHART) if "chart" in arrays else None,
+        "_table": table,
+        "_medium": medium,
     }
 
 
-def _key(group: str, name: str) -> str:
-    """The entry that holds a field. Entries keep their names from version to version."""
-    return f"{group}.{name.replace('lazutkin', 'progress')}"
+def _fits(found: tuple[int, ...], wanted: _Shape | None, sizes: dict[str, int]) -> bool:
+    """Whether a shape is the wanted one. The first use of a named size records it in `sizes`."""
+    if wanted is None:
+        return True
+    return len(found) == len(wanted) and all(
+        length == (sizes.setdefault(size, length) if isinstance(size, str) else size)
+        for length, size in zip(found, wanted, strict=True)
+    )
 
 
 @compiled

@@ -1,13 +1,17 @@
+import io
+import lzma
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
+from data import write
 from truth import solved
 
 import jaxeik as je
 
-VERSION_1 = Path(__file__).parent / "data" / "solution-version-1.npz"
+DATA = Path(write.__file__).parent
+VERSION_1 = DATA / "solution-version-1.npz"
 
 
 def assert_same(first, second):
@@ -55,3 +59,37 @@ def test_a_damaged_file_is_refused(tmp_path, entry):
         np.savez(tmp_path / "cut.npz", **{name: whole[name] for name in whole if name != entry})
     with pytest.raises(je.InputError, match=f"damaged: '{entry}'"):
         je.load(tmp_path / "cut.npz")
+
+
+@pytest.mark.parametrize(
+    "entry",
+    ["y", "index", "chart", "track.table", "track.progress_edges", "rays.patches", "rays.edges"],
+)
+def test_a_misshapen_entry_is_refused(tmp_path, entry):
+    with np.load(VERSION_1) as whole:
+        cut = whole[entry][1:] if entry == "chart" else whole[entry][..., 1:]
+        np.savez(tmp_path / "cut.npz", **{**whole, entry: cut})
+    with pytest.raises(je.InputError, match=f"damaged: '{entry}'"):
+        je.load(tmp_path / "cut.npz")
+
+
+@pytest.mark.parametrize(
+    "name", ["angle-march.npz", pytest.param("grid.npz.xz", marks=pytest.mark.slow)]
+)
+def test_a_new_file_has_the_released_entries(tmp_path, name):
+    content = (DATA / "0.2.0" / name).read_bytes()
+    variable = name.endswith(".xz")
+    caustic = write.arc(index=write.grid_index() if variable else 1.0)
+    je.solve(caustic, 0.1, *write.MESH).save(tmp_path / "new.npz")
+    then = np.load(io.BytesIO(lzma.decompress(content) if variable else content))
+    with then, np.load(tmp_path / "new.npz") as now:
+        assert set(now) == set(then)
+        assert {e: now[e].dtype.kind for e in now} == {e: then[e].dtype.kind for e in then}
+    je.load(tmp_path / "new.npz")  # It checks the shapes.
+
+
+def test_the_manual_lists_every_entry():
+    page = (DATA.parent.parent / "docs" / "formats.md").read_text("utf-8")
+    with np.load(VERSION_1) as saved:
+        entries = [entry for entry in saved if not entry.startswith("regularisation.")]
+    assert [entry for entry in entries if f"`{entry}`" not in page] == []

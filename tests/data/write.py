@@ -30,6 +30,11 @@ def arc(radius=1.0, index=1.0):
     )
 
 
+def grid_index():
+    axis = np.linspace(-3, 3, 25)
+    return je.GridIndex(axis, axis, 1 + 0.05 * axis + 0.1 * axis[:, None])
+
+
 def member(radius):
     return je.solve(arc(radius), 0.1, *MESH)
 
@@ -48,9 +53,7 @@ def solutions():
         yield name, je.solve(arc(index=1.5), 0.1, 41, 21, method)
     ring = je.Caustic.from_function(lambda t: (jnp.cos(t), jnp.sin(t)), 0, 2 * np.pi, closed=True)
     yield "closed", je.solve(ring, 0.1, *MESH)
-    axis = np.linspace(-3, 3, 25)
-    grid = je.GridIndex(axis, axis, 1 + 0.05 * axis + 0.1 * axis[:, None])
-    yield "grid", je.solve(arc(index=grid), 0.1, *MESH)
+    yield "grid", je.solve(arc(index=grid_index()), 0.1, *MESH)
     yield "batch", jax.vmap(member)(RADII[:3])
 
 
