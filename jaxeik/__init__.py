@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxeik import analytic, examples, numerics, rays
 from jaxeik._jax.cache import cache_programs
+from jaxeik._version import __version__ as __version__
 from jaxeik.calibration import calibrate
 from jaxeik.caustic.caustic import Caustic
 from jaxeik.errors import InputError
@@ -17,15 +18,13 @@ from jaxeik.methods.quasi_reversibility import QuasiReversibility
 from jaxeik.methods.scaled_quasi_reversibility import ScaledQuasiReversibility
 from jaxeik.numerics.kernel import KernelSmoother
 from jaxeik.points.splitting import split_arcs
-from jaxeik.solution import Solution
-from jaxeik.solve import solve
+from jaxeik.solver.solution import Solution
+from jaxeik.solver.solve import solve
 from jaxeik.status import Status
 from jaxeik.sweeps.sweep import sweep
 
 if TYPE_CHECKING:
     from jaxeik import plot
-
-__version__ = "0.2.0"
 
 __all__ = [
     "AngleMarch",

@@ -3,8 +3,8 @@
 import os
 from typing import Any
 
-from jaxeik.solution import Solution
-from jaxeik.solution_file import read_solution
+from jaxeik.solver.solution import Solution
+from jaxeik.solver.solution_file import read_solution
 from jaxeik.storage import PathLike
 from jaxeik.sweeps.folder import read_sweep
 from jaxeik.sweeps.sweep import Sweep

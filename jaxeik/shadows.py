@@ -12,7 +12,7 @@ from jaxeik._jax import is_staged
 from jaxeik.errors import InputError, is_concrete
 from jaxeik.rays import Arc, Family
 from jaxeik.rays.sources import PointSource
-from jaxeik.solve import solve
+from jaxeik.solver.solve import solve
 
 _GOOD = 0.02  # a relative error of the sum that needs no help
 _AGREEMENT = 3  # estimates; a greater difference is another arrival, which the arcs do not hold

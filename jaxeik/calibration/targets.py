@@ -16,7 +16,7 @@ from jaxeik.errors import InputError, check_positive, is_concrete
 from jaxeik.field.accuracy import residual
 from jaxeik.methods.angle_march import AngleMarch
 from jaxeik.methods.base import Method, Problem, march, pose
-from jaxeik.solve import check_mesh, solve
+from jaxeik.solver.solve import check_mesh, solve
 from jaxeik.status import Status
 
 RESIDUAL = "residual"

@@ -12,7 +12,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-import jaxeik
+from jaxeik._version import __version__
 from jaxeik.cli import calibrate, options, runtime, solve, sweep, wave
 from jaxeik.errors import InputError, UnsupportedJaxError
 
@@ -43,7 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         description="The complex eikonal w = u + iv, and the wave, in the shadow of a caustic.",
         epilog="Start with: jaxeik example tschirnhausen. Each command has its own --help.",
     )
-    parser.add_argument("--version", action="version", version=f"jaxeik {jaxeik.__version__}")
+    parser.add_argument("--version", action="version", version=f"jaxeik {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name, (add_arguments, run) in _COMMANDS.items():
         paragraphs = (inspect.getdoc(run) or "").split("\n\n")

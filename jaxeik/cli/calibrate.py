@@ -18,7 +18,7 @@ from jaxeik.files.points import MAX_POINTS
 from jaxeik.files.table import read_source
 from jaxeik.files.text import TextTable
 from jaxeik.methods.parameters import save_method
-from jaxeik.solve import MAX_NODES, solve
+from jaxeik.solver.solve import MAX_NODES, solve
 from jaxeik.storage import make_folder
 
 _MESH_COLUMNS = "u", "v", "x", "y"

@@ -21,7 +21,7 @@ from jaxeik.methods.parameters import load_method
 from jaxeik.methods.quasi_reversibility import QuasiReversibility
 from jaxeik.methods.scaled_quasi_reversibility import ScaledQuasiReversibility
 from jaxeik.points.splitting import split_arcs, unused_rows
-from jaxeik.solve import check_mesh
+from jaxeik.solver.solve import check_mesh
 from jaxeik.storage import PathLike
 
 METHODS: dict[str, type[Method]] = {

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxeik.caustic.caustic import Caustic
-from jaxeik.solution import Solution
+from jaxeik.solver.solution import Solution
 from jaxeik.status import Status
 from jaxeik.storage import atomic_path, make_folder, write_arrays
 

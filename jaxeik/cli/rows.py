@@ -23,7 +23,7 @@ from jaxeik.cli import output, runtime
 from jaxeik.cli.options import fit_file
 from jaxeik.errors import InputError
 from jaxeik.methods.base import Method
-from jaxeik.solve import solve
+from jaxeik.solver.solve import solve
 from jaxeik.status import Status
 from jaxeik.sweeps.sweep import usable_cores
 

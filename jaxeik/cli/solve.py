@@ -14,8 +14,8 @@ from jaxeik.cli import output
 from jaxeik.errors import check_count
 from jaxeik.methods.quasi_reversibility import QuasiReversibility
 from jaxeik.numerics.kernel import KernelSmoother
-from jaxeik.solution import Solution
-from jaxeik.solve import solve
+from jaxeik.solver.solution import Solution
+from jaxeik.solver.solve import solve
 
 
 def add_solve(parser: argparse.ArgumentParser) -> None:

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-import jaxeik
+from jaxeik._version import __version__
 from jaxeik.cli import options as shared
 from jaxeik.cli.rows import CRASH, Row, Survey
 from jaxeik.errors import InputError
@@ -136,7 +136,7 @@ def _keep(path: Path | None, rows: list[Row]) -> None:
     if path is not None and all(row["status"] != CRASH for row in rows):
         marks = {"format": "jaxeik sweep rows", "format_version": VERSION}
         with atomic_path(path) as temporary:
-            record = marks | {"jaxeik": jaxeik.__version__, "rows": rows}
+            record = marks | {"jaxeik": __version__, "rows": rows}
             temporary.write_text(json.dumps(record), encoding="ascii")
 
 
@@ -148,7 +148,7 @@ def _recall(records: dict[str, Path | None], keep_earlier: bool) -> dict[str, li
             record = json.loads(path.read_bytes()) if path else {}
             rows, needed = record["rows"], {"file", "status", "message"}
             if rows and all(needed <= row.keys() <= set(COLUMNS) for row in rows):
-                if keep_earlier or record.get("jaxeik", _FIRST_RELEASE) == jaxeik.__version__:
+                if keep_earlier or record.get("jaxeik", _FIRST_RELEASE) == __version__:
                     done[name] = rows
                 else:
                     outdated += 1

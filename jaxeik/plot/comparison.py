@@ -10,7 +10,7 @@ from jaxeik.errors import InputError
 from jaxeik.examples import Example
 from jaxeik.plot import parts
 from jaxeik.plot.parts import CAUSTIC, POINTS, nodes
-from jaxeik.solution import Solution
+from jaxeik.solver.solution import Solution
 
 _NUM_LINES = 20, 3  # of constant u and of constant v, in a calibration's meshes
 

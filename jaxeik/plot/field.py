@@ -15,7 +15,7 @@ from jaxeik.field.wave import Amplitude
 from jaxeik.plot import parts
 from jaxeik.plot.parts import CAUSTIC, U_LINES, UNTRUSTED, nodes
 from jaxeik.rays import Family
-from jaxeik.solution import Solution
+from jaxeik.solver.solution import Solution
 
 _MAX_PIXELS = 4096
 _DECIBEL_RANGE, _LEVEL_RANGE = 80, 60  # shown below the peak, by `field` and by `draw_level`

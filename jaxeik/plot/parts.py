@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from jaxeik.errors import InputError
-from jaxeik.solution import Solution
+from jaxeik.solver.solution import Solution
 
 CAUSTIC, U_LINES, V_LINES, UNTRUSTED = "#111111", "#2166ac", "#c0392b", "#c8c8c8"
 POINTS = "#e08214"

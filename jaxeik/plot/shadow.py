@@ -17,7 +17,7 @@ from jaxeik.caustic.caustic import _frame_at
 from jaxeik.errors import InputError
 from jaxeik.plot import parts
 from jaxeik.plot.parts import CAUSTIC, POINTS, U_LINES, UNTRUSTED, V_LINES
-from jaxeik.solution import Solution
+from jaxeik.solver.solution import Solution
 
 _DEPTHS = LinearSegmentedColormap.from_list("depth", ["#fdfbe4", "#c7e9b4", "#5bbfc2"])
 

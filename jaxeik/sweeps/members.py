@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxeik._jax import Program, cache, compiler_options, read_program
 from jaxeik.errors import InputError
-from jaxeik.solution import Solution
+from jaxeik.solver.solution import Solution
 
 _PROGRAMS_KEPT = 8
 _SPLIT = PartitionSpec("members")

@@ -36,7 +36,7 @@ def run(folder, monkeypatch):
             return formula(*arguments, **static)
 
         if ours:
-            function.__module__, function.__qualname__ = "jaxeik.solve", "function"
+            function.__module__, function.__qualname__ = "jaxeik.solver.solve", "function"
         work.clear()
         return np.asarray(compiled(function)(*arguments, **static)).tolist(), " ".join(work)
 

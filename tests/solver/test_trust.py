@@ -6,9 +6,9 @@ import truth
 from truth import honesty, solved
 
 import jaxeik as je
-from jaxeik import trust
 from jaxeik.methods.angle_march import reference_mesh
 from jaxeik.methods.base import pose
+from jaxeik.solver import trust
 
 
 @pytest.mark.slow

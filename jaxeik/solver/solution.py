@@ -18,7 +18,7 @@ from jaxeik.field.hodograph import Hodograph, Nodes
 from jaxeik.field.wave import Amplitude, Solved, checked, field
 from jaxeik.media.medium import Medium
 from jaxeik.methods.displacement import NUM_COLUMNS
-from jaxeik.solution_file import Record, index_at, rays_in, write_solution
+from jaxeik.solver.solution_file import Record, index_at, rays_in, write_solution
 from jaxeik.status import in_words
 from jaxeik.storage import PathLike
 

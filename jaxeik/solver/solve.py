@@ -7,18 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxeik import trust, uncertainty
 from jaxeik._jax import Closure, compiled, for_each, in_chunks, mask_gradient, real, scalar
 from jaxeik.caustic.caustic import Caustic
 from jaxeik.caustic.table import CurveTable
-from jaxeik.depth import choose_depth
 from jaxeik.errors import InputError, check_count, check_positive, is_concrete, warn
 from jaxeik.media.medium import Medium
 from jaxeik.methods.angle_march import AngleMarch
 from jaxeik.methods.base import Method, Problem, march, pose
 from jaxeik.methods.complex_rays import not_analytic
 from jaxeik.methods.parameters import far_from_tuning
-from jaxeik.solution import Solution
+from jaxeik.solver import trust, uncertainty
+from jaxeik.solver.depth import choose_depth
+from jaxeik.solver.solution import Solution
 from jaxeik.status import Status, first_failure
 
 MAX_SIDE = 100_000

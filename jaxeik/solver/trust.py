@@ -7,10 +7,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxeik import uncertainty
 from jaxeik._jax import computed_once, epsilon, real
 from jaxeik.methods.base import Mesh, Method, Problem
 from jaxeik.methods.displacement import ACROSS_ON_CAUSTIC, unit
+from jaxeik.solver import uncertainty
 from jaxeik.status import Status, first_failure
 
 # Points seldom fix a shadow to the 1% that is asked of a formula. The march may be off by the
