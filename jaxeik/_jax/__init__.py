@@ -16,7 +16,7 @@ from jaxeik._jax.arrays import (
     select,
     summarise,
 )
-from jaxeik._jax.batching import any_member, bounded_loop, for_each, in_chunks, where_needed
+from jaxeik._jax.batching import any_member, bounded_loop, in_chunks, where_needed
 from jaxeik._jax.closures import Closure, as_closure, as_complex_closure
 from jaxeik._jax.compilation import (
     compiled,
@@ -34,11 +34,8 @@ from jaxeik._jax.matrices import (
 )
 from jaxeik._jax.pointwise import (
     as_coordinates,
-    elementwise,
     in_blocks,
-    in_stages,
     over_points,
-    scan,
     where_wanted,
 )
 from jaxeik._jax.programs import Program, read_program

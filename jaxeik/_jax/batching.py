@@ -85,19 +85,6 @@ def _chunked(function: Callable[..., Tree], most: int, *arguments: Any) -> Tree:
     return alone(*arguments)
 
 
-def for_each(function: Callable[[Any, Any], Tree], shared: Any, stacked: Any) -> Tree:
-    """`function(shared, member)` of a few stacked members, without derivatives.
-
-    Outside a trace they take turns, so that a program compiled for one of them serves.
-    """
-    if is_staged() or not is_concrete(shared, stacked):
-        return jax.vmap(function, (None, 0))(*lax.stop_gradient((shared, stacked)))
-    leaves, structure = jax.tree.flatten(jax.device_get(stacked))
-    members = (jax.tree.unflatten(structure, row) for row in zip(*leaves, strict=True))
-    results = [function(shared, member) for member in members]
-    return jax.tree.map(lambda *each: np.stack(each), *results)
-
-
 def where_needed(
     needed: jax.Array, improve: Callable[..., Tree], argument: Any, result: Tree, **static: Any
 ) -> Tree:

@@ -1,7 +1,6 @@
-"""Loops in blocks, over points or over steps, so that memory stays bounded."""
+"""Loops over blocks of points, so that memory stays bounded."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,9 +14,8 @@ from jaxeik._jax.compilation import compiled, is_staged
 from jaxeik.errors import InputError, is_concrete
 
 _CPU_BLOCK = 1024  # fits the cache, and lets a search in it stop early
-_STAGE_BLOCK = 2048  # a stage is short, so a call from the host weighs more
+STAGE_BLOCK = 2048  # a stage is short, so a call from the host weighs more
 _DEVICE_FACTOR = 64  # an accelerator wants blocks this many times larger
-_STEPS_KEPT = 256  # for the backward pass; a longer march recomputes them in blocks
 
 
 def in_blocks(function: Callable[..., Any], *arrays: Any, size: int = _CPU_BLOCK) -> Any:
@@ -57,21 +55,30 @@ def in_blocks(function: Callable[..., Any], *arrays: Any, size: int = _CPU_BLOCK
 
 
 def over_points(
-    function: Callable[..., Any], tables: tuple, x: ArrayLike, y: ArrayLike, size: int = _CPU_BLOCK
+    function: Callable[..., Any],
+    tables: tuple,
+    x: ArrayLike,
+    y: ArrayLike,
+    size: int = _CPU_BLOCK,
+    *,
+    staged: bool = False,
 ) -> Any:
-    """`function(*tables, points)` for (N, 2) points, with its results in the shape of x and y."""
-    at_points = functools.partial(in_blocks, functools.partial(function, *tables), size=size)
-    return _at_points(at_points, x, y)
+    """`function(*tables, points)` for (N, 2) points, with its results in the shape of x and y.
 
-
-def in_stages(function: Callable[..., Any], tables: tuple, x: ArrayLike, y: ArrayLike) -> Any:
-    """`over_points`, for a function that does all its work through `where_wanted`.
-
-    Outside a trace each stage is then a program of its own, which other functions can share.
+    A `staged` function does all its work through `where_wanted`. In a plain call it gets all the
+    points at once, and each stage is a program of its own, which other functions can share. Under
+    jit, vmap or grad it is compiled whole, and runs in blocks like any other.
     """
-    if is_staged() or not is_concrete(tables, x, y):
-        return over_points(_once_compiled(function), tables, x, y)
-    return _at_points(functools.partial(function, *tables), x, y)
+    x, y = as_coordinates(x, y)
+    xp, shape = x.__array_namespace__(), np.broadcast_shapes(x.shape, y.shape)
+    points = xp.stack([xp.broadcast_to(a, shape).ravel() for a in (x, y)], axis=1)
+    points = points.astype(jnp.result_type(float))
+    if staged and not is_staged() and is_concrete(tables, x, y):
+        results = function(*tables, points)
+    else:
+        function = _once_compiled(function) if staged else function
+        results = in_blocks(functools.partial(function, *tables), points, size=size)
+    return jax.tree.map(lambda a: _reshape(a, shape + a.shape[1:]), results)
 
 
 def where_wanted(wanted: Any, function: Callable[..., Any], arrays: tuple, otherwise: Any) -> Any:
@@ -93,17 +100,7 @@ def where_wanted(wanted: Any, function: Callable[..., Any], arrays: tuple, other
         return whole
 
     chosen = jax.tree.map(lambda a: np.asarray(a).take(rows, axis=0), arrays)
-    return jax.tree.map(merge, in_blocks(function, *chosen, size=_STAGE_BLOCK), otherwise)
-
-
-def elementwise(function: Callable[..., Any], *arrays: Any) -> Any:
-    """`function` of broadcast pytrees of arrays. Outside a trace a new shape compiles nothing."""
-    shape = np.broadcast_shapes(*map(np.shape, jax.tree.leaves(arrays)))
-    if is_staged() or not is_concrete(arrays):
-        return function(*jax.tree.map(lambda a: jnp.broadcast_to(a, shape), arrays))
-    flat = jax.tree.map(lambda a: np.broadcast_to(a, shape).reshape(-1), arrays)
-    results = in_blocks(function, *flat, size=_STAGE_BLOCK)
-    return jax.tree.map(lambda a: _reshape(a, shape), results)
+    return jax.tree.map(merge, in_blocks(function, *chosen, size=STAGE_BLOCK), otherwise)
 
 
 _once_compiled = functools.cache(compiled)
@@ -123,26 +120,6 @@ def as_coordinates(x: ArrayLike, y: ArrayLike) -> tuple[Any, Any]:
             "use meshgrid"
         ) from None
     return x, y
-
-
-def _at_points(function: Callable[..., Any], x: ArrayLike, y: ArrayLike) -> Any:
-    x, y = as_coordinates(x, y)
-    xp, shape = x.__array_namespace__(), np.broadcast_shapes(x.shape, y.shape)
-    points = xp.stack([xp.broadcast_to(a, shape).ravel() for a in (x, y)], axis=1)
-    results = function(points.astype(jnp.result_type(float)))
-    return jax.tree.map(lambda a: _reshape(a, shape + a.shape[1:]), results)
-
-
-def scan(step: Callable[[Any, Any], tuple[Any, Any]], start: Any, inputs: Any) -> Any:
-    """The stacked outputs of `lax.scan`, with bounded memory for the gradient."""
-    count = len(jax.tree.leaves(inputs)[0])
-    if count <= _STEPS_KEPT:
-        return lax.scan(step, start, inputs)[1]
-    size = math.isqrt(count)
-    blocks = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
-    block = jax.checkpoint(lambda state, inputs: lax.scan(step, state, inputs), prevent_cse=False)
-    _, outputs = lax.scan(block, start, jax.tree.map(lambda a: a[blocks], inputs))
-    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], outputs)
 
 
 def _reshape(array: jax.Array, shape: tuple[int, ...]) -> jax.Array:

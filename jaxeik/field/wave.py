@@ -17,11 +17,13 @@ from jaxeik._jax import (
     compiled,
     compiled_hastily,
     confine,
-    elementwise,
-    in_stages,
+    in_blocks,
+    is_staged,
+    over_points,
     remembered,
     where_wanted,
 )
+from jaxeik._jax.pointwise import STAGE_BLOCK
 from jaxeik.caustic.table import NUM_PANELS, CurveTable, Frame
 from jaxeik.errors import InputError, check_positive, is_concrete, warn
 from jaxeik.field.accuracy import Errors, error_table, least_wave_number, look_up
@@ -104,7 +106,7 @@ def field(
     unit = max(np.finfo(k.dtype).eps, np.finfo(solved.mesh.x.dtype).eps).astype(k.dtype)
     dark = _Dark(hodograph, amplitudes.table, amplitudes.reach, errors, unit)
     lit = _Lit(hodograph, solved.rays, profile, errors, unit)
-    terms = in_stages(_terms, (dark, lit, solved.cells, amplitudes.margin), x, y)
+    terms = over_points(_terms, (dark, lit, solved.cells, amplitudes.margin), x, y, staged=True)
     try:
         np.broadcast_shapes(k.shape, terms.u.shape)
     except ValueError:
@@ -112,12 +114,22 @@ def field(
             f"k of shape {k.shape} does not broadcast with points of shape {terms.u.shape}; "
             "give k axes of its own, as in k[:, None]"
         ) from None
-    psi, error, lost = elementwise(functools.partial(_assemble, **kind), terms, k, factor)
+    psi, error, lost = _assemble_broadcast(terms, k, factor, **kind)
     if is_concrete(table, amplitudes, k) and k.size:
         _review(table, least_wave_number(table, amplitudes), k)
     if is_concrete(psi, solved.status) and np.asarray(solved.status) != Status.PRECISION_LOST:
         _review_range(psi, lost, unit, **kind)  # of a shadow that is lost, `solve` has warned
     return psi, error
+
+
+def _assemble_broadcast(*arrays: Any, **kind: bool) -> Any:
+    """`_assemble`, for arguments that broadcast. In a plain call a new shape compiles nothing."""
+    shape = np.broadcast_shapes(*map(np.shape, jax.tree.leaves(arrays)))
+    if is_staged() or not is_concrete(arrays):
+        return _assemble(*jax.tree.map(lambda a: jnp.broadcast_to(a, shape), arrays), **kind)
+    flat = jax.tree.map(lambda a: np.broadcast_to(a, shape).reshape(-1), arrays)
+    results = in_blocks(functools.partial(_assemble, **kind), *flat, size=STAGE_BLOCK)
+    return jax.tree.map(lambda a: jax.device_put(np.asarray(a).reshape(shape)), results)
 
 
 def _terms(dark: _Dark, lit: _Lit, cells: jax.Array, margin: jax.Array, points: Positions) -> Terms:

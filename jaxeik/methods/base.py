@@ -1,6 +1,7 @@
 """What a method is given and what it returns. A method is a start and a step."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -8,15 +9,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxeik._jax import Closure, real, scalar, scan
+from jaxeik._jax import Closure, real, scalar
 from jaxeik.caustic.table import CurveTable, Frame
 from jaxeik.errors import check_positive, describe
 from jaxeik.media.medium import Medium
 from jaxeik.methods.displacement import mesh_sigma
 from jaxeik.numerics import panels
 from jaxeik.status import Status
+
+_STEPS_KEPT = 256  # for the backward pass; a longer march recomputes them in blocks
 
 
 class Problem(eqx.Module):
@@ -55,8 +59,16 @@ class Scheme(NamedTuple):
 
 
 def march(scheme: Scheme) -> Any:
-    """The one loop that runs every method."""
-    return scheme.finish(scan(scheme.step, scheme.start, scheme.inputs))
+    """The one loop that runs every method, with bounded memory for its gradient."""
+    start, step, inputs, finish = scheme
+    count = len(jax.tree.leaves(inputs)[0])
+    if count <= _STEPS_KEPT:
+        return finish(lax.scan(step, start, inputs)[1])
+    size = math.isqrt(count)
+    blocks = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+    block = jax.checkpoint(lambda state, inputs: lax.scan(step, state, inputs), prevent_cse=False)
+    _, outputs = lax.scan(block, start, jax.tree.map(lambda a: a[blocks], inputs))
+    return finish(jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], outputs))
 
 
 class Mesh(NamedTuple):

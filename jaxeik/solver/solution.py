@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxeik._jax import as_coordinates, in_chunks, in_stages, real
+from jaxeik._jax import as_coordinates, in_chunks, over_points, real
 from jaxeik.caustic.table import CurveTable
 from jaxeik.errors import InputError, describe, is_concrete
 from jaxeik.field import inverse
@@ -180,7 +180,7 @@ class Solution(eqx.Module):
 
 
 def _invert(solution: Solution, x: Any, y: Any, *, quantity: Callable) -> Any:
-    return in_stages(quantity, solution._interpolant(), x, y)
+    return over_points(quantity, solution._interpolant(), x, y, staged=True)
 
 
 def _field(solution: Solution, x: Any, y: Any, wave: tuple, rays: Any, **kind: Any) -> Any:

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
 
-from jaxeik._jax import Closure, compiled, for_each, in_chunks, mask_gradient, real, scalar
+from jaxeik._jax import Closure, compiled, in_chunks, is_staged, mask_gradient, real, scalar
 from jaxeik.caustic.caustic import Caustic
 from jaxeik.caustic.table import CurveTable
 from jaxeik.errors import InputError, check_count, check_positive, is_concrete, warn
@@ -120,10 +121,25 @@ def _solve(inputs: _Inputs, *, num_u: int, num_v: int) -> dict[str, Any]:
     fit = None
     if inputs.fits is not None:
         plain = inputs._replace(fits=None, curve=None, method=_DEFAULT_METHOD)
-        size = {"num_u": uncertainty.FIT_MESH[1], "num_v": num_v}
-        marches = for_each(lambda a, fit: _march(a._replace(table=fit), **size), plain, inputs.fits)
+        marches = _march_each(plain, inputs.fits, num_u=uncertainty.FIT_MESH[1], num_v=num_v)
         fit = uncertainty.of_fit(inputs.fits, *marches, inputs.medium, inputs.v_max)
     return _judge(problem, inputs.method, result, fit)
+
+
+def _march_each(inputs: _Inputs, fits: CurveTable, **size: int) -> tuple[Any, Any]:
+    """The stacked marches from a few stacked tables, without derivatives.
+
+    In a plain call they take turns, so that the program compiled for one table serves them all.
+    """
+
+    def from_fit(inputs: _Inputs, fit: CurveTable) -> tuple[jax.Array, Any]:
+        return _march(inputs._replace(table=fit), **size)
+
+    if is_staged() or not is_concrete(inputs, fits):
+        return jax.vmap(from_fit, (None, 0))(*lax.stop_gradient((inputs, fits)))
+    leaves, structure = jax.tree.flatten(jax.device_get(fits))
+    tables = (jax.tree.unflatten(structure, row) for row in zip(*leaves, strict=True))
+    return jax.tree.map(lambda *each: np.stack(each), *(from_fit(inputs, fit) for fit in tables))
 
 
 @compiled
