@@ -39,3 +39,4 @@ from jaxeik._jax.pointwise import (
     where_wanted,
 )
 from jaxeik._jax.programs import Program, read_program
+from jaxeik._jax.sums import summed
