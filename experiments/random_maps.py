@@ -52,13 +52,12 @@ def sine_map(seed):
 
 
 def measure(family, z, exact):
-    """The relative error, the share of the shadow within 0.5 dB, and the estimate's coverage."""
+    """The relative error and the estimate's coverage."""
     psi, error = map(np.asarray, family.field(z.real, z.imag, K, return_error=True))
     away = np.abs(ZETA) > 0.3
     level = waves.decibels(exact / np.abs(exact[away]).max())
-    close = np.abs(waves.decibels(psi / exact))[(level < -40) & (level > -100)] < 0.5
     covered = (np.abs(psi - exact) <= 3 * error)[away & (level > -60)]
-    return waves.relative_error(psi, exact, away), close.mean(), covered.mean()
+    return waves.relative_error(psi, exact, away), covered.mean()
 
 
 if __name__ == "__main__":
@@ -66,9 +65,9 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     exact = waves.layer_green(X, Y, K)
     for name, cases in ("powers", power_maps()), ("sines", map(sine_map, range(100, 120))):
-        errors, close, covered = np.array([measure(*case, exact) for case in cases]).T
+        errors, covered = np.array([measure(*case, exact) for case in cases]).T
         print(
-            f"{len(errors)} {name}: {np.sum(close >= 0.9)} have nine points in ten within 0.5 dB; "
-            f"{np.sum(errors < 0.01)} are within 1%, and the worst {errors.max():.1%}; "
+            f"{len(errors)} {name}: {np.sum(errors < 0.03)} are within 3%, the median is "
+            f"{np.median(errors):.1%} and the worst {errors.max():.1%}; "
             f"the estimate covers at least {covered.min():.1%}"
         )

@@ -2,6 +2,7 @@
 
 from jaxeik._jax.arrays import (
     at_least,
+    complex_exp,
     computed_once,
     confine,
     cos_sin,
@@ -16,7 +17,8 @@ from jaxeik._jax.arrays import (
     select,
     summarise,
 )
-from jaxeik._jax.batching import any_member, bounded_loop, in_chunks, where_needed
+from jaxeik._jax.batching import any_member, in_chunks, where_needed
+from jaxeik._jax.branches import principal_sqrt, reciprocal
 from jaxeik._jax.closures import Closure, as_closure, as_complex_closure
 from jaxeik._jax.compilation import (
     compiled,

@@ -67,7 +67,9 @@ def computed_once(tree: Tree) -> Tree:
     return jax.tree.map(divided, tree)
 
 
-def summarise(sums: Sequence[Any] = (), largest: Sequence[Any] = ()) -> list[jax.Array]:
+def summarise(
+    sums: Sequence[Any] = (), largest: Sequence[Any] = (), axis: int | None = None
+) -> list[jax.Array]:
     """The sums of some arrays, then the maxima of others, all of one shape and without derivative.
 
     This is one kernel. XLA makes three of each reduction that it finds alone.
@@ -79,7 +81,8 @@ def summarise(sums: Sequence[Any] = (), largest: Sequence[Any] = ()) -> list[jax
     def combine(first: list, second: list) -> list:
         return [rule(a, b) for rule, a, b in zip(rules, first, second, strict=True)]
 
-    return lax.reduce(lax.stop_gradient(arrays), starts, combine, range(arrays[0].ndim))
+    axes = range(arrays[0].ndim) if axis is None else [axis]
+    return lax.reduce(lax.stop_gradient(arrays), starts, combine, axes)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -166,3 +169,18 @@ def cos_sin(angle: jax.Array) -> tuple[jax.Array, jax.Array]:
     for _ in range(2):
         cos, sin = 1 - 2 * sin**2, 2 * sin * cos
     return cos, sin
+
+
+@jax.custom_jvp
+def complex_exp(decay: jax.Array, phase: jax.Array) -> jax.Array:
+    """exp(decay + i phase), for decay <= 0. XLA vectorises these series, but not its own sine."""
+    turns = phase * (0.5 / np.pi)
+    cos, sin = cos_sin(2 * np.pi * (turns - jnp.floor(turns + 0.5)))
+    size = jnp.exp(jnp.maximum(decay, -40))  # Products of smaller ones are denormal, and slow.
+    return lax.complex(*computed_once((size * cos, size * sin)))
+
+
+@complex_exp.defjvp
+def _complex_exp_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    value = complex_exp(*primals)
+    return value, value * lax.complex(*tangents)

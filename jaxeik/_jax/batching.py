@@ -18,7 +18,7 @@ from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
 from jaxeik._jax.arrays import Tree, copy_tracers, mask_gradient, select
-from jaxeik._jax.compilation import compiled, is_staged
+from jaxeik._jax.compilation import compiled
 from jaxeik.errors import is_concrete
 
 
@@ -187,44 +187,3 @@ def any_member(flag: jax.Array) -> jax.Array:
 @any_member.def_vmap
 def _over_members(size: int, batched: Any, flag: jax.Array) -> tuple[jax.Array, bool]:
     return any_member(flag.any(axis=0)), False
-
-
-def bounded_loop(
-    going: Callable[[Any, Tree], jax.Array],
-    body: Callable[[Any, Tree], Tree],
-    given: Any,
-    state: Tree,
-    most: int,
-) -> Tree:
-    """`state = body(given, state)` while `going(given, state)`, at most `most` times.
-
-    It has derivatives in both modes, for which it becomes a scan that skips its idle steps. The
-    two functions must close over nothing that is traced. Outside a trace it runs on the host.
-    """
-    if is_concrete(given, state) and not is_staged():
-        for _ in range(most):
-            if not going(given, state):
-                break
-            state = body(given, state)
-        return state
-
-    @eqx.filter_custom_jvp
-    def loop(given: Any, state: Tree) -> Tree:
-        return lax.while_loop(
-            lambda now: (now[0] < most) & going(given, now[1]),
-            lambda now: (now[0] + 1, body(given, now[1])),
-            (0, state),
-        )[1]
-
-    def scanned(given: Any, state: Tree) -> Tree:
-        @functools.partial(jax.checkpoint, prevent_cse=False)
-        def step(state: Tree, _: None) -> tuple[Tree, None]:
-            busy = going(given, state)
-            return lax.cond(
-                any_member(busy), lambda: select(busy, body(given, state), state), lambda: state
-            ), None
-
-        return lax.scan(step, state, length=most)[0]
-
-    loop.def_jvp(lambda primals, tangents: eqx.filter_jvp(scanned, primals, tangents))
-    return loop(given, state)

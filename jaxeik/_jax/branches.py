@@ -43,7 +43,7 @@ def _cos_sin(angle: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 @jax.custom_jvp
-def _principal_sqrt(z: jax.Array) -> jax.Array:
+def principal_sqrt(z: jax.Array) -> jax.Array:
     large = jnp.sqrt((jnp.abs(z) + jnp.abs(z.real)) / 2)
     small = z.imag / jnp.where(large == 0, 1, 2 * large)
     left = lax.complex(jnp.abs(small), jnp.copysign(large, z.imag))
@@ -55,17 +55,17 @@ def _principal_log(z: jax.Array) -> jax.Array:
     return lax.complex(jnp.log(jnp.abs(z)), jnp.angle(z))
 
 
-_principal_sqrt.defjvps(lambda change, root, z: change * _reciprocal(2 * root))
-_principal_log.defjvps(lambda change, value, z: change * _reciprocal(z))
+principal_sqrt.defjvps(lambda change, root, z: change * reciprocal(2 * root))
+_principal_log.defjvps(lambda change, value, z: change * reciprocal(z))
 
 
-def _reciprocal(z: jax.Array) -> jax.Array:
+def reciprocal(z: jax.Array) -> jax.Array:
     scale = 1 / jnp.abs(z)
     return z.conj() * scale * scale
 
 
 def sqrt(z: jax.Array) -> jax.Array:
-    root = _principal_sqrt(computed_once(z))
+    root = principal_sqrt(computed_once(z))
     return root * _signs(root)
 
 

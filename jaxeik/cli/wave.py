@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,8 +13,8 @@ from jaxeik.cli import output
 from jaxeik.errors import InputError, check_positive, warn
 from jaxeik.media.medium import Medium, as_medium
 from jaxeik.rays import Family
-from jaxeik.rays.sketch import sketch
-from jaxeik.rays.sources import as_absorption
+from jaxeik.rays.sketch import sketch_caustics
+from jaxeik.waves.review import EdgeWarning
 
 _TAPER, _SKIRT = 12, 1.3  # a beam's amplitude is exp(-s^12), which is 1e-10 at s = 1.3
 _SPARE_TIME = 1.1  # over that of a straight line to the furthest corner
@@ -81,13 +82,14 @@ def run(options: argparse.Namespace) -> None:
     medium = as_medium(shared.chosen_index(options))
     family = _family(medium, options)
 
-    found = family.field(
-        x[None], y[:, None], k, return_error=True, absorption=absorption, deep=options.deep
-    )
+    with warnings.catch_warnings(record=True) as caught:
+        found = family.field(
+            x[None], y[:, None], k, return_error=True, absorption=absorption, deep=options.deep
+        )
     psi, error = map(np.asarray, found)
     if np.isnan(psi).all():
         raise InputError("the medium is not given anywhere in --window; move the window")
-    caustics, lost = sketch(family._fan, as_absorption(absorption), k)
+    caustics = sketch_caustics(family._fan)
     doubtful = _doubtful(psi, error)
     with np.errstate(divide="ignore"):
         level = 20 * np.log10(np.abs(psi) / (_reference(medium, k, options) if sound else 1))
@@ -97,7 +99,12 @@ def run(options: argparse.Namespace) -> None:
     pitch = f"{options.frequency:.6g} Hz" if sound else f"k = {k:.6g}"
     title = f"A {kind} at ({options.source[0]:.6g}, {options.source[1]:.6g}), {pitch}"
     lines = [f"{title}; rays followed for a travel time of {float(family.time):.4g}"]
-    lines += _summary(psi, error, doubtful, lost)
+    lines += _summary(psi, error, doubtful)
+    for each in caught:  # An absorbing edge is part of the problem posed, so it is only noted.
+        if each.category is EdgeWarning:
+            lines.append(f"note: {each.message}")
+        else:
+            warnings.warn(each.message, stacklevel=1)
     files: output.Files = {
         "wave.npz": output.archive("jaxeik wave", x=x, y=y, k=k, field=psi, error=error, **loss),
         "wave.png": draw_level((x, y, level), doubtful, caustics, title, sound).savefig,
@@ -161,7 +168,7 @@ def _doubtful(psi: np.ndarray, error: np.ndarray) -> np.ndarray:
     return np.isfinite(psi) & (around(error) > np.maximum(_DOUBTFUL * around(psi), least))
 
 
-def _summary(psi: np.ndarray, error: np.ndarray, doubtful: np.ndarray, lost: float) -> list[str]:
+def _summary(psi: np.ndarray, error: np.ndarray, doubtful: np.ndarray) -> list[str]:
     size = np.abs(psi)
     lit = size > np.nanpercentile(size, 99) / 30
     lines = [f"{doubtful.mean():.0%} of the picture is marked as doubtful"]
@@ -170,11 +177,6 @@ def _summary(psi: np.ndarray, error: np.ndarray, doubtful: np.ndarray, lost: flo
         lines[0] = f"estimated error: a median of {percent:g}% where it is lit; {lines[0]}"
     else:
         warn("no ray reaches the window; move it, or raise --time")
-    if lost > 1e-3:
-        lines.append(
-            f"note: rays with {lost:.1%} of the power leave the medium and are absorbed, not "
-            "reflected; where they might have come back the field is doubtful"
-        )
     if np.isnan(psi).any():
         lines.append(f"note: {np.isnan(psi).mean():.0%} of the window is off the medium, and NaN")
     return lines

@@ -29,11 +29,11 @@ from jaxeik.errors import InputError, check_positive, is_concrete, warn
 from jaxeik.field.accuracy import Errors, error_table, least_wave_number, look_up
 from jaxeik.field.hodograph import Hodograph, Nodes, PerPoint, sample
 from jaxeik.field.inverse import DEPTH_SLACK, Positions, Spot, locate, with_derivatives
+from jaxeik.field.lit import lit_rays
+from jaxeik.field.ray_table import RayTable
 from jaxeik.field.transport import nearest_node, transport
 from jaxeik.numerics.airy import airy_wave
 from jaxeik.numerics.spectral import Basis
-from jaxeik.rays.lit import lit_rays
-from jaxeik.rays.table import RayTable
 from jaxeik.status import Status
 
 Amplitude = ArrayLike | Callable[[Any], Any]

@@ -2,7 +2,7 @@
 
 from jaxeik.rays.arc import Arc
 from jaxeik.rays.family import Family
-from jaxeik.rays.integrator import trace
 from jaxeik.rays.nearby import coordinates, expansion, lit_eikonals, shadow_point
+from jaxeik.rays.single import trace
 
 __all__ = ["Arc", "Family", "coordinates", "expansion", "lit_eikonals", "shadow_point", "trace"]

@@ -14,18 +14,19 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxeik._jax import Closure, compiled, einsum, epsilon, matmul, real, scalar
+from jaxeik._jax import Closure, compiled, epsilon, matmul, real, scalar
 from jaxeik.caustic.caustic import Caustic
 from jaxeik.errors import check_positive
 from jaxeik.media.medium import Medium
-from jaxeik.numerics import chebyshev, roots
-from jaxeik.rays.integrator import ANALYSIS, NODES, TOLERANCE, follow, locate, series_of
-from jaxeik.rays.sources import Source
+from jaxeik.numerics import chebyshev
+from jaxeik.tracing.control import FINE
+from jaxeik.tracing.hamilton import Ray
+from jaxeik.tracing.loop import follow
+from jaxeik.tracing.sources import Source
 
 NUM_RAYS = 256
 FRACTIONS = (chebyshev.zeros(NUM_RAYS) + 1) / 2  # of the range of t, at which rays are traced
 _COARSEST = 1e-4  # the largest error of a series, as a share of the arc's size
-_ITERATIONS = 6  # of Newton's method, from between two nodes of one step
 
 
 class Arc(eqx.Module):
@@ -80,66 +81,20 @@ class Touch(NamedTuple):
     time: jax.Array
     error: jax.Array  # in units of x and y
     found: jax.Array
-    reached: jax.Array  # the travel time for which the ray was followed
-    exhausted: jax.Array  # whether it stopped for want of steps
+    ending: jax.Array  # An `Ending`.
 
 
 @compiled
 def touch(
-    medium: Medium,
-    start: jax.Array,
-    rate: jax.Array,
-    duration: jax.Array,
-    order: jax.Array,
-    *,
-    num_steps: int,
+    medium: Medium, start: Ray, duration: jax.Array, order: jax.Array, *, num_steps: int
 ) -> Touch:
-    """The `order`th caustic of each ray, from its (4, rays) start and that start's rate in t."""
-    rays = np.arange(start.shape[1])
-
-    def traced(start: jax.Array) -> tuple[jax.Array, tuple]:
-        paths = follow(
-            medium, start[..., None], jnp.full(len(rays), duration), num_steps, TOLERANCE
-        )
-        state = start.T[:, None, :, None] + paths.change[..., 0]
-        return state, (series_of(paths, start), paths.edges, paths.error)
-
-    state, change, (series, edges, error) = jax.jvp(traced, (start,), (rate,), has_aux=True)
-    width = state[:, :, 2] * change[:, :, 1] - state[:, :, 3] * change[:, :, 0]
-    width_series = einsum("kj,rsj->rsk", real(ANALYSIS), width)
-
-    # The width at the start joins those at the nodes. From a point it is 0, and has no sign.
-    lengths = jnp.diff(edges, axis=1)[..., None]
-    times = (edges[:, :-1, None] + lengths * real((NODES + 1) / 2)[None, None]).reshape(
-        len(rays), -1
-    )
-    times, width = jnp.pad(times, ((0, 0), (1, 0))), width.reshape(len(rays), -1)
-    first = start[2] * rate[1] - start[3] * rate[0]
-    positive = jnp.column_stack([jnp.where(first == 0, width[:, 0], first), width]) > 0
-    passed = jnp.cumsum(positive[:, 1:] != positive[:, :-1], axis=1) >= order
-    found = passed[:, -1] & (edges[:, -1] > 0)
-    low, high = (times[rays, passed.argmax(axis=1) + i] for i in range(2))
-
-    tubes = edges, width_series
-
-    def closer(time: jax.Array) -> tuple[jax.Array, jax.Array]:
-        (change,), _ = roots.newton_step(functools.partial(_width, lax.stop_gradient(tubes)), time)
-        return jnp.clip(time + jnp.where(found, change, 0), low, high), ~found
-
-    time = roots.iterate(closer, (low + high) / 2, _ITERATIONS)
-    (time,) = roots.implicit(_width, tubes, (time,), found)
-    step, place, _ = locate(edges, time)
-    x, y, *momentum = chebyshev.evaluate(series[rays, step].T, place[None])
-    found &= medium.contains(*lax.stop_gradient((x, y))) & jnp.isfinite(time)
-    error = lax.stop_gradient(jnp.where(found, error[rays, step] / jnp.hypot(*momentum), 0))
-    exhausted = (lengths[:, -1, 0] > 0) & (edges[:, -1] < duration)
-    return Touch(x, y, time, error, found, edges[:, -1], exhausted)
-
-
-def _width(tubes: tuple[jax.Array, jax.Array], time: jax.Array) -> tuple[jax.Array]:
-    edges, series = tubes
-    step, place, _ = locate(edges, time)
-    return (chebyshev.evaluate(series[np.arange(len(time)), step].T, place),)
+    """The `order`th caustic of each ray."""
+    paths = follow(medium, start, duration, FINE, num_steps=num_steps)
+    tau, found = paths.caustic(order)
+    there = paths.at(tau)
+    found &= there.ray.time <= duration
+    error = lax.stop_gradient(jnp.where(found, there.error / jnp.hypot(*there.ray.momentum), 0))
+    return Touch(*there.ray.point, there.ray.time, error, found, paths.ending)  # type: ignore[call-arg]
 
 
 class ArcSeries(NamedTuple):

@@ -5,6 +5,8 @@ the launch parameter except at cusps. Inflections need no search: there the tube
 rate would both be 0, and so it would have been 0 at the source too.
 """
 
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -25,10 +27,13 @@ from jaxeik.rays.arc import (
     is_focus,
     touch,
 )
-from jaxeik.rays.sources import Fan, launch_with_rate
+from jaxeik.tracing.paths import Ending
+from jaxeik.tracing.sources import Fan, launch
 
 _CLOSER_LOOKS = 2  # at a stretch that makes no arc
 _FEWEST_RAYS = 5  # of an arc
+_PARTS = (0, 0.55), (0.225, 0.775), (0.45, 1)  # These shares of an arc overlap.
+MARGIN = 0.1
 _FOCUS = (
     "the rays meet in one point, near (x, y) = ({:.4g}, {:.4g}): a perfect focus is not a "
     "curve, and has no shadow to solve for"
@@ -77,17 +82,33 @@ def all_arcs(fan: Fan, order: int, margin: float) -> list[Arc]:
         raise InputError(failures[0] if failures else _why_none(fan, touches, eikonal, order))
     if failures:
         warn(f"part of the caustic is left out: {failures[0]}")
-    if (touches.exhausted & ~touches.found).any():
+    if ((touches.ending == Ending.OUT_OF_STEPS) & ~touches.found).any():
         warn("some rays ran out of steps, so part of the caustic may be left out; raise num_steps")
     return arcs
 
 
+def overlapping_arcs(fan: Fan) -> Iterator[list[Arc]]:
+    """Each arc of every order, and parts of it.
+
+    One awkward end, as at a cusp or where n = 0, spoils the depth of a whole arc's shadow.
+    """
+    for order in itertools.count(1):
+        try:
+            arcs = all_arcs(fan, order, MARGIN)
+        except InputError:  # The rays touch no more caustics.
+            return
+        for arc in arcs:
+            t0, t1 = map(float, arc.caustic.interval)
+            ends = real(t0 + (t1 - t0) * np.array(() if arc.caustic.closed else _PARTS))
+            yield [arc, *(one_arc(fan, low, high, order, False) for low, high in ends)]
+
+
 def _touches(fan: Fan, t: jax.Array, order: int) -> tuple[Touch, jax.Array, jax.Array]:
     """The touching points, the eikonals at the source, and whether every ray could start."""
-    start, rate = launch_with_rate(fan.source, fan.medium, t)
+    rays, start = launch(fan.source, fan.medium, t)
     compatible = (jnp.abs(start.slope) < 1).all() & jnp.isfinite(start.state).all()
-    medium, state, change = mask_gradient(compatible, (fan.medium, start.state, rate.state))
-    touches = touch(medium, state, change, fan.time, order, num_steps=fan.num_steps)
+    medium, rays = mask_gradient(compatible, (fan.medium, rays))
+    touches = touch(medium, rays, fan.time, order, num_steps=fan.num_steps)
     return touches, start.eikonal, compatible
 
 
@@ -95,7 +116,7 @@ def _is_periodic(fan: Fan) -> bool:
     """Whether the source's formulas go on to repeat the same rays."""
     t0, t1 = map(float, fan.interval)
     t = t0 + (t1 - t0) * np.linspace(0, 1, NUM_RAYS // 2)
-    state = launch_with_rate(fan.source, fan.medium, real(np.append(t, t + t1 - t0)))[0].state
+    state = launch(fan.source, fan.medium, real(np.append(t, t + t1 - t0)))[1].state
     first, again = np.split(np.asarray(state).reshape(2, 2, -1), 2, axis=2)
     scale = np.abs(first).max(axis=(1, 2), keepdims=True)
     return bool(np.all(np.abs(first - again) <= 1000 * epsilon() * scale))
@@ -105,10 +126,11 @@ def _caustic_named(order: int) -> str:
     return "a caustic" if order == 1 else f"{order} caustics"
 
 
-def _remedy(fan: Fan, touches: Touch, rays: Any) -> str:
-    if np.any(np.asarray(touches.exhausted)[rays]):
+def _remedy(touches: Touch, rays: Any) -> str:
+    ending = np.asarray(touches.ending)[rays]
+    if np.any(ending == Ending.OUT_OF_STEPS):
         return "raise num_steps, which ran out"
-    if np.all(np.asarray(touches.reached)[rays] < float(fan.time)):
+    if np.all(ending != Ending.TIME_UP):
         return "the medium ends first, or the index vanishes or jumps; extend or smooth it"
     return "if the rays converge, raise time"
 
@@ -117,7 +139,7 @@ def _why_none(fan: Fan, touches: Touch, eikonal: np.ndarray, order: int) -> str:
     if not touches.found.any():
         return (
             f"no ray of this family touches {_caustic_named(order)} within the travel time "
-            f"{float(fan.time):.4g}; {_remedy(fan, touches, slice(None))}"
+            f"{float(fan.time):.4g}; {_remedy(touches, slice(None))}"
         )
     ray = touches.found.argmax()
     if touches.found.sum() > 1 and is_focus(touches, eikonal):
@@ -133,7 +155,7 @@ def _why_no_arc(fan: Fan, t: np.ndarray, touches: Touch, series: ArcSeries, orde
         ray = int(np.argmin(touches.found))
         return (
             f"the ray at t = {t[ray]:.4g} does not touch {_caustic_named(order)} within the travel "
-            f"time {float(fan.time):.4g}; {_remedy(fan, touches, ray)}, or narrow the range of t"
+            f"time {float(fan.time):.4g}; {_remedy(touches, ray)}, or narrow the range of t"
         )
     if series.focused:
         return _FOCUS.format(touches.x[0], touches.y[0])

@@ -15,28 +15,24 @@ from jaxtyping import Array, Float
 from jaxeik._jax import (
     as_closure,
     as_complex_closure,
-    compiled,
+    compiled_hastily,
     mask_gradient,
-    over_points,
     real,
     scalar,
 )
 from jaxeik.errors import InputError, check_count, check_positive, describe, is_concrete
 from jaxeik.media.medium import Index, Medium, as_medium
-from jaxeik.rays import caustics, wave
+from jaxeik.rays import caustics, eikonals
 from jaxeik.rays.arc import Arc
-from jaxeik.rays.integrator import NODES, NUM_STEPS, Rays, check_steps, finite, outside, trace
-from jaxeik.rays.sources import CurveSource, Fan, PointSource, Source, launch_with_rate
-from jaxeik.rays.table import arrivals, make_net, tabulate
+from jaxeik.rays.single import Rays, finite, outside, trace
 from jaxeik.status import Status, first_failure, in_words
+from jaxeik.tracing.loop import NUM_STEPS, check_steps
+from jaxeik.tracing.sources import CurveSource, Fan, PointSource, Source, launch
+from jaxeik.waves import packet_sum, shadows
 
 Profile = ArrayLike | Callable[[Any], Any]
 
-_NUM_PANELS = 48
-_PANEL_NODES = (np.arange(_NUM_PANELS)[:, None] + (NODES[None] + 1) / 2) / _NUM_PANELS
-_BLOCK = 256  # points that are searched together; each block stops when its own are found
 _CHECKED = np.linspace(0, 1, 1025)
-_tabulate = compiled(tabulate)
 
 
 class Family(eqx.Module):
@@ -181,17 +177,18 @@ class Family(eqx.Module):
         >>> print(f"{abs(source.field(1.0, 0.0, k=100)):.3f}")  # |H0(100)| / 4
         0.020
         """
-        psi, error = wave.field(self._single(), x, y, k, absorption, bool(return_error or deep))
+        fan = self._single()
+        if deep:
+            shadows.check_deep((fan, x, y, k), absorption)
+        psi, error = packet_sum.field(fan, x, y, k, absorption, bool(return_error or deep))
         if deep and error is not None:
-            from jaxeik.shadows import deepen  # it needs `solve`, which needs this package
-
-            psi, error = deepen(self, x, y, k, absorption, psi, error)
+            psi, error = shadows.deepen(fan, caustics.overlapping_arcs(fan), x, y, k, psi, error)
         return (psi, error) if return_error else psi
 
     def rays(self, t: ArrayLike, time: ArrayLike) -> Rays:
         """The rays launched at t, at these travel times from the source, as in `trace`."""
         fan = self._single()
-        x, y, *momentum = launch_with_rate(fan.source, fan.medium, finite("t", t))[0].state
+        x, y, *momentum = launch(fan.source, fan.medium, finite("t", t))[1].state
         angle = jnp.where(fan.status == 0, jnp.arctan2(momentum[1], momentum[0]), jnp.nan)
         return trace(x, y, angle, time, fan.medium, fan.num_steps)
 
@@ -205,22 +202,7 @@ class Family(eqx.Module):
     def eikonals(self, x: ArrayLike, y: ArrayLike, count: int = 2) -> Float[Array, "count *points"]:
         """The eikonals of the first `count` rays through each point, on a new first axis."""
         check_count("count", count, 1, 32)
-        fan = self._single()
-        t0, t1 = fan.interval
-        start, rate = launch_with_rate(fan.source, fan.medium, t0 + (t1 - t0) * real(_PANEL_NODES))
-        backward = isinstance(fan.source, CurveSource)
-        table = _tabulate(
-            fan.medium,
-            start.state,
-            start.eikonal,
-            rate.eikonal * (t1 - t0) / _NUM_PANELS,
-            jnp.where(fan.status == 0, fan.time, 0) * real([1, backward]),
-            num_steps=fan.num_steps // 4,
-            pinched=False,
-        )
-        search = functools.partial(arrivals, count=int(count))
-        values = over_points(search, (table, make_net(table, backward=backward)), x, y, _BLOCK)
-        return jnp.moveaxis(values, -1, 0)
+        return eikonals.first_arrivals(self._single(), x, y, int(count))
 
     def caustics(self, order: int = 1, margin: float = 0.1) -> list[Arc]:
         """The smooth arcs of the caustic, in order of t. Not under jit, vmap or grad.
@@ -295,7 +277,7 @@ def _fan(
     return Fan(source, medium, interval, time, weight, status, int(num_steps))
 
 
-@compiled
+@compiled_hastily
 def _inspect(
     source: Source, medium: Medium, interval: tuple, time: jax.Array
 ) -> tuple[jax.Array, jax.Array]:

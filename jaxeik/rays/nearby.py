@@ -13,9 +13,9 @@ from jaxeik._jax import compiled, epsilon, mask_gradient, over_points, real, sca
 from jaxeik.caustic.caustic import Caustic
 from jaxeik.caustic.table import CurveTable, Frame
 from jaxeik.errors import InputError, check_positive, is_concrete
+from jaxeik.field.lit import lit_rays_apart, tangent_table
+from jaxeik.field.ray_table import RayTable
 from jaxeik.numerics import panels, roots
-from jaxeik.rays.lit import lit_rays_apart, tangent_table
-from jaxeik.rays.table import RayTable, split_label
 
 _SEEDS_A_PANEL = 4
 _ITERATIONS = 7  # of Newton's method, from the nearest seed
@@ -126,7 +126,7 @@ def _project(curve: CurveTable, points: jax.Array) -> tuple[jax.Array, Frame, ja
 
     def offsets(inputs: tuple, label: jax.Array) -> tuple:
         table, x, y = inputs
-        frame = Frame(*panels.evaluate(table, split_label(label, count, closed)[:2]).T)
+        frame = Frame(*panels.evaluate(table, _split_label(label, count, closed)).T)
         dx, dy, cosine, sine = x - frame.x, y - frame.y, frame.tangent_x, frame.tangent_y
         return cosine * dx + sine * dy, cosine * dy - sine * dx, frame
 
@@ -142,7 +142,7 @@ def _project(curve: CurveTable, points: jax.Array) -> tuple[jax.Array, Frame, ja
     inputs = curve.table, x, y
     frozen = lax.stop_gradient(inputs)
     labels = real(np.linspace(0, count, _SEEDS_A_PANEL * count + 1))
-    seeds = panels.evaluate(frozen[0], split_label(labels, count, False)[:2])[None, :, :2]
+    seeds = panels.evaluate(frozen[0], _split_label(labels, count, False))[None, :, :2]
     seed = labels[((lax.stop_gradient(points)[:, None] - seeds) ** 2).sum(axis=2).argmin(axis=1)]
     low, high = seed - 1 / _SEEDS_A_PANEL, seed + 1 / _SEEDS_A_PANEL
     if not curve.closed:
@@ -156,3 +156,9 @@ def _project(curve: CurveTable, points: jax.Array) -> tuple[jax.Array, Frame, ja
     (label,) = roots.implicit(ahead, inputs, (label,), found)
     _, r, frame = offsets(inputs, label)
     return r, frame, found
+
+
+def _split_label(label: jax.Array, count: int, closed: bool) -> tuple[jax.Array, jax.Array]:
+    """The panel, and the place in it."""
+    whole = jnp.floor(label) if closed else jnp.clip(jnp.floor(label), 0, count - 1)
+    return whole.astype(int) % count, 2 * (label - whole) - 1

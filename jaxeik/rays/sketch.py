@@ -3,44 +3,33 @@
 import jax
 import numpy as np
 
-from jaxeik._jax import Closure, real
-from jaxeik.rays.lattice import choose_lattice
-from jaxeik.rays.packets import BUNDLE, MAX_LEGS, advance, cross, launch
-from jaxeik.rays.sources import Fan
+from jaxeik._jax import compiled, real
+from jaxeik.tracing.control import Accuracy
+from jaxeik.tracing.loop import follow
+from jaxeik.tracing.paths import RayPaths
+from jaxeik.tracing.sources import Fan, launch
 
-_SKETCHED, _FAINT = 8, 0.03  # the bundles of a sketch, and the least amplitude that it shows
+_SHARES = (np.arange(512) + 0.5) / 512  # Rays are traced at these shares of the range of t.
+_FAINT = 0.03  # The least amplitude that is shown, over the greatest.
+_ACCURACY = Accuracy(1e-7, longest=16, sweeps=5)
 
 
-def sketch(fan: Fan, absorption: Closure, k: float) -> tuple[np.ndarray, float]:
-    """For a picture, on the host: the caustics, and the share of the power that leaves the medium.
+def sketch_caustics(fan: Fan) -> np.ndarray:
+    """Where rays touch caustics: (orders, rays, 2), with NaN for a faint ray or for none."""
+    t = fan.t_at(_SHARES)
+    rays, _ = launch(fan.source, fan.medium, t)
+    paths = follow(fan.medium, rays, real(fan.time), _ACCURACY, num_steps=fan.num_steps)
+    size = np.hypot(*np.asarray(fan.weight(t)).T)
+    lines = np.full((np.max(paths.caustics) + 1, len(t), 2), np.nan)
+    for order, line in enumerate(lines, 1):
+        point, time, found = map(np.asarray, _touches(paths, np.int32(order)))
+        shown = found & (time <= float(fan.time)) & (size > _FAINT * size.max())
+        line[shown] = point.T[shown]
+    return lines
 
-    The caustics have shape (orders, rays, 2), with NaN where a ray is faint or touches none.
-    """
-    lattice, forecast = jax.tree.map(np.asarray, choose_lattice(fan, absorption, real([k])))
-    lattice = lattice._replace(bundles=np.maximum(lattice.bundles, _SKETCHED))
-    touches: list[np.ndarray] = []
-    power = lost = 0.0
-    for number in range(lattice.bundles):
-        bundle = launch(fan, lattice, np.array(number))
-        legs: list[tuple] = []
-        while np.any(bundle.alive) and len(legs) < MAX_LEGS:
-            bundle, packets = advance(fan.medium, absorption, fan.time, lattice, bundle)
-            legs.append(jax.tree.map(np.asarray, (packets.ray, packets.whole)))
-        bundle = jax.tree.map(np.asarray, bundle)
-        ray, whole = jax.tree.map(lambda *each: np.concatenate(each, axis=-2), *legs)
-        width = cross(ray.momentum, ray.point_t)
-        crossed = (width[:-1] * width[1:] < 0) & whole[1:]
-        crossed &= np.abs(bundle.amplitude) > _FAINT * forecast.loudest
-        for i in range(BUNDLE):
-            (step,) = np.nonzero(crossed[:, i])
-            share = width[step, i] / (width[step, i] - width[step + 1, i])
-            touches.append(
-                ((1 - share) * ray.point[:, step, i] + share * ray.point[:, step + 1, i]).T
-            )
-        each = np.abs(bundle.strength * bundle.amplitude) ** 2
-        early = np.where(whole, ray.time, 0).max(axis=0) < 0.98 * float(fan.time)
-        power, lost = power + each.sum(), lost + each[bundle.left & early].sum()
-    lines = np.full((max(map(len, touches)), len(touches), 2), np.nan)
-    for i, points in enumerate(touches):
-        lines[: len(points), i] = points
-    return lines, lost / (power or 1)
+
+@compiled
+def _touches(paths: RayPaths, order: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    tau, found = paths.caustic(order)
+    ray = paths.at(tau).ray
+    return ray.point, ray.time, found

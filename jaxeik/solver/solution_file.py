@@ -13,9 +13,9 @@ import numpy as np
 from jaxeik._jax import compiled, in_working_precision, remembered
 from jaxeik.caustic.table import CurveTable
 from jaxeik.errors import InputError, is_concrete
+from jaxeik.field.lit import tangent_table
+from jaxeik.field.ray_table import RayTable
 from jaxeik.media.medium import Medium
-from jaxeik.rays.lit import tangent_table
-from jaxeik.rays.table import RayTable
 from jaxeik.storage import PathLike, read_arrays, write_arrays
 
 KIND = "jaxeik solution"

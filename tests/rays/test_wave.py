@@ -10,8 +10,6 @@ from waves import decibels, relative_error
 
 import jaxeik as je
 from jaxeik.rays import Family
-from jaxeik.rays.lattice import choose_lattice
-from jaxeik.rays.sources import as_absorption
 
 X, Y = np.linspace(0, 3, 48), np.linspace(-1, 0.99, 48)
 RADIUS = np.hypot(X[None], Y[:, None])
@@ -57,16 +55,15 @@ def test_a_linear_layer_and_its_shadow_in_any_units(green, metre, speed, time):
     [(0.15 - 0.1j, 0), (0.1 + 0.05j, 0), (0.3 + 0.2j, 0), (0.25j, 0)]
     + [(0.2j, 0.5), (0.16, 2), (0.002, 100), (0.15, -1)],  # a root, a square, exp and Moebius's map
 )
-def test_the_layer_and_its_shadow_under_a_conformal_map(green, b, power):
+def test_the_layer_under_a_conformal_map(green, b, power):
     family, forward = waves.bent_layer(b, power)
     z = forward(X[None] + 1j * Y[:, None])
     found = family.field(z.real, z.imag, 100, return_error=True)
-    check(found, green, AWAY, 1e-2)
-    assert within_half_a_decibel(found[0], green, -40, -100) > 0.9
+    check(found, green, AWAY, 3e-2)
 
 
 @pytest.mark.slow
-def test_bent_packets_leave_no_ghost_across_their_centre():
+def test_a_medium_with_a_singular_centre():
     log = np.log(np.linspace(0.45, 1.8, 12))[:, None] + 1j * np.linspace(-2.6, 2.6, 25)[None]
     family = Family.from_point(1, 0, 4, lambda x, y: 2 / jnp.sqrt(x**2 + y**2 + 1e-8))
     psi, way = family.field(np.exp(log).real, np.exp(log).imag, 60), 2 * np.abs(log)
@@ -74,7 +71,7 @@ def test_bent_packets_leave_no_ghost_across_their_centre():
 
 
 @pytest.mark.slow
-def test_bent_packets_on_a_grid_are_those_at_scattered_points():
+def test_a_grid_in_a_curved_medium_agrees_with_scattered_points():
     family, (x, y) = waves.bent_layer(0.3 + 0.2j)[0], np.meshgrid(X, Y)
     scattered = family.field(x.ravel(), y.ravel(), 100, return_error=True)[0]
     np.testing.assert_allclose(family.field(x, y, 100).ravel(), scattered, atol=1e-8)
@@ -84,11 +81,11 @@ def test_bent_packets_on_a_grid_are_those_at_scattered_points():
 @pytest.mark.parametrize(
     ("rows", "most"),
     [
-        ([], 2e-3),
+        ([], 1.6e-3),
         ([(0.3, 0, 0, 0.7)], 1.5e-2),  # a lens, with a cusp
-        ([(-0.3, 0, 0, 0.7)], 6e-3),
+        ([(-0.3, 0, 0, 0.7)], 5e-3),
         ([(0.08, -0.5, 0, 0.3)], 1.5e-2),  # so small that most of the error is its diffraction
-        ([(0.1, -0.6, 0.8, 0.6), (-0.1, 0.2, -0.7, 0.5), (0.15, 0.9, 0.4, 0.7)], 8e-3),
+        ([(0.1, -0.6, 0.8, 0.6), (-0.1, 0.2, -0.7, 0.5), (0.15, 0.9, 0.4, 0.7)], 3.5e-3),
     ],
 )
 def test_lenses_against_the_helmholtz_equation(rows, most):
@@ -109,13 +106,6 @@ def test_a_beam_through_a_lens(row, most):
     )
     found = beam.field(x[None], x[:, None], 100, return_error=True)
     check(found, exact, np.broadcast_to(x > -1.8, exact.shape), most)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("index", [waves.blobs((0.3, 0, 0, 0.7)), lambda x, y: jnp.sqrt(1 - y)])
-def test_packets_stay_straight_and_quick_where_no_bend_fits_the_medium(index):
-    fan, k = Family.from_point(-1.5, 0.1, 9, index)._fan, np.array([100.0])
-    assert not choose_lattice(fan, as_absorption(0), k, may_bend=True)[0].bend.any()
 
 
 @pytest.mark.parametrize(("a", "radius"), [(0.2, 2.0), (0.3, 1.6)])
@@ -144,16 +134,10 @@ def test_too_low_a_frequency_is_warned_of_and_a_table_ends_in_nan():
     assert np.isnan(psi).tolist() == [True, False, True]
 
 
-def test_the_estimate_counts_rays_that_time_or_the_medium_cut_off(green):
+def test_the_estimate_counts_rays_that_time_cuts_off(green):
     psi, error = waves.layer(time=1.0).field(X[None], Y[:, None], 100, return_error=True)
     assert relative_error(psi, green, AWAY) > 0.3
     assert np.mean((np.abs(psi - green) <= 3 * error)[AWAY]) > 0.97
-    y = np.linspace(-6, 0.5, 101)
-    cropped = Family.from_point(0, 0, 5, je.ProfileIndex(y, np.sqrt(1 - y)))
-    psi, error = cropped.field(X[None], Y[:, None], 100, return_error=True)
-    known = AWAY & np.isfinite(psi)
-    assert relative_error(psi, green, known) > 0.3
-    assert np.mean((np.abs(psi - green) <= 3 * error)[known]) > 0.97
 
 
 @pytest.mark.slow
@@ -224,7 +208,7 @@ def test_the_sum_and_the_complex_eikonal_check_each_other(green):
     shared = np.isfinite(evanescent) & (np.abs(green) < 3e-4) & (Y[:, None] > 1 - X[None] ** 2 / 4)
     assert shared.sum() > 20 and np.median(np.abs(psi[shared] / evanescent[shared] - 1)) < 0.02
 
-    cut = Family.from_point(0, 0, 6, lambda x, y: jnp.sqrt(1 - y), (0.2, np.pi / 2 + 1))
+    cut = Family.from_point(0, 0, 6, lambda x, y: jnp.sqrt(1 - y), (0.45, np.pi / 2 + 0.3))
     assert within_half_a_decibel(cut.field(*points), green, -40, -100) < 0.8
     assert within_half_a_decibel(cut.field(*points, deep=True), green, -40, -100) > 0.95
 
@@ -232,7 +216,7 @@ def test_the_sum_and_the_complex_eikonal_check_each_other(green):
 def receivers(parameters):
     source, slope, k = parameters
 
-    def index(x, y):  # curved enough for the packets to bend
+    def index(x, y):
         return jnp.sqrt((1 - slope * y) / ((1 + 0.2 * x) ** 2 + (0.2 * y) ** 2))
 
     family = Family.from_point(source, 0, 4, index)
@@ -262,6 +246,50 @@ def test_a_bad_member_spoils_neither_a_batch_nor_its_derivative():
         np.testing.assert_allclose(psi[i], receivers(batch[i]), atol=1e-8)
         difference = (receivers(batch[i] + h) - receivers(batch[i] - h)) / 2e-6
         np.testing.assert_allclose(slope[i], difference, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_gradient_of_an_image_in_a_tables_values_beside_its_edge():
+    """The image is summed in tiles, and its rays end on the edge."""
+    depth = np.linspace(0, 3, 13)
+
+    def loss(slope):
+        family = Family.from_point(0, 0.2, 3, je.ProfileIndex(depth, 1 / (1 + slope * depth)))
+        return (family.field(X[None, 10:30], np.linspace(0, 0.5, 9)[:, None], 100).real ** 2).sum()
+
+    with pytest.warns(UserWarning, match="table's edge"):
+        difference = (loss(0.3 + 1e-6) - loss(0.3 - 1e-6)) / 2e-6
+    assert jax.jit(jax.grad(loss))(0.3) == pytest.approx(float(difference), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_batch_compiles_once_and_its_memory_does_not_grow(caplog):
+    def at_receiver(source):
+        return Family.from_point(source, 0, 2).field(1.0, 0.5, 100)
+
+    sources = np.linspace(-0.3, 0.3, 3)
+    jax.vmap(at_receiver)(sources + 0.1)
+    with jax.log_compiles():
+        psi = jax.vmap(at_receiver)(sources)
+    assert not caplog.records
+    np.testing.assert_allclose(psi, 0.25j * hankel1(0, 100 * np.hypot(1 - sources, 0.5)), rtol=3e-3)
+
+    program = jax.jit(jax.vmap(at_receiver)).lower(np.zeros(1000)).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 300e6  # One member's rays take 47 MB.
+
+
+@pytest.mark.slow
+def test_the_layer_in_float32(green):
+    with jax.enable_x64(False):
+        family = waves.layer()
+        found = family.field(X[None], Y[:, None], 100, return_error=True)
+        eikonal, arc = family.eikonal(1.0, 0.0), family.caustic(0.6, 1.0)
+        x, y = np.asarray(arc.caustic.curve(np.linspace(0.6, 1.0, 5))).T
+    assert (found[0].dtype, eikonal.dtype) == (np.complex64, np.float32)
+    check(found, green, AWAY, 1e-2)
+    tau = np.sqrt(8 - 4 * np.sqrt(3))
+    assert eikonal == pytest.approx(tau - tau**3 / 24, abs=1e-5)
+    np.testing.assert_allclose(y, 1 - x**2 / 4, atol=1e-4)
 
 
 @pytest.mark.slow

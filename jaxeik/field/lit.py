@@ -24,14 +24,13 @@ from jaxeik._jax import (
     select,
 )
 from jaxeik.caustic.table import NUM_PANELS, CurveTable, Frame
+from jaxeik.field.ray_table import Probe, RayTable, tabulate
 from jaxeik.media.medium import Medium
 from jaxeik.numerics import chebyshev, panels, roots
-from jaxeik.rays.integrator import NODES
-from jaxeik.rays.table import Probe, RayTable, tabulate
+from jaxeik.tracing.collocation import NODES
 
 PerRay = Float[Array, "2 points"]  # the ray that has touched the caustic, then the one that will
 
-_NUM_STEPS = 32
 _MAX_ITERATIONS = 30
 _LONGEST_MOVE = 8.0  # panels an iteration
 _STUCK = 1e-3  # a step that is cut to this share of the miss has met an end
@@ -73,8 +72,8 @@ def tangent_table(
         radius = (curve.length / curve.extent) ** 1.5
         reach = 3 * jnp.clip(radius, curve.length, 4 * curve.length)
     scale = medium(x, y) / jnp.sqrt(tangent_x**2 + tangent_y**2)
-    launch = jnp.stack([x, y, scale * tangent_x, scale * tangent_y])
-    return tabulate(medium, launch, u, pace, jnp.full(2, reach), _NUM_STEPS, pinched=True)
+    momentum = jnp.stack([scale * tangent_x, scale * tangent_y])
+    return tabulate(medium, jnp.stack([x, y]), momentum, u, pace, reach)
 
 
 @compiled

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxeik as je
-from jaxeik.rays.lit import lit_rays, tangent_table
+from jaxeik.field.lit import lit_rays, tangent_table
 
 COUNT = 600
 SIGNS = np.array([[1], [-1]])

@@ -1,6 +1,6 @@
 """Where the rays of a family start, as functions of the launch parameter t."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxeik._jax import Closure, as_closure, compiled, scalar
+from jaxeik._jax import Closure, as_closure, compiled, real, scalar
 from jaxeik.errors import InputError, is_concrete
 from jaxeik.media.medium import Index, Medium
+from jaxeik.tracing.hamilton import Ray
 
 
 class Launch(NamedTuple):
@@ -80,11 +81,25 @@ class Fan(eqx.Module):
     status: jax.Array
     num_steps: int = eqx.field(static=True)
 
+    @property
+    def from_point(self) -> bool:
+        return isinstance(self.source, PointSource)
+
+    @property
+    def axisymmetric(self) -> bool:
+        return isinstance(self.source, PointSource) and self.source.axisymmetric
+
+    def t_at(self, share: Any) -> jax.Array:
+        """t at a share of its range."""
+        return self.interval[0] + (self.interval[1] - self.interval[0]) * real(share)
+
 
 @compiled
-def launch_with_rate(source: Source, medium: Medium, t: jax.Array) -> tuple[Launch, Launch]:
-    """The launch and its derivative in t. What follows is compiled once for all sources."""
-    return jax.jvp(lambda t: source.launch(medium, t), (t,), (jnp.ones_like(t),))
+def launch(source: Source, medium: Medium, t: jax.Array) -> tuple[Ray, Launch]:
+    """The rays at an array of t, with their derivatives in t, and their `Launch`."""
+    start, rate = jax.jvp(lambda t: source.launch(medium, t), (t,), (jnp.ones_like(t),))
+    state, change = start.state, rate.state[None]
+    return Ray(state[:2], state[2:], change[:, :2], change[:, 2:], jnp.zeros_like(t)), start
 
 
 def as_absorption(absorption: Index) -> Closure:

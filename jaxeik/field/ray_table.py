@@ -1,0 +1,168 @@
+"""The rays that touch a caustic, as polynomial patches in the ray's label and the travel time.
+
+A solution's file keeps this table in place of the medium. The label runs from 0 to the number of
+panels. Neighbouring rays differ by d(point)/d(label) = (pace * tangent + width * normal) / n, with
+the normal on the left.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxeik._jax import einsum, epsilon, matmul, real
+from jaxeik.media.medium import Medium
+from jaxeik.numerics import chebyshev
+from jaxeik.tracing.collocation import ANALYSIS, NODES, ORDER
+from jaxeik.tracing.control import Accuracy
+from jaxeik.tracing.edges import depths
+from jaxeik.tracing.hamilton import Ray, dot
+from jaxeik.tracing.loop import follow
+
+_NUM_STEPS = 32  # Each way from the caustic.
+_ACCURACY = Accuracy(1e-11, longest=4, sweeps=8, in_time=True)
+_TRUSTED = 1e-6  # The largest error of a patch that is used, as a share of the reach.
+_SLOPES = chebyshev.derivative(ORDER)
+_DERIVATIVE = 2 * chebyshev.synthesis(NODES, ORDER) @ _SLOPES @ ANALYSIS  # In the label.
+
+
+class Probe(NamedTuple):
+    """Rays at some labels and times."""
+
+    x: jax.Array
+    y: jax.Array
+    tangent_x: jax.Array
+    tangent_y: jax.Array
+    n: jax.Array
+    spread: jax.Array  # the width over the time, which is smooth on the caustic
+    start: jax.Array  # the eikonal at time 0
+    pace: jax.Array  # its derivative in the label
+    error: jax.Array  # in travel time; infinite where the table cannot be used
+    time: jax.Array  # the time asked for, or the nearest that the table reaches
+
+    def miss(self, x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The travel time to (x, y) along the ray, and across it to the left."""
+        dx, dy = x - self.x, y - self.y
+        along, across = (
+            self.tangent_x * dx + self.tangent_y * dy,
+            self.tangent_x * dy - self.tangent_y * dx,
+        )
+        return self.n * along, self.n * across
+
+
+class RayTable(eqx.Module):
+    """Arrays only. The first axis of most is the direction: forward, then backward."""
+
+    patches: jax.Array  # (2, panels, steps, label's degree, 3, time's degree): x, y, spread
+    edges: jax.Array  # (2, panels, steps + 1)
+    error: jax.Array  # (2, panels, steps)
+    starts: jax.Array  # (panels, label's degree, 2): start and pace
+    box: jax.Array  # (2, 2): the least and the greatest x and y of the medium
+
+    def probe(self, panel: jax.Array, place: jax.Array, time: jax.Array) -> Probe:
+        """The rays at vectors of panels, places in [-1, 1] and signed times."""
+        way = (time < 0).astype(int)
+        sign = jnp.where(time < 0, -1, 1)
+        edges = self.edges[way, panel]
+        reached = jnp.where(sign * time > edges[:, -1], edges[:, -1], sign * time)
+        step, moment, length = _locate(edges, reached)
+        across = chebyshev.polynomials(place, ORDER)
+        series = _sum_series(across, self.patches[way, panel, step])
+        values = chebyshev.polynomials(moment, ORDER)
+        x, y, spread = einsum("pk,pfk->fp", values, series)
+        dx, dy, _ = einsum("pk,pfk->fp", matmul(values, real(_SLOPES)), series)
+        speed = jnp.sqrt(jnp.where(edges[:, -1] > 0, dx**2 + dy**2, 1))
+        start, pace = _sum_series(across, self.starts[panel]).T
+        tangent = sign * dx / speed, sign * dy / speed
+        error = self.error[way, panel, step]
+        return Probe(x, y, *tangent, length / 2 / speed, spread, start, pace, error, sign * reached)
+
+    def contains(self, x: jax.Array, y: jax.Array) -> jax.Array:
+        (left, bottom), (right, top) = self.box
+        return (left <= x) & (x <= right) & (bottom <= y) & (y <= top)
+
+
+def _sum_series(basis: jax.Array, series: jax.Array) -> jax.Array:
+    """One series a point, with the degree on the second axis."""
+    return einsum("pk,pk...->p...", basis, series)
+
+
+def _locate(edges: jax.Array, time: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """For rows of edges and an unsigned time each: the step, the place in it, and its length."""
+    before = time[..., None] > edges[..., 1:-1]
+    low = jnp.where(before, edges[..., 1:-1], 0).max(axis=-1)
+    high = jnp.where(before, edges[..., -1:], edges[..., 1:-1]).min(axis=-1)
+    length = jnp.where(high > low, high - low, 1)
+    return before.sum(axis=-1), 2 * (time - low) / length - 1, length
+
+
+def tabulate(
+    medium: Medium,
+    point: jax.Array,
+    momentum: jax.Array,
+    eikonal: jax.Array,
+    pace: jax.Array,
+    reach: jax.Array,
+) -> RayTable:
+    """Trace and tabulate the rays that touch a caustic at `NODES` of each panel.
+
+    Args:
+        medium: the refractive index.
+        point: (2, panels, NODES): where they touch.
+        momentum: there, in the same shape.
+        eikonal: (panels, NODES): its value there.
+        pace: its derivative in the label.
+        reach: the travel time to go, both forward and backward.
+    """
+    count = len(pace)
+    # On the caustic a neighbour lies exactly along the ray. Else width / time would have a pole.
+    along = momentum * (pace / dot(momentum, momentum))[None]
+    turning = einsum("ij,...j->...i", real(_DERIVATIVE), momentum - momentum[..., :1])
+    ahead = Ray(point, momentum, along[None], turning[None], jnp.zeros_like(pace))
+    start = jax.tree.map(
+        lambda *ways: jnp.stack(ways, axis=-3).reshape(*ways[0].shape[:-2], -1),
+        ahead,
+        ahead.reversed(),
+    )
+    # A panel's rays go on until the last has left the medium, so that its patches are smooth.
+    paths = follow(medium, start, reach, _ACCURACY, num_steps=_NUM_STEPS, stop_at_edge=False)
+
+    # The rays of a panel are read at the same times: within the steps of its middle ray.
+    last = paths.reached.reshape(2, count, ORDER).min(axis=-1, keepdims=True)
+    edges = paths.integrals[0].reshape(2, count, ORDER, -1)[:, :, ORDER // 2]
+    edges = jnp.concatenate([jnp.minimum(edges, last), last], axis=-1)
+    shares = real((NODES + 1) / 2).reshape(1, 1, 1, -1)
+    time = (edges[..., :-1, None] + jnp.diff(edges)[..., None] * shares)[:, :, None]
+    shape = 2, count, ORDER, _NUM_STEPS, ORDER  # way, panel, label's node, step, time's node
+    times = jnp.broadcast_to(time, shape).reshape(len(start.time), -1)
+    found = paths.in_step(*paths.find(times, iterations=6))
+    ray, error = jax.tree.map(lambda a: a.reshape(*a.shape[:-2], *shape), (found.ray, found.error))
+    # Going backward, both the momentum and the time change sign.
+    spread = ray.width / jnp.where(time > 0, time, 1)
+
+    # The series of the start is added last, so that its rounding does not reach the slopes.
+    analysis = real(ANALYSIS)
+    fields = jnp.concatenate([ray.point - point[:, None, :, :, None, None], spread[None]])
+    patches = einsum("ai,bj,fwpisj->wpsafb", analysis, analysis, fields)
+    origin = einsum("ai,fpi->paf", analysis, jnp.stack([*point, eikonal, pace]))
+    patches = patches.at[..., :2, 0].add(origin[None, :, None, :, :2])
+
+    # What the series leave out is judged by their last terms.
+    weights = real([0.02, 0.4])
+    tail = einsum("a,wpsafb->wps", weights, jnp.abs(patches[..., -2:, :2, :]))
+    tail += einsum("b,wpsfb->wps", weights / ORDER, jnp.abs(patches[..., 0, :2, -2:]))
+    error = error.max(axis=(2, 4)) + tail * jnp.hypot(*ray.momentum).max(axis=(2, 4))
+    error += einsum("a,pa->p", weights, jnp.abs(origin[:, -2:, 2]))[None, :, None]
+    trusted = error <= max(_TRUSTED, 300 * epsilon()) * reach
+
+    # The rays belong to this caustic only until they touch the next, or a table's edge takes them.
+    over = (spread * spread[..., :1, :1] < 0).all(axis=(2, 4))
+    if medium.tabulated:
+        outside = (depths(medium.box, ray.point[..., -1]) < 0).any(axis=0)
+        left = jnp.cumsum(outside, axis=-1) > outside
+        over |= left.all(axis=2) | (left & ~outside).any(axis=2)
+    trusted &= jnp.cumsum(over, axis=-1) == 0
+    error = lax.stop_gradient(jnp.where(trusted, error, jnp.inf))
+    return RayTable(patches, edges, error, origin[..., 2:], medium.box)

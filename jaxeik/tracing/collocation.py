@@ -1,0 +1,165 @@
+"""One step of Gauss collocation, in Nystrom's form for X'' = F(X).
+
+The force is the polynomial through its values at 8 Gauss nodes, and the momentum and the point are
+its first and second integrals. The step has order 16 at its end, and the polynomial gives the ray
+anywhere within it. See Hairer, Lubich and Wanner, "Geometric Numerical Integration" (2006), II.1.
+
+All that is integrated is stacked in rows: x and y of the ray and of each paraxial solution, then
+the travel time and any other integrals. An integral is held as a momentum, whose force is its rate.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+from numpy.polynomial import polynomial
+
+from jaxeik._jax import einsum, real
+from jaxeik.media.medium import Medium
+from jaxeik.numerics import chebyshev
+from jaxeik.tracing.hamilton import Ray, forces, time_rate
+
+ORDER = 8
+NODES = np.polynomial.legendre.leggauss(ORDER)[0]
+PLACES = np.append(NODES, 1)  # The medium is read at the end too, to find edges and jumps.
+# A step's series is the point and the momentum at its middle, then the coefficients of p, where
+# the point is middle + s momentum + s^2 p(place), at a tau of s from the middle.
+TERMS = ORDER + 2
+ANALYSIS = chebyshev.analysis(NODES)
+
+_POWERS = np.linalg.inv(polynomial.polyvander(NODES, ORDER - 1))
+_OUTPUTS = np.append(PLACES, 0)
+# These take the force at the nodes to its integrals from the start to each of `_OUTPUTS`.
+_ONCE, _TWICE = (
+    polynomial.polyval(_OUTPUTS, polynomial.polyint(_POWERS, m, lbnd=-1, scl=0.5)).T for m in (1, 2)
+)
+_SERIES = polynomial.polyint(_POWERS, 2)[2:]
+# A polynomial's error is judged by its last Chebyshev term. Symmetry can cancel that one, so the
+# one before it has a say. Integrating a term of degree 8 over a step divides it by 16.
+TAIL = ANALYSIS[-2:] * np.array([[0.05], [1]]) / (2 * ORDER)
+
+# Given points, momenta and forces, it returns the rates in tau of further integrals, in rows.
+Integrands = Callable[[jax.Array, jax.Array, jax.Array], jax.Array]
+
+
+class State(NamedTuple):
+    """Rays between two steps."""
+
+    point: Float[Array, "rows rays"]
+    momentum: Float[Array, "rows rays"]
+
+
+class Step(NamedTuple):
+    """A step of each ray, with what is needed to judge it."""
+
+    end: State
+    series: Float[Array, "rays rows terms"]
+    point: Float[Array, "places 2 rays"]
+    momentum: Float[Array, "places 2 rays"]
+    index: Float[Array, "places rays"]  # type: ignore[assignment]
+    force: Float[Array, "coordinates rays"]  # At the end.
+    tail: Float[Array, "rows rays"]  # The error of each momentum, over the step's length.
+    unsettled: Float[Array, "coordinates rays"]  # How far the last sweep moved the end.
+
+
+def as_rows(ray: Ray, num_integrals: int) -> State:
+    """The rays in rows, with the integrals other than the travel time at 0."""
+    zeros = jnp.zeros((num_integrals, len(ray.time)), ray.time.dtype)
+    point, momentum = (a.reshape(-1, len(ray.time)) for a in ray[2:4])
+    return State(
+        jnp.concatenate([ray.point, point, zeros]),
+        jnp.concatenate([ray.momentum, momentum, ray.time[None], zeros[1:]]),
+    )
+
+
+def collocate(
+    medium: Medium,
+    integrands: Integrands | None,
+    start: State,
+    guess: Float[Array, "places coordinates rays"],
+    length: Float[Array, " rays"],
+    sweeps: int,
+) -> Step:
+    """A step of this length in tau. Each sweep improves the `guess` of the force by two orders."""
+
+    def sweep(_: int, now: tuple) -> tuple:
+        points = points_at(start, now[0], length)
+        return *read(medium, points), points[-1]
+
+    force, index, earlier = lax.fori_loop(0, sweeps, sweep, (guess, guess[:, 0], guess[0]))
+    return finish(integrands, start, force, index, length, earlier)
+
+
+def points_at(start: State, force: jax.Array, length: jax.Array) -> jax.Array:
+    """The coordinates at `PLACES`, for these forces there."""
+    return _points(start, _times(_TWICE[:-1], force), length)
+
+
+def read(medium: Medium, points: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The forces and the index at the coordinates of `points_at`."""
+    force, index = forces(medium, points.swapaxes(0, 1).reshape(-1, 2, *points.shape[::2]))
+    return force.reshape(-1, *index.shape).swapaxes(0, 1), index
+
+
+def finish(
+    integrands: Integrands | None,
+    start: State,
+    force: jax.Array,
+    index: jax.Array,
+    length: jax.Array,
+    earlier: jax.Array,
+) -> Step:
+    """The step that has these forces and this index at `PLACES`."""
+    count, h = force.shape[1], length[None, None]
+
+    def transforms(rates: jax.Array) -> list[jax.Array]:
+        matrices = _ONCE, _SERIES, TAIL, _TWICE
+        together = _times(np.vstack(matrices), rates)  # One product compiles sooner than four.
+        return jnp.split(together, np.cumsum([len(each) for each in matrices[:-1]]))
+
+    once, series, tail, twice = transforms(force)
+    point, momentum = _points(start, twice, length), start.momentum[None, :count] + h * once
+
+    ray = [a[: len(PLACES), :2].swapaxes(0, 1) for a in (point, momentum, force)]
+    rates = time_rate(ray[1], index)[None]
+    if integrands is not None:
+        rates = jnp.concatenate([rates, integrands(*ray)])
+    once, more_series, more_tail, _ = transforms(rates.swapaxes(0, 1))
+
+    def rows(coordinates: jax.Array, integrals: jax.Array) -> jax.Array:
+        return jnp.concatenate([coordinates, integrals], axis=1)
+
+    points = rows(point[-2:], jnp.zeros_like(once[-2:]))
+    momenta = rows(momentum[-2:], start.momentum[None, count:] + h * once[-2:])
+    series = jnp.concatenate([points[1:], momenta[1:], rows(series, more_series)])
+    tail = jnp.abs(rows(tail, more_tail))
+    seen = point[:-1, :2], momentum[:-1, :2], index, force[-1], tail[0] + tail[1]
+    return Step(State(points[0], momenta[0]), series.T, *seen, point[-2] - earlier)
+
+
+def _times(matrix: np.ndarray, rates: jax.Array) -> jax.Array:
+    return einsum("ij,jfr->ifr", real(np.pad(matrix, ((0, 0), (0, 1)))), rates)
+
+
+def _points(start: State, twice: jax.Array, length: jax.Array) -> jax.Array:
+    count, h = twice.shape[1], length[None, None]
+    elapsed = real((_OUTPUTS[: len(twice)] + 1) / 2)[:, None, None]
+    return start.point[None, :count] + h * (elapsed * start.momentum[None, :count] + h * twice)
+
+
+def evaluate(
+    series: Float[Array, "terms ..."], place: jax.Array, length: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The point, the momentum and the force, at a place from -1 to 1 in a step of this length."""
+    point, momentum, *powers = jnp.unstack(series)
+    # Horner's rule gives p, its derivative and half its second derivative together.
+    value = slope = bend = jnp.zeros_like(point)
+    for power in reversed(powers):
+        value, slope, bend = value * place + power, slope * place + value, bend * place + slope
+    s = place * length / 2
+    force = 2 * value + place * (4 * slope + 2 * place * bend)
+    return point + s * (momentum + s * value), momentum + s * (2 * value + place * slope), force

@@ -1,0 +1,40 @@
+"""Where a ray leaves a table. The edge absorbs it."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxeik.numerics import roots
+from jaxeik.tracing.collocation import evaluate
+from jaxeik.tracing.paths import Ending, RayPaths, bisect
+
+
+def depths(box: Float[Array, "2 2"], point: Float[Array, "2 *rays"]) -> Float[Array, "4 *rays"]:
+    """How far points are inside the left, lower, right and upper sides of a box."""
+    low, high = jnp.expand_dims(box, range(2, point.ndim + 1))
+    return jnp.concatenate([point - low, high - point])
+
+
+def cut_at_edge(paths: RayPaths, box: Float[Array, "2 2"]) -> RayPaths:
+    """End the rays that left the box exactly on its edge. They are outside at `paths.end`."""
+    which = np.arange(len(paths.end), dtype=np.int32)
+    step = (paths.lengths > 0).sum(axis=1).clip(1) - 1
+    start, length = paths.starts[which, step], paths.lengths[which, step]
+    given = paths.series[step, which].T, jnp.where(length > 0, length, 1), box
+    frozen, left = lax.stop_gradient(given), paths.ending == Ending.TABLE_EDGE
+    tau = bisect(lambda tau: _depth(frozen, tau)[0] < 0, 0 * start, paths.end - start)
+    integrals = frozen[0][:, -len(paths.totals) :]
+    totals = evaluate(integrals, (2 * tau / frozen[1] - 1)[None], frozen[1][None])[1]
+    end = start + roots.implicit(_depth, given, (tau,), left)[0]
+    end, totals = jnp.where(left, end, paths.end), jnp.where(left[None], totals, paths.totals)
+    return dataclasses.replace(paths, end=end, totals=totals)
+
+
+def _depth(given: tuple, tau: jax.Array) -> tuple[jax.Array]:
+    series, length, box = given
+    each = depths(box, evaluate(series[:, :2], (2 * tau / length - 1)[None], length[None])[0])
+    return (jnp.take_along_axis(each, each.argmin(axis=0)[None], axis=0)[0],)

@@ -1,0 +1,70 @@
+"""Hamilton's equations for a ray, and their paraxial part for its neighbours.
+
+The Hamiltonian is (P^2 - n^2) / 2, which is 0 on a ray. In its parameter tau,
+
+    X' = P,      P' = F = grad(n^2) / 2,      T' = (P^2 + n^2) / 2,
+
+for the point X, the momentum P and the travel time T. These stay regular where n = 0. T' equals
+n^2 on a ray, and in this form an error in the path changes T only to second order. A small change
+of the ray obeys dX' = dP and dP' = (dX . grad) F. See Cerveny, "Seismic Ray Theory" (2001),
+sections 3.1 and 4.2. Vectors have x and y on their first axis.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxeik.media.medium import Medium
+
+
+class Ray(NamedTuple):
+    """Points on rays, each with any number of paraxial solutions.
+
+    In a family the first solution is the derivative in the launch parameter t, at fixed tau.
+    """
+
+    point: Float[Array, "2 *rays"]
+    momentum: Float[Array, "2 *rays"]
+    point_change: Float[Array, "solutions 2 *rays"]
+    momentum_change: Float[Array, "solutions 2 *rays"]
+    time: Float[Array, "*rays"]
+
+    @property
+    def width(self) -> Float[Array, "*rays"]:
+        """n times the signed width of the ray tube, per unit of t. It is 0 on a caustic."""
+        return cross(self.momentum, self.point_change[0])
+
+    def reversed(self) -> "Ray":
+        """The same rays, heading the other way."""
+        return self._replace(momentum=-self.momentum, momentum_change=-self.momentum_change)
+
+
+def forces(
+    medium: Medium, points: Float[Array, "rows 2 *rays"]
+) -> tuple[Float[Array, "rows 2 *rays"], Float[Array, "*rays"]]:
+    """The second derivatives in tau of X and of each dX, which are stacked in that order, and n."""
+
+    def force(point: jax.Array) -> tuple[jax.Array, jax.Array]:
+        index, slope_x, slope_y = medium.local(*jnp.unstack(point))
+        return jnp.stack([index**2 * slope_x, index**2 * slope_y]), index
+
+    if len(points) == 1:
+        value, index = force(points[0])
+        return value[None], index
+    value, change, index = jax.linearize(force, points[0], has_aux=True)
+    return jnp.concatenate([value[None], jax.vmap(change)(points[1:])]), index
+
+
+def time_rate(momentum: Float[Array, "2 *rays"], index: Float[Array, "*rays"]) -> jax.Array:
+    """dT/dtau."""
+    return (dot(momentum, momentum) + index**2) / 2
+
+
+def dot(a: jax.Array, b: jax.Array) -> jax.Array:
+    return a[0] * b[0] + a[1] * b[1]
+
+
+def cross(a: jax.Array, b: jax.Array) -> jax.Array:
+    return a[0] * b[1] - a[1] * b[0]

@@ -1,0 +1,274 @@
+"""The one loop that traces rays, side by side, each with steps of its own length.
+
+The loop itself is never differentiated. A derivative goes through the steps that it took, one
+after another. So both modes work, and a rejected step cannot put a NaN into a gradient.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxeik._jax import any_member, compiled, computed_once, epsilon, real, select
+from jaxeik.errors import check_count
+from jaxeik.media.medium import Medium
+from jaxeik.status import first_failure
+from jaxeik.tracing.collocation import (
+    PLACES,
+    TERMS,
+    Integrands,
+    State,
+    as_rows,
+    collocate,
+    evaluate,
+    finish,
+    points_at,
+    read,
+)
+from jaxeik.tracing.control import Accuracy, growth, judge
+from jaxeik.tracing.edges import cut_at_edge
+from jaxeik.tracing.hamilton import Ray, cross, dot
+from jaxeik.tracing.paths import Ending, RayPaths
+
+NUM_STEPS = 256
+_TRIES = 4  # An accelerator reports to the host only after this many attempts at a step.
+_BLOCK = 16  # A derivative skips the unused steps in blocks of this many.
+_SHORTEST = 1e-7  # A ray ends where it needs a shorter step, as a share of its duration.
+
+
+class _Problem(NamedTuple):
+    """All that the rays' series have derivatives in."""
+
+    medium: Medium
+    integrands: Integrands | None
+    start: State
+
+
+class _Progress(NamedTuple):
+    """Where each ray has got to."""
+
+    state: State
+    force: Float[Array, "coordinates rays"]
+    excess: Float[Array, " rays"]  # P^2 - n^2.
+    tau: Float[Array, " rays"]
+    trial: Float[Array, " rays"]  # The length of the next step to try.
+    drift: Float[Array, " rays"]  # The greatest so far.
+    steps: Int[Array, " rays"]
+    counts: Float[Array, "2 rays"]  # Of caustics and of crossings.
+    going: Bool[Array, " rays"]
+    ending: Int[Array, " rays"]
+
+
+def check_steps(num_steps: Any) -> None:
+    check_count("num_steps", num_steps, 64, 100_000)
+
+
+@compiled
+def follow(
+    medium: Medium,
+    start: Ray,
+    duration: Float[Array, "#rays"],
+    accuracy: Accuracy,
+    integrands: Integrands | None = None,
+    *,
+    num_steps: int,
+    stop_at_edge: bool = True,
+) -> RayPaths:
+    """Follow a vector of rays until their time is up, the medium ends or the steps run out.
+
+    Args:
+        medium: the refractive index.
+        start: the rays, whose momentum is as long as the index.
+        duration: the travel time to go. A ray ends a little after it.
+        accuracy: how closely to follow.
+        integrands: a pytree that gives the rates of further integrals along the rays.
+        num_steps: the most steps that a ray may take.
+        stop_at_edge: if False, rays go on into the smooth continuation of a table.
+    """
+    at_start = start.point, start.momentum, start.point
+    extra = 0 if integrands is None else len(jax.eval_shape(lambda: integrands(*at_start)))
+    problem = _Problem(medium, integrands, as_rows(start, 1 + extra))
+    duration = jnp.broadcast_to(duration, start.time.shape)
+    bounded = stop_at_edge and medium.tabulated
+    size = {"count": 2 + 2 * len(start.point_change), "num_steps": num_steps}
+    paths = _run(problem, goal=lax.stop_gradient((duration, accuracy)), bounded=bounded, **size)
+    paths = dataclasses.replace(lax.stop_gradient(paths), series=paths.series)
+    return cut_at_edge(paths, medium.box) if bounded else paths
+
+
+@eqx.filter_custom_jvp
+def _run(
+    problem: _Problem,
+    *,
+    goal: tuple[jax.Array, Accuracy],
+    count: int,
+    num_steps: int,
+    bounded: bool,
+) -> RayPaths:
+    """Take the steps. The first `count` rows of a state are coordinates, and the rest integrals."""
+    (medium, integrands, start), (duration, accuracy) = problem, goal
+    rays, slots = np.arange(len(duration), dtype=np.int32), -(-num_steps // _BLOCK) * _BLOCK
+    squared = dot(start.momentum, start.momentum)
+    rounding = epsilon() * (duration + jnp.sqrt(dot(start.point, start.point) * squared))
+    deadline = start.momentum[count] + duration
+    box = medium.box if bounded else real([[-np.inf] * 2, [np.inf] * 2])
+    longest = duration * accuracy.longest / num_steps
+
+    # What is 0 at the start, as the width is at a point source, takes the sign of its rate.
+    width = _width(start.momentum, start.point, count)
+    width = jnp.where(width == 0, _width(start.momentum, start.momentum, count), width)
+    signs = jnp.sign(jnp.stack([width, start.momentum[0]]))
+
+    def attempt(_: int, carry: tuple[_Progress, tuple]) -> tuple[_Progress, tuple]:
+        now, (series, marks) = carry
+        length = jnp.where(now.going, now.trial, 0)
+        guess = jnp.broadcast_to(now.force, (len(PLACES), *now.force.shape))
+        step = collocate(medium, integrands, now.state, guess, length, accuracy.sweeps)
+        verdict = judge(now.state, now.excess, step, length, box, accuracy.in_time)
+        allowed = jnp.maximum(duration * accuracy.eased(real(now.steps) / num_steps), rounding)
+        taken = now.going & (verdict.error <= allowed) & ~verdict.jumped
+        taken, trial = computed_once((taken, length * growth(verdict.error, allowed, taken)))
+
+        time = step.end.momentum[count]
+        rate = jnp.maximum(time - now.state.momentum[count], rounding) / length
+        drift = jnp.maximum(now.drift, verdict.drift)
+        error = verdict.error + drift * (time - start.momentum[count]) + 4 * rounding
+        mark = jnp.vstack([now.tau, length, error, now.counts, now.state.momentum[count:]])
+        slot = jnp.where(taken, now.steps, slots)  # A slot out of range is not written.
+        series = series.at[slot, rays].set(step.series, mode="drop", unique_indices=True)
+        marks = marks.at[slot, rays].set(mark.T, mode="drop", unique_indices=True)
+
+        # The last step aims a little past the deadline, so that no sliver is left.
+        reach = jnp.minimum(longest, 1.01 * (deadline - time) + longest / 64)
+        trial = jnp.where(taken, jnp.minimum(trial, reach / rate), trial)
+        state, steps = select(taken[None], step.end, now.state), now.steps + taken
+        speed = jnp.maximum(squared, dot(state.momentum, state.momentum))
+        stalled = ~taken & ~(trial * speed > _SHORTEST * duration)
+        causes = (
+            (taken & (verdict.inside <= 1), Ending.TABLE_EDGE),
+            (taken & (time >= deadline), Ending.TIME_UP),
+            (taken & (rate < epsilon() * squared), Ending.NO_INDEX),
+            (stalled & jnp.isinf(verdict.error), Ending.NO_INDEX),
+            (stalled, Ending.JUMP),
+            (steps >= num_steps, Ending.OUT_OF_STEPS),
+        )
+        ended = functools.reduce(jnp.logical_or, (held for held, _ in causes))
+        # A ray that leaves the table stops, for now, at its first node outside.
+        share = jnp.minimum(verdict.inside, 1)
+        width = _width(state.momentum, state.point, count)
+        watched = jnp.stack([width, state.point[0] - start.point[0]])
+        changed = watched * signs * (1 - 2 * (now.counts % 2)) < 0
+        later = _Progress(
+            state,
+            jnp.where(taken[None], step.force, now.force),
+            jnp.where(taken, verdict.excess, now.excess),
+            now.tau + taken * share * length,
+            trial,
+            jnp.where(taken, drift, now.drift),
+            steps,
+            now.counts + changed,
+            now.going & ~ended,
+            jnp.where(now.going, first_failure(*causes), now.ending),
+        )
+        return later, (series, marks)
+
+    zero, going = jnp.zeros_like(duration), (duration > 0) & jnp.isfinite(rounding)
+    none = jnp.zeros(len(rays), np.int32)
+    force, trial = jnp.zeros_like(start.point[:count]), longest / squared
+    progress = _Progress(start, force, zero, zero, trial, zero, none, 0 * signs, going, none)
+    last, (series, marks) = lax.while_loop(
+        lambda carry: any_member(carry[0].going.any()),
+        lambda carry: lax.fori_loop(0, _TRIES, attempt, carry),
+        (progress, _blank(start, count, slots)),
+    )
+    marks = marks.T
+    return RayPaths(
+        series=series,
+        starts=marks[0],
+        lengths=marks[1],
+        error=marks[2],
+        caustics=marks[3].astype(np.int32),
+        crossings=marks[4].astype(np.int32),
+        integrals=marks[5:],
+        axis=start.point[0],
+        signs=signs,
+        end=last.tau,
+        totals=last.state.momentum[count:],
+        ending=last.ending,
+    )
+
+
+def _width(momentum: jax.Array, rows: jax.Array, count: int) -> jax.Array:
+    """P x dX for the rows of points, or 0 for rays that have no paraxial solution."""
+    return cross(momentum, rows[2:4]) if count > 2 else jnp.zeros_like(rows[0])
+
+
+def _blank(start: State, count: int, slots: int) -> tuple[jax.Array, jax.Array]:
+    """The series and the marks of no steps. A ray that never takes one goes straight on."""
+    rows, rays = start.point.shape
+    is_time, is_first = np.arange(rows)[:, None] == count, np.arange(slots)[:, None, None] == 0
+    rate = jnp.where(is_time, dot(start.momentum, start.momentum)[None] / 2, 0)
+    series = jnp.pad(jnp.stack([*start, rate]), ((0, TERMS - 3), (0, 0), (0, 0))).T
+    first = jnp.pad(start.momentum[count:], ((5, 0), (0, 0))).T
+    unused = real([[[np.inf, 0, 0, 0, 0] + [np.inf] * (rows - count)]])
+    return jnp.where(is_first[..., None], series[None], 0), jnp.where(is_first, first[None], unused)
+
+
+@_run.def_jvp
+def _replay(primals: tuple, tangents: tuple, *, goal: tuple, count: int, **static: Any) -> tuple:
+    """The change in the rays' series, by differentiating each step where the loop took it."""
+    (problem,), (change,) = primals, tangents
+    paths = _run(problem, goal=goal, count=count, **static)
+    medium, integrands, start = problem
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def through_step(moved: State, taken: tuple) -> tuple[State, jax.Array]:
+        series, length = taken[0].T, taken[1]
+        places = real(np.append(-1, PLACES))[:, None, None]
+        point, momentum, _ = evaluate(series[:, None], places, length[None, None])
+        # A step that a ray did not need has no length, and stands in at the ray's start.
+        point, momentum = select(
+            length[None, None] > 0, (point, momentum), tuple(a[None] for a in start)
+        )
+        state, points = computed_once((State(point[0], momentum[0]), point[1:, :count]))
+
+        # The changes of the forces obey the step's own equations, made linear.
+        (force, index), respond = jax.linearize(functools.partial(read, medium), points)
+        direct = eqx.filter_jvp(
+            functools.partial(read, points=points), (medium,), (change.medium,)
+        )[1]
+
+        def sweep(_: int, now: tuple) -> tuple:
+            return eqx.apply_updates(respond(points_at(moved, now[0], length)), direct)
+
+        blank = jnp.zeros_like(force), jnp.zeros_like(index)
+        changes = lax.fori_loop(0, goal[1].sweeps + 1, sweep, blank)
+
+        def end(*given: Any) -> tuple[State, jax.Array]:
+            return finish(*given, length, force[0])[:2]  # type: ignore[call-arg]
+
+        given = integrands, state, force, index
+        return eqx.filter_jvp(end, given, (change.integrands, moved, *changes))[1]
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def through_block(moved: State, block: tuple) -> tuple[State, jax.Array]:
+        *taken, is_first = block
+        return lax.cond(
+            any_member(is_first | (taken[1] > 0).any()),
+            lambda: lax.scan(through_step, moved, tuple(taken)),
+            lambda: (moved, jnp.zeros_like(taken[0])),
+        )
+
+    pairs = zip(problem.start, change.start, strict=True)
+    moved = State(*(jnp.zeros_like(value) if rate is None else rate for value, rate in pairs))
+    steps = paths.series, lax.stop_gradient(paths.lengths.T)
+    blocks = [a.reshape(-1, _BLOCK, *a.shape[1:]) for a in steps]
+    _, series = lax.scan(through_block, moved, (*blocks, np.arange(len(blocks[0])) == 0))
+    fixed = jax.tree.map(lambda _: None, paths)
+    return paths, dataclasses.replace(fixed, series=series.reshape(paths.series.shape))

@@ -1,0 +1,114 @@
+"""A sum of many Gaussians at many points.
+
+On a grid a Gaussian is a function of x times one of y, so the sum is a matrix product. An
+accelerator takes it whole. A CPU leaves out the tiles and groups of Gaussians that are far apart.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Complex, Float
+
+from jaxeik._jax import complex_exp, matmul, summed
+from jaxeik.waves.receivers import SIDE, Receivers, extent
+
+REACH = 6.2  # At this many standard deviations a Gaussian is 5e-9 of its peak.
+_GROUP = 8, 16  # A CPU leaves out this many packets of this many rays together.
+_TILES_TOGETHER = 64  # An accelerator takes this many tiles of scattered points at once.
+
+
+class Gaussians(NamedTuple):
+    """(amplitude + correction / k) exp(i k (eikonal + momentum.d) - k d.gamma.d / 2).
+
+    Here d is the way from the centre to a point, and gamma is a diagonal matrix.
+    """
+
+    centre: Float[Array, "2 *packets"]
+    momentum: Float[Array, "2 *packets"]
+    gamma: Float[Array, "2 *packets"]
+    eikonal: Float[Array, "*packets"]
+    amplitude: Complex[Array, "*packets"]
+    correction: Complex[Array, "*packets"]
+
+
+def add_up(
+    gaussians: Gaussians, receivers: Receivers, wanted: Bool[Array, "*sums"]
+) -> Complex[Array, "*sums"]:
+    """The sum of Gaussians of shape (rays, packets). It may be 0 where it is not `wanted`."""
+    if receivers.shape[0] == 1 and not receivers.grid:
+        return _whole(gaussians, receivers, wanted)
+    return lax.platform_dependent(gaussians, receivers, wanted, cpu=_by_tiles, default=_whole)
+
+
+def _whole(gaussians: Gaussians, receivers: Receivers, wanted: jax.Array) -> jax.Array:
+    flat = jax.tree.map(lambda a: a.reshape(*a.shape[:-2], -1), gaussians)
+    x, y, k = receivers.x, receivers.y, receivers.k
+    if receivers.grid:
+        return lax.map(jax.checkpoint(lambda k: _on_grid(flat, x.ravel(), y.ravel(), k)), k)
+    if len(x) == 1:
+        return _at_points(flat, x[0], y[0], k[0])[None]
+    on_tile = jax.checkpoint(lambda tile: _at_points(flat, *tile))
+    return lax.map(on_tile, (x, y, k), batch_size=_TILES_TOGETHER)
+
+
+def _by_tiles(gaussians: Gaussians, receivers: Receivers, wanted: jax.Array) -> jax.Array:
+    groups = jax.tree.map(_in_groups, gaussians)
+    frozen = lax.stop_gradient(groups)
+    used = ((frozen.amplitude != 0) | (frozen.correction != 0))[:, None]
+    low, high = extent(jnp.where(used, frozen.centre, jnp.nan))
+    reach = REACH * lax.rsqrt(frozen.gamma.min(axis=-1))
+    kernel = _on_grid if receivers.grid else _at_points
+
+    def term(i: jax.Array, given: tuple) -> jax.Array:
+        groups, order, tile = given
+        return kernel(jax.tree.map(lambda a: a[order[i]], groups), *tile)
+
+    def on_tile(x: jax.Array, y: jax.Array, k: jax.Array, wanted: jax.Array) -> jax.Array:
+        first, last = extent(jnp.stack([x, y]))
+        margin = reach * lax.rsqrt(extent(k.ravel())[0])
+        near = ((first[None] <= high + margin) & (low - margin <= last[None])).all(axis=1)
+        order = jnp.argsort(~near)
+        return summed(term, near.sum() * wanted.any(), (groups, order, (x, y, k)))
+
+    if not receivers.grid:
+        return lax.map(lambda tile: on_tile(*tile), (receivers.x, receivers.y, receivers.k, wanted))
+    sizes = len(receivers.k), len(receivers.y), len(receivers.x)
+    wanted = wanted.reshape(*sizes[:2], SIDE, sizes[2], SIDE).any(axis=(2, 4))
+
+    def on_grid_tile(place: jax.Array) -> jax.Array:
+        layer, row, column = jnp.unstack(place)
+        tile = receivers.x[column], receivers.y[row], receivers.k[layer]
+        return on_tile(*tile, wanted[layer, row, column])
+
+    sums = lax.map(on_grid_tile, jnp.indices(sizes).reshape(3, -1).T)
+    return sums.reshape(*sizes, SIDE, SIDE).swapaxes(2, 3).reshape(receivers.shape)
+
+
+def _in_groups(values: jax.Array) -> jax.Array:
+    """From (..., rays, packets) to (groups, ..., size)."""
+    (packets, rays), lead = _GROUP, values.shape[:-2]
+    values = values.reshape(*lead, -1, rays, values.shape[-1] // packets, packets)
+    return jnp.moveaxis(values, (-4, -2), (0, 1)).reshape(-1, *lead, rays * packets)
+
+
+def _exponent(gaussians: Gaussians, axis: int, at: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The real and imaginary parts that one coordinate adds, over k: (points, Gaussians)."""
+    offset = jnp.where(jnp.isfinite(at), at, 0)[:, None] - gaussians.centre[axis, None]
+    return -gaussians.gamma[axis, None] * offset**2 / 2, gaussians.momentum[axis, None] * offset
+
+
+def _on_grid(gaussians: Gaussians, x: jax.Array, y: jax.Array, k: jax.Array) -> jax.Array:
+    (decay_x, phase_x), (decay_y, phase_y) = _exponent(gaussians, 0, x), _exponent(gaussians, 1, y)
+    of_x = complex_exp(k * decay_x, k * (phase_x + gaussians.eikonal[None]))
+    of_y = complex_exp(k * decay_y, k * phase_y)
+    return matmul(of_y * (gaussians.amplitude + gaussians.correction / k)[None], of_x.T)
+
+
+def _at_points(gaussians: Gaussians, x: jax.Array, y: jax.Array, k: jax.Array) -> jax.Array:
+    (decay_x, phase_x), (decay_y, phase_y) = _exponent(gaussians, 0, x), _exponent(gaussians, 1, y)
+    phase = phase_x + phase_y + gaussians.eikonal[None]
+    waves = complex_exp(k[:, None] * (decay_x + decay_y), k[:, None] * phase)
+    sums = matmul(waves, jnp.stack([gaussians.amplitude, gaussians.correction], axis=1))
+    return sums[:, 0] + sums[:, 1] / k

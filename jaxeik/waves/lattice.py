@@ -1,0 +1,146 @@
+"""The packets' width and spacing, chosen from a survey of trial rays."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxeik._jax import (
+    Closure,
+    compiled,
+    compiled_hastily,
+    computed_once,
+    epsilon,
+    is_staged,
+    real,
+    summarise,
+    summed,
+)
+from jaxeik.errors import is_concrete
+from jaxeik.tracing.hamilton import dot
+from jaxeik.tracing.paths import TIME, Ending, RayPaths
+from jaxeik.tracing.sources import Fan
+from jaxeik.waves import widths
+from jaxeik.waves.gaussians import REACH
+from jaxeik.waves.packets import BATCH, Batch, Lattice, determinants, speed, trace_batch
+
+ALIASING = 1e-9  # This is sought of the trapezoid rule, whose error is exp(-2 pi^2 / spacing^2).
+_SPACING = np.pi * np.sqrt(-2 / np.log(ALIASING))  # In packet widths.
+_SHARES = np.linspace(0, 1, 1025)  # The source's amplitude is looked at here.
+_SAMPLES = 32  # Each trial ray is looked at this many times.
+_SLIP = 0.01  # The error allowed to a step of the tracer, in radians.
+_STRAYS = 6  # No ray may ask for over this many times the mean density, as chaotic ones do.
+
+
+class Forecast(NamedTuple):
+    """What the survey expects of the sum."""
+
+    packets: Float[Array, ""]  # Along a typical ray.
+    level: Float[Array, ""]  # A typical |psi|, at k = 1.
+    roughness: Float[Array, ""]  # Over k, it is about the relative error that the medium causes.
+    spreading: Float[Array, ""]  # 1 over the travel time in which a real packet would spread.
+    phase: Float[Array, ""]  # The greatest |X.P|, whose rounding spoils a phase.
+    lost: Float[Array, " endings"]  # The share of the power that each `Ending` takes before time.
+
+
+def choose_lattice(fan: Fan, absorption: Closure, k: Float[Array, "2"]) -> tuple[Lattice, Forecast]:
+    """The lattice for the wave numbers from k[0] to k[1]."""
+    given = lax.stop_gradient((fan, absorption, k))
+    return _chosen(given) if is_concrete(given) and not is_staged() else _chosen_in_turn(given)
+
+
+def _chosen(given: tuple[Fan, Closure, jax.Array]) -> tuple[Lattice, Forecast]:
+    fan, absorption, k = given
+    trial = _trial_lattice(fan, k)
+    return _from_survey(fan, trial, trace_batch(fan, absorption, trial, np.int32(0)), k)
+
+
+@compiled
+def _chosen_in_turn(given: tuple) -> tuple[Lattice, Forecast]:
+    """As a sum of one term, so that a vmap does not hold the rays of all its members at once."""
+    return summed(lambda _, given: _chosen(given), 1, given)
+
+
+@compiled_hastily
+def _trial_lattice(fan: Fan, k: jax.Array) -> Lattice:
+    """One batch, over the range of t in which the source is not silent."""
+    size = jnp.hypot(*fan.weight(fan.t_at(_SHARES)).T)
+    loud = ~(size < ALIASING * size.max())
+    ends = jnp.stack([loud.argmax() - 1, len(loud) - loud[::-1].argmax()])
+    return Lattice(
+        gamma=real([1, 1]),
+        narrowing=real(1),
+        shares=jnp.clip(real(ends) / (len(loud) - 1), 0, 1),
+        batches=jnp.ones((), np.int32),
+        blur=real(1 / BATCH),
+        spacing=_SPACING * lax.rsqrt(k[1]),
+        width=lax.rsqrt(k[0]),
+        duration=jnp.where(fan.status == 0, fan.time, 0),
+        tolerance=jnp.clip(_SLIP / (k[1] * fan.time), epsilon(), 1e-6),
+        coast=jnp.array(False),
+        loudest=real(1),
+        corrected=real(1),
+    )
+
+
+@compiled_hastily
+def _from_survey(fan: Fan, trial: Lattice, batch: Batch, k: jax.Array) -> tuple[Lattice, Forecast]:
+    paths, size = batch.paths, jnp.abs(batch.amplitude)
+    loudest = size.max()
+    loudness = size / jnp.where(loudest > 0, loudest, 1)
+    survey = _survey(paths, loudness**2)
+    gamma, roughness, spreading = widths.choose_widths(fan, survey, k[1])
+
+    # Neighbouring rays are `gap` apart in s, if one batch covers the whole range of t.
+    found, root = survey.found, jnp.sqrt(gamma[0] * gamma[1])
+    area = jnp.abs(determinants(gamma[:, None, None], found)[0]) / root
+    rate, squared = speed(gamma, found.ray.momentum, found.force), found.rates[TIME]
+    gap, pace = computed_once((area / rate * batch.dt, rate / squared))
+    intensity = loudness[:, None] ** 2 * root / area
+    mean_gap, mean_pace, intensity, mean_squared = survey.means(gap, pace, intensity, squared)
+    # A faint ray can bear more aliasing, and the spacing goes as the root of its logarithm.
+    audible = jnp.sqrt(jnp.maximum(1 - jnp.log(loudness) / np.log(ALIASING), 0))[:, None]
+    used = (survey.weight > 0) & (audible > 0)
+    phase = dot(jnp.abs(found.ray.point), jnp.abs(found.ray.momentum))
+    largest = [jnp.where(used, a, 0) for a in (gap * audible, 1 / pace, phase)]
+    widest, slowest, phase = summarise(largest=largest)
+    batches = jnp.nan_to_num(jnp.minimum(widest, _STRAYS * mean_gap) / trial.spacing)
+
+    lattice = trial._replace(
+        gamma=gamma,
+        narrowing=1 / gamma.max(),  # A packet is then one Fresnel zone wide.
+        batches=jnp.ceil(jnp.clip(batches, 1, 1e6)).astype(np.int32),
+        blur=jnp.clip(lax.rsqrt(k[1]) / (2 * BATCH * mean_gap), 1 / BATCH, 1 / 8),
+        duration=trial.duration + jnp.minimum(REACH * trial.width * slowest, trial.duration),
+        loudest=loudest / batch.dt,
+    )
+    power, early = loudness**2, paths.reached < fan.time
+    lost = [jnp.where(early & (paths.ending == ending), power, 0) for ending in Ending]
+    total, time, *lost = summarise([power, power * paths.reached, *lost])
+    total = jnp.maximum(total, 1)
+    return lattice, Forecast(
+        packets=mean_pace * time / total / trial.spacing,
+        level=2 * np.pi * lattice.loudest * jnp.sqrt(intensity),
+        roughness=roughness,
+        spreading=spreading / mean_squared,
+        phase=phase,
+        lost=jnp.stack(lost) / total,
+    )
+
+
+def _survey(paths: RayPaths, power: Float[Array, " rays"]) -> widths.Survey:
+    """Samples that are even in the steps, so they crowd where the medium bends the rays."""
+    # The golden ratio staggers neighbouring rays, so that no small lens lies between all samples.
+    stagger = np.arange(BATCH)[:, None] * (5**0.5 - 1) / 2 % 1
+    count = real(paths.lengths > 0).sum(axis=1, keepdims=True)
+    place = count * real((np.arange(_SAMPLES)[None] + stagger) / _SAMPLES)
+    step = jnp.minimum(jnp.floor(place), jnp.maximum(count - 1, 0)).astype(np.int32)
+    start, length = (jnp.take_along_axis(a, step, axis=1) for a in (paths.starts, paths.lengths))
+    tau = start + (place - real(step)) * length
+    found = paths.in_step(step, tau)
+    weight = power[:, None] * count * length * found.rates[TIME]
+    weight = jnp.where((tau > 0) & (tau < paths.end[:, None]), weight, 0)
+    return computed_once(widths.Survey(found, tau, weight))

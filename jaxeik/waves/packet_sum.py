@@ -1,0 +1,160 @@
+"""The whole wave of a source: its packets, summed batch by batch and stretch by stretch."""
+
+import dataclasses
+import functools
+import math
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+
+from jaxeik._jax import (
+    Closure,
+    compiled,
+    compiled_hastily,
+    computed_once,
+    confine,
+    is_staged,
+    summed,
+)
+from jaxeik.errors import is_concrete
+from jaxeik.media.medium import Index
+from jaxeik.tracing.sources import Fan, PointSource, as_absorption
+from jaxeik.waves import estimate
+from jaxeik.waves.gaussians import Gaussians, add_up
+from jaxeik.waves.lattice import Forecast, choose_lattice
+from jaxeik.waves.packets import (
+    NEAR,
+    Batch,
+    Lattice,
+    Packets,
+    packets_of,
+    span_of,
+    trace_batch,
+    wave_of,
+)
+from jaxeik.waves.receivers import Receivers, arrange, checked, extent
+from jaxeik.waves.review import is_feasible, review
+
+Terms = Callable[[Lattice, Batch, Packets], Gaussians]
+
+_PATIENCE = 2, 30  # Progress is shown after this many seconds: on a terminal, and elsewhere.
+
+
+def field(
+    fan: Fan, x: ArrayLike, y: ArrayLike, k: ArrayLike, absorption: Index, with_error: bool
+) -> tuple[jax.Array, jax.Array | None]:
+    """The wave, and its error if that is wanted."""
+    x, y, k, shape = checked(x, y, k)
+    absorption = as_absorption(absorption)
+    if not math.prod(shape):
+        return jnp.zeros(shape, complex), jnp.zeros(shape) if with_error else None
+    wanted, place = arrange(x, y, k, shape)
+    receivers, band = _usable(wanted)
+    lattice, forecast = choose_lattice(fan, absorption, band)
+    if is_concrete(lattice, forecast, band, fan):
+        review(fan, lattice, forecast, np.asarray(band), math.prod(shape))
+
+    factor, batches = _common_factor(fan, lattice, forecast, wanted, receivers)
+    lattice = lattice._replace(batches=batches)
+    sums, error = _sum(fan, absorption, lattice, receivers), None
+    if with_error:
+        fan, absorption, receivers = lax.stop_gradient((fan, absorption, receivers))
+        second = _sum(fan, absorption, estimate.second_lattice(fan, lattice, receivers), receivers)
+        fringes = _sum(fan, absorption, lattice, receivers, estimate.fringes_of)
+        error = estimate.error(fan, lattice, forecast, receivers, sums, second, fringes, factor)
+    results = _product(factor, sums), error
+    if is_concrete(results, place):  # JAX would compile a program for each new shape.
+        return jax.tree.map(lambda a: jax.device_put(np.asarray(a).ravel()[place]), results)
+    return jax.tree.map(lambda a: a.ravel()[place], results)
+
+
+@compiled_hastily
+def _usable(receivers: Receivers) -> tuple[Receivers, jax.Array]:
+    """The receivers with a good k in place of each bad one, and the range of the good ones."""
+    good = (receivers.k > 0) & jnp.isfinite(receivers.k)
+    band = jnp.where(
+        good.any(), jnp.stack(extent(jnp.where(good, receivers.k, jnp.nan).ravel())), 1
+    )
+    return dataclasses.replace(receivers, k=jnp.where(good, receivers.k, band[1])), band
+
+
+@compiled
+def _common_factor(
+    fan: Fan, lattice: Lattice, forecast: Forecast, wanted: Receivers, receivers: Receivers
+) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
+    """The factor that all packets share with where the wave is known, and the batches to sum."""
+    (x, y, k), ((left, bottom), (right, top)) = receivers.each(), fan.medium.box
+    feasible = is_feasible(fan, lattice, forecast)
+    known = jnp.isfinite(x + y) & (left <= x) & (x <= right) & (bottom <= y) & (y <= top)
+    known &= (wanted.each()[2] == k) & feasible
+    factor = jnp.sqrt(k) if fan.from_point and not fan.axisymmetric else k
+    if fan.axisymmetric:
+        # Within a Fresnel zone of the axis the wave is not that of rays; this keeps it finite.
+        squared, zone = estimate.axial_zone(fan, receivers)
+        factor *= (squared**2 + (zone / 4) ** 2) ** -0.125
+    return (factor, known), jnp.where(feasible, lattice.batches, 0)
+
+
+@compiled
+def _product(factor: tuple[jax.Array, jax.Array], sums: jax.Array) -> jax.Array:
+    return jnp.where(factor[1], factor[0] * sums, complex(np.nan, np.nan))
+
+
+def _sum(
+    fan: Fan, absorption: Closure, lattice: Lattice, receivers: Receivers, terms: Terms = wave_of
+) -> Any:
+    """The sum over all batches. A plain call loops on the host, and can show its progress."""
+    given = fan, absorption, lattice, receivers
+    if is_staged() or not is_concrete(given):
+        return _sum_on_device(given, terms=terms)
+    from tqdm import tqdm
+
+    delay = _PATIENCE[0 if sys.stderr and sys.stderr.isatty() else 1]
+    total = np.zeros(receivers.shape, jnp.result_type(complex))
+    for number in tqdm(range(int(lattice.batches)), "field", delay=delay, leave=False):
+        total += np.asarray(_sum_of_batch(np.int32(number), given, terms))
+    return total
+
+
+@compiled
+def _sum_on_device(given: tuple, *, terms: Terms) -> jax.Array:
+    return summed(functools.partial(_sum_of_batch, terms=terms), given[2].batches, given)
+
+
+def _sum_of_batch(number: Any, given: tuple, terms: Terms) -> jax.Array:
+    fan, absorption, lattice, receivers = given
+    batch = trace_batch(fan, absorption, lattice, number)
+    return _sum_along_rays(fan, lattice, batch, receivers, terms=terms)
+
+
+@compiled
+def _sum_along_rays(
+    fan: Fan, lattice: Lattice, batch: Batch, receivers: Receivers, *, terms: Terms
+) -> jax.Array:
+    def stretch(number: jax.Array, given: tuple) -> jax.Array:
+        fan, lattice, batch, span, receivers, far = given
+        share = jnp.where(number < span.stretches[0], far, 1 - far)
+        gaussians = terms(lattice, batch, packets_of(fan, lattice, batch, span, number))
+        return share * add_up(computed_once(gaussians), receivers, share > 0)
+
+    span = span_of(fan, lattice, batch.paths, receivers.box())
+    far = _share_of_wide_packets(fan, lattice, receivers)
+    count = span.stretches[0] + span.stretches[1] * (far < 1).any()
+    return summed(stretch, count, (fan, lattice, batch, span, receivers, far))
+
+
+def _share_of_wide_packets(fan: Fan, lattice: Lattice, receivers: Receivers) -> jax.Array:
+    """Wide packets blur a point source, so near it they yield smoothly to narrow ones."""
+    if not isinstance(fan.source, PointSource):
+        return jnp.ones(receivers.shape, lattice.gamma.dtype)
+    x, y, k = receivers.each()
+    dx, dy = (jnp.where(jnp.isfinite(a), a, 0) for a in (x - fan.source.x, y - fan.source.y))
+    squared = k * (lattice.gamma[0] * dx**2 + lattice.gamma[1] * dy**2) / NEAR**2
+    ramp = jnp.where(jnp.isfinite(x + y), confine(2 * squared - 1, 0, 1), 1)
+    return ramp**2 * (3 - 2 * ramp)

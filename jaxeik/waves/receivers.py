@@ -1,0 +1,117 @@
+"""The points and wave numbers at which a wave is wanted, sorted into tiles of near neighbours."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from jaxeik.errors import InputError, check_positive, is_concrete
+
+MAX_VALUES = 20_000_000
+SIDE = 64  # A grid's tile has this many points a side, and any other tile this many in all.
+
+
+class Receivers(eqx.Module):
+    """Where a wave is summed. NaN marks a place that is not used.
+
+    On a `grid` every k goes with every x and every y, and x and y have a row for each tile's side.
+    Otherwise x, y and k have one shape, with a row for each tile.
+    """
+
+    x: Float[Array, "_ size"]
+    y: Float[Array, "_ size"]
+    k: Float[Array, "..."]
+    grid: bool = eqx.field(static=True)
+
+    def each(self) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """x, y and k, in shapes that broadcast to that of the sums."""
+        if not self.grid:
+            return self.x, self.y, self.k
+        return self.x.reshape(1, 1, -1), self.y.reshape(1, -1, 1), self.k.reshape(-1, 1, 1)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the sums."""
+        return np.broadcast_shapes(*(a.shape for a in self.each()))
+
+    def box(self) -> Float[Array, "2 2"]:
+        """[[left, bottom], [right, top]]."""
+        ends = [extent(a.ravel()) for a in (self.x, self.y)]
+        return jnp.array(ends).T
+
+
+def extent(values: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The least and the greatest finite value along the last axis: an empty range if none is."""
+    values, known = jax.lax.stop_gradient(values), jnp.isfinite(values)
+    return values.min(-1, where=known, initial=np.inf), values.max(-1, where=known, initial=-np.inf)
+
+
+def checked(x: ArrayLike, y: ArrayLike, k: ArrayLike) -> tuple[Any, Any, Any, tuple[int, ...]]:
+    """A user's x, y and k in working precision, and the shape that they broadcast to."""
+    check_positive("k", k)
+    x, y, k = arrays = [np.asarray(a) if is_concrete(a) else jnp.asarray(a) for a in (x, y, k)]
+    if any(a.dtype.kind not in "iuf" for a in arrays):
+        raise InputError(f"x, y and k must be real numbers, not {x.dtype}, {y.dtype} and {k.dtype}")
+    try:
+        shape = np.broadcast_shapes(x.shape, y.shape, k.shape)
+    except ValueError:
+        raise InputError(
+            f"x, y and k of shapes {x.shape}, {y.shape} and {k.shape} do not broadcast; for an "
+            "image give x[None] and y[:, None], and give k axes of its own"
+        ) from None
+    if math.prod(shape) > MAX_VALUES:
+        raise InputError(
+            f"x, y and k broadcast to {math.prod(shape):,} values, over the limit of "
+            f"{MAX_VALUES:,}; ask for them in parts"
+        )
+    x, y, k = (a.astype(jnp.result_type(float)) for a in arrays)
+    return x, y, k, shape
+
+
+def arrange(x: Any, y: Any, k: Any, shape: tuple[int, ...]) -> tuple[Receivers, Any]:
+    """The receivers, and for each value wanted its place in their flattened sums."""
+    xp: Any = np if is_concrete(x, y) else jnp
+    x, y, k = map(_without_repeats, (x, y, k))
+    crossed = x.size * y.size * k.size == math.prod(np.broadcast_shapes(x.shape, y.shape, k.shape))
+    if crossed and min(x.size, y.size) > 2 and x.size * y.size > SIDE:
+        (xs, column), (ys, row) = _runs(xp, x), _runs(xp, y)
+        layer = np.arange(k.size).reshape(k.shape)
+        parts = column, row * xs.size, layer * xs.size * ys.size
+        return Receivers(xs, ys, k.ravel(), True), sum(xp.broadcast_to(a, shape) for a in parts)
+
+    # Strips in x are each cut up in y.
+    x, y = (xp.broadcast_to(a, shape).ravel() for a in (x, y))
+    k = k.__array_namespace__().broadcast_to(k, shape).ravel()
+    size = min(SIDE, max(8, 2 ** (len(x) - 1).bit_length()))
+    strip = size * math.ceil(math.sqrt(len(x) / size))
+    order = xp.lexsort((y, xp.argsort(xp.argsort(x)) // strip))
+    x, y, k = (_in_rows(a[order] if xp is np else jnp.asarray(a)[order], size) for a in (x, y, k))
+    return Receivers(x, y, k, False), xp.argsort(order).reshape(shape)
+
+
+def _without_repeats(array: Any) -> Any:
+    """One row or column of a meshgrid, if its values can be read."""
+    for axis in range(array.ndim if isinstance(array, np.ndarray) else 0):
+        if (array == array.take([0], axis)).all():
+            array = array.take([0], axis)
+    return array
+
+
+def _runs(xp: Any, axis: Any) -> tuple[Any, Any]:
+    """A grid's axis in sorted rows, and each value's place in them."""
+    values = xp.asarray(axis).ravel()
+    order = xp.argsort(values)
+    return _in_rows(values[order], SIDE), xp.argsort(order).reshape(axis.shape)
+
+
+def _in_rows(values: Any, size: int) -> Any:
+    """Padded to 1, 2, 3, 4, 6, 8, 12 ... rows, so that few compiled programs serve all sizes."""
+    rows = -(-len(values) // size)
+    rows += -rows % 2 ** max((rows - 1).bit_length() - 2, 0)
+    pad = np.pad if is_concrete(values) else jnp.pad
+    return pad(values, (0, rows * size - len(values)), constant_values=np.nan).reshape(rows, size)
