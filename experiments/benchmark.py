@@ -34,6 +34,15 @@ def level(a):
 
 print(jax.jit(jax.grad(level))(1.0))
 """
+SOURCE = """
+import jax, jax.numpy as jnp, numpy as np, jaxeik as je
+
+def wave(slope):
+    source = je.rays.Family.from_point(0, 0, time=5, index=lambda x, y: jnp.sqrt(1 - slope * y))
+    return source.field(np.linspace(0.5, 3, 6), np.linspace(-0.8, 0.6, 6), k=100)
+"""
+FIRST_WAVE = SOURCE + "print(wave(1.0))"
+FIRST_WAVE_GRADIENT = SOURCE + "print(jax.jit(jax.grad(lambda a: jnp.abs(wave(a)).sum()))(1.0))"
 
 
 def ellipse(axis, index=1.0):
@@ -132,6 +141,8 @@ def _first_times():
             "The README's example, no cache": ("-c", example),
             "First `jit(grad)` of a field in a curve's parameter": ("-c", FIRST_GRADIENT),
             "The same by `jacfwd`": ("-c", FIRST_GRADIENT.replace("jax.grad", "jax.jacfwd")),
+            "First wave of a source, at six points": ("-c", FIRST_WAVE),
+            "Its first `jit(grad)`, in the medium's parameter": ("-c", FIRST_WAVE_GRADIENT),
             "`jaxeik solve` on a NACA 0012 outline, first run": command,
             "The same, second run": command,
         }

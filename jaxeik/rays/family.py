@@ -125,7 +125,7 @@ class Family(eqx.Module):
 
     @property
     def status(self) -> jax.Array:
-        """A `Status` code. Only a family made under a trace can hold a failure."""
+        """A `Status` code. Only a family made under jit, vmap or grad can hold a failure."""
         return self._fan.status
 
     @property
@@ -160,7 +160,8 @@ class Family(eqx.Module):
 
         It solves laplace(psi) + k^2 n^2 psi = 0 away from the source, for the time dependence
         exp(-i omega t), with a relative error of order 1 / k. Rays are absorbed after the
-        family's `time`, and where they leave the medium. Off a tabulated medium it is NaN.
+        family's `time`, and at a table's edge, with a warning if they matter. Off a table the
+        wave is NaN.
 
         Args:
             x: the points' first coordinates, in an array of any shape.
@@ -195,7 +196,8 @@ class Family(eqx.Module):
     def eikonal(self, x: ArrayLike, y: ArrayLike) -> Float[Array, "*points"]:
         """The real eikonal of the first ray to reach each point; NaN where none does.
 
-        The rays of a curve also run backward, so that the eikonal is smooth across it.
+        It is also NaN, with a warning, where the first arrival cannot be found for sure. The rays
+        of a curve also run backward, so that the eikonal is smooth across it.
         """
         return self.eikonals(x, y, 1)[0]
 
