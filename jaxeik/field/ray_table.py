@@ -10,6 +10,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxeik._jax import einsum, epsilon, matmul, real
@@ -146,6 +147,10 @@ def tabulate(
     analysis = real(ANALYSIS)
     fields = jnp.concatenate([ray.point - point[:, None, :, :, None, None], spread[None]])
     patches = einsum("ai,bj,fwpisj->wpsafb", analysis, analysis, fields)
+    # Beside the caustic an error in the point is an error of its square root in the width. So each
+    # ray's first patch is moved to begin exactly on the caustic.
+    first = einsum("b,wpafb->wpaf", real((-1.0) ** np.arange(ORDER)), patches[:, :, 0, :, :2])
+    patches = patches.at[:, :, 0, :, :2, 0].add(-first)
     origin = einsum("ai,fpi->paf", analysis, jnp.stack([*point, eikonal, pace]))
     patches = patches.at[..., :2, 0].add(origin[None, :, None, :, :2])
 

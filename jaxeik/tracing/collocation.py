@@ -46,7 +46,7 @@ TAIL = ANALYSIS[-2:] * np.array([[0.05], [1]]) / (2 * ORDER)
 Integrands = Callable[[jax.Array, jax.Array, jax.Array], jax.Array]
 
 
-class State(NamedTuple):
+class Rows(NamedTuple):
     """Rays between two steps."""
 
     point: Float[Array, "rows rays"]
@@ -56,7 +56,7 @@ class State(NamedTuple):
 class Step(NamedTuple):
     """A step of each ray, with what is needed to judge it."""
 
-    end: State
+    end: Rows
     series: Float[Array, "rays rows terms"]
     point: Float[Array, "places 2 rays"]
     momentum: Float[Array, "places 2 rays"]
@@ -66,11 +66,11 @@ class Step(NamedTuple):
     unsettled: Float[Array, "coordinates rays"]  # How far the last sweep moved the end.
 
 
-def as_rows(ray: Ray, num_integrals: int) -> State:
+def as_rows(ray: Ray, num_integrals: int) -> Rows:
     """The rays in rows, with the integrals other than the travel time at 0."""
     zeros = jnp.zeros((num_integrals, len(ray.time)), ray.time.dtype)
     point, momentum = (a.reshape(-1, len(ray.time)) for a in ray[2:4])
-    return State(
+    return Rows(
         jnp.concatenate([ray.point, point, zeros]),
         jnp.concatenate([ray.momentum, momentum, ray.time[None], zeros[1:]]),
     )
@@ -79,7 +79,7 @@ def as_rows(ray: Ray, num_integrals: int) -> State:
 def collocate(
     medium: Medium,
     integrands: Integrands | None,
-    start: State,
+    start: Rows,
     guess: Float[Array, "places coordinates rays"],
     length: Float[Array, " rays"],
     sweeps: int,
@@ -94,7 +94,7 @@ def collocate(
     return finish(integrands, start, force, index, length, earlier)
 
 
-def points_at(start: State, force: jax.Array, length: jax.Array) -> jax.Array:
+def points_at(start: Rows, force: jax.Array, length: jax.Array) -> jax.Array:
     """The coordinates at `PLACES`, for these forces there."""
     return _points(start, _times(_TWICE[:-1], force), length)
 
@@ -107,7 +107,7 @@ def read(medium: Medium, points: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 def finish(
     integrands: Integrands | None,
-    start: State,
+    start: Rows,
     force: jax.Array,
     index: jax.Array,
     length: jax.Array,
@@ -138,14 +138,14 @@ def finish(
     series = jnp.concatenate([points[1:], momenta[1:], rows(series, more_series)])
     tail = jnp.abs(rows(tail, more_tail))
     seen = point[:-1, :2], momentum[:-1, :2], index, force[-1], tail[0] + tail[1]
-    return Step(State(points[0], momenta[0]), series.T, *seen, point[-2] - earlier)
+    return Step(Rows(points[0], momenta[0]), series.T, *seen, point[-2] - earlier)
 
 
 def _times(matrix: np.ndarray, rates: jax.Array) -> jax.Array:
     return einsum("ij,jfr->ifr", real(np.pad(matrix, ((0, 0), (0, 1)))), rates)
 
 
-def _points(start: State, twice: jax.Array, length: jax.Array) -> jax.Array:
+def _points(start: Rows, twice: jax.Array, length: jax.Array) -> jax.Array:
     count, h = twice.shape[1], length[None, None]
     elapsed = real((_OUTPUTS[: len(twice)] + 1) / 2)[:, None, None]
     return start.point[None, :count] + h * (elapsed * start.momentum[None, :count] + h * twice)

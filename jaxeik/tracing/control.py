@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from jaxeik._jax import computed_once, einsum, epsilon, real, summarise
-from jaxeik.tracing.collocation import ORDER, PLACES, TAIL, State, Step
+from jaxeik.tracing.collocation import ORDER, PLACES, TAIL, Rows, Step
 
 _LOOSEST = 1e-7  # A step's tolerance eases up to this as the steps run out.
 _JUMP = 1e-5  # A step that changes P^2 - n^2 by this share of n^2 has met a jump in the index.
@@ -42,7 +42,7 @@ class Accuracy(eqx.Module):
 FINE = Accuracy(1e-13, longest=4, sweeps=8)  # The march from a caustic amplifies its errors.
 
 
-class Verdict(NamedTuple):
+class StepErrors(NamedTuple):
     """What is known of a step's errors."""
 
     error: Float[Array, " rays"]  # In travel time. It is infinite if the step left the medium.
@@ -53,8 +53,8 @@ class Verdict(NamedTuple):
 
 
 def judge(
-    start: State, excess: jax.Array, step: Step, length: jax.Array, box: jax.Array, in_time: bool
-) -> Verdict:
+    start: Rows, excess: jax.Array, step: Step, length: jax.Array, box: jax.Array, in_time: bool
+) -> StepErrors:
     """The errors of a step, from a start where P^2 - n^2 is `excess`."""
     (x, y), (px, py) = (jnp.unstack(a, axis=1) for a in (step.point, step.momentum))
     excesses = px**2 + py**2 - step.index**2
@@ -82,7 +82,7 @@ def judge(
     jumped = change > max(_JUMP, 1000 * epsilon()) * scale
     drift = jnp.abs(excesses[-1]) / (2 * scale)
     error = jnp.where(sound, error, jnp.inf)
-    return computed_once(Verdict(error, drift, jumped, excesses[-1], -inside))
+    return computed_once(StepErrors(error, drift, jumped, excesses[-1], -inside))
 
 
 def growth(error: jax.Array, allowed: jax.Array, taken: jax.Array) -> jax.Array:

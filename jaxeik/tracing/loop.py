@@ -23,7 +23,7 @@ from jaxeik.tracing.collocation import (
     PLACES,
     TERMS,
     Integrands,
-    State,
+    Rows,
     as_rows,
     collocate,
     evaluate,
@@ -47,13 +47,13 @@ class _Problem(NamedTuple):
 
     medium: Medium
     integrands: Integrands | None
-    start: State
+    start: Rows
 
 
 class _Progress(NamedTuple):
     """Where each ray has got to."""
 
-    state: State
+    state: Rows
     force: Float[Array, "coordinates rays"]
     excess: Float[Array, " rays"]  # P^2 - n^2.
     tau: Float[Array, " rays"]
@@ -209,7 +209,7 @@ def _width(momentum: jax.Array, rows: jax.Array, count: int) -> jax.Array:
     return cross(momentum, rows[2:4]) if count > 2 else jnp.zeros_like(rows[0])
 
 
-def _blank(start: State, count: int, slots: int) -> tuple[jax.Array, jax.Array]:
+def _blank(start: Rows, count: int, slots: int) -> tuple[jax.Array, jax.Array]:
     """The series and the marks of no steps. A ray that never takes one goes straight on."""
     rows, rays = start.point.shape
     is_time, is_first = np.arange(rows)[:, None] == count, np.arange(slots)[:, None, None] == 0
@@ -228,7 +228,7 @@ def _replay(primals: tuple, tangents: tuple, *, goal: tuple, count: int, **stati
     medium, integrands, start = problem
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def through_step(moved: State, taken: tuple) -> tuple[State, jax.Array]:
+    def through_step(moved: Rows, taken: tuple) -> tuple[Rows, jax.Array]:
         series, length = taken[0].T, taken[1]
         places = real(np.append(-1, PLACES))[:, None, None]
         point, momentum, _ = evaluate(series[:, None], places, length[None, None])
@@ -236,7 +236,7 @@ def _replay(primals: tuple, tangents: tuple, *, goal: tuple, count: int, **stati
         point, momentum = select(
             length[None, None] > 0, (point, momentum), tuple(a[None] for a in start)
         )
-        state, points = computed_once((State(point[0], momentum[0]), point[1:, :count]))
+        state, points = computed_once((Rows(point[0], momentum[0]), point[1:, :count]))
 
         # The changes of the forces obey the step's own equations, made linear.
         (force, index), respond = jax.linearize(functools.partial(read, medium), points)
@@ -250,14 +250,14 @@ def _replay(primals: tuple, tangents: tuple, *, goal: tuple, count: int, **stati
         blank = jnp.zeros_like(force), jnp.zeros_like(index)
         changes = lax.fori_loop(0, goal[1].sweeps + 1, sweep, blank)
 
-        def end(*given: Any) -> tuple[State, jax.Array]:
+        def end(*given: Any) -> tuple[Rows, jax.Array]:
             return finish(*given, length, force[0])[:2]  # type: ignore[call-arg]
 
         given = integrands, state, force, index
         return eqx.filter_jvp(end, given, (change.integrands, moved, *changes))[1]
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def through_block(moved: State, block: tuple) -> tuple[State, jax.Array]:
+    def through_block(moved: Rows, block: tuple) -> tuple[Rows, jax.Array]:
         *taken, is_first = block
         return lax.cond(
             any_member(is_first | (taken[1] > 0).any()),
@@ -266,7 +266,7 @@ def _replay(primals: tuple, tangents: tuple, *, goal: tuple, count: int, **stati
         )
 
     pairs = zip(problem.start, change.start, strict=True)
-    moved = State(*(jnp.zeros_like(value) if rate is None else rate for value, rate in pairs))
+    moved = Rows(*(jnp.zeros_like(value) if rate is None else rate for value, rate in pairs))
     steps = paths.series, lax.stop_gradient(paths.lengths.T)
     blocks = [a.reshape(-1, _BLOCK, *a.shape[1:]) for a in steps]
     _, series = lax.scan(through_block, moved, (*blocks, np.arange(len(blocks[0])) == 0))

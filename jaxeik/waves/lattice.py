@@ -131,7 +131,7 @@ def _from_survey(fan: Fan, trial: Lattice, batch: Batch, k: jax.Array) -> tuple[
     )
 
 
-def _survey(paths: RayPaths, power: Float[Array, " rays"]) -> widths.Survey:
+def _survey(paths: RayPaths, power: Float[Array, " rays"]) -> widths.TrialRays:
     """Samples that are even in the steps, so they crowd where the medium bends the rays."""
     # The golden ratio staggers neighbouring rays, so that no small lens lies between all samples.
     stagger = np.arange(BATCH)[:, None] * (5**0.5 - 1) / 2 % 1
@@ -143,4 +143,4 @@ def _survey(paths: RayPaths, power: Float[Array, " rays"]) -> widths.Survey:
     found = paths.in_step(step, tau)
     weight = power[:, None] * count * length * found.rates[TIME]
     weight = jnp.where((tau > 0) & (tau < paths.end[:, None]), weight, 0)
-    return computed_once(widths.Survey(found, tau, weight))
+    return computed_once(widths.TrialRays(found, tau, weight))

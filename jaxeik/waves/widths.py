@@ -39,7 +39,7 @@ _STENCIL = np.append(0, np.outer([1, 1 + 1j, 2], [1, 1j, -1, -1j]))
 _BIHARMONIC = np.append(20, np.repeat([-8, 2, 1], 4))
 
 
-class Survey(NamedTuple):
+class TrialRays(NamedTuple):
     """Trial rays, each looked at in many places."""
 
     found: Sample
@@ -62,7 +62,7 @@ class Widths(NamedTuple):
     spreading: Float[Array, ""]  # 1 over the tau in which a real packet of this width would spread.
 
 
-def choose_widths(fan: Fan, survey: Survey, k: Float[Array, ""]) -> Widths:
+def choose_widths(fan: Fan, survey: TrialRays, k: Float[Array, ""]) -> Widths:
     """Apply the rule to a survey, for the highest wave number."""
     (point, momentum, *_), force = survey.found.ray, survey.found.force
     heading, push = (jnp.broadcast_to(a[..., 1:2], a.shape) for a in (momentum, force))
