@@ -30,8 +30,8 @@ from jaxeik.tracing.sources import Fan
 from jaxeik.waves.gaussians import REACH
 from jaxeik.waves.packets import BATCH, STRETCH
 
-# This is the rule's one empirical number. With 1/3 the sum sees less than 100 dB into the shadow
-# of a linear layer, and with 1/4 the error behind a lens grows by a sixth.
+# This is the rule's one empirical number, chosen on the layer and the lenses of the tests. With a
+# larger one the sum sees less deep into a shadow, and with a smaller one a lens costs more error.
 _SHARE = 0.3
 _STEPS_AN_OCTAVE = 16  # Gamma is rounded, so that a small change in a problem leaves it alone.
 # A stencil in the complex plane, its centre and three rings of four, and laplace^2 on it.
