@@ -62,6 +62,7 @@ nav:
   - Many solves:
       - Calibration: calibration.md
       - Sweeps: sweeps.md
+      - GPUs and several devices: devices.md
       - Benchmarks: benchmarks.md
   - Files and commands:
       - Command line: command-line.md

@@ -34,6 +34,7 @@ def level(a):
 
 print(jax.jit(jax.grad(level))(1.0))
 """
+CACHED_GRADIENT = "import jaxeik; jaxeik.cache_programs()" + FIRST_GRADIENT
 SOURCE = """
 import jax, jax.numpy as jnp, numpy as np, jaxeik as je
 
@@ -140,6 +141,8 @@ def _first_times():
             IMPORTS: ("-c", IMPORTS.strip("`")),
             "The README's example, no cache": ("-c", example),
             "First `jit(grad)` of a field in a curve's parameter": ("-c", FIRST_GRADIENT),
+            "The same with `cache_programs()`": ("-c", CACHED_GRADIENT),
+            "The same with `cache_programs()`, second run": ("-c", CACHED_GRADIENT),
             "The same by `jacfwd`": ("-c", FIRST_GRADIENT.replace("jax.grad", "jax.jacfwd")),
             "First wave of a source, at six points": ("-c", FIRST_WAVE),
             "Its first `jit(grad)`, in the medium's parameter": ("-c", FIRST_WAVE_GRADIENT),

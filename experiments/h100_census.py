@@ -1,7 +1,5 @@
 """Count the kernels, host waits and temporary bytes of a program compiled for an H100.
 
-    python experiments/h100_census.py
-
 It needs NVIDIA's compiler, but no GPU. XLA compiles the program for a description of the card, and
 the census reads the optimised HLO. A loop whose length depends on the data is counted as often as
 it really runs, which a second compilation measures on the CPU.
@@ -17,13 +15,11 @@ import hashlib
 import importlib.util
 import os
 import re
-import sys
 from collections import Counter
 from typing import NamedTuple
 from unittest import mock
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax._src import core
@@ -32,8 +28,6 @@ from jax._src.lax.control_flow import loops
 from jax._src.lib.mlir import ir
 from jax.experimental import topologies
 
-import jaxeik as je
-
 # Compiling needs neither cuDNN nor cuBLAS, which the plugin looks for at JAX's first array.
 os.environ.setdefault("JAX_SKIP_CUDA_CONSTRAINTS_CHECK", "1")
 
@@ -41,7 +35,7 @@ INSTALL = f"""NVIDIA's compiler is missing. It needs no GPU. Put it in a folder 
 
     pip install --no-deps --target build/cuda nvidia-cuda-nvcc-cu12 \\
         jax-cuda12-pjrt=={jax.__version__} jax-cuda12-plugin=={jax.__version__}
-    PYTHONPATH=build/cuda python experiments/h100_census.py"""
+    PYTHONPATH=build/cuda python experiments/h100_counts.py"""
 
 # The published figures of the H100 SXM with 80 GB, as XLA's GpuTargetConfigProto.
 H100 = """
@@ -94,7 +88,8 @@ def census(function, *arguments):
     """
     program = compile_for_h100(function, *arguments)
     module = Module(program.as_text())
-    kernels, waits, counted = module.count(measure_trips(function, *arguments, only=module.labels))
+    trips = measure_trips(function, *arguments, only=module.labels) if module.labels else {}
+    kernels, waits, counted = module.count(trips)
     return Census(kernels, waits, program.memory_analysis().temp_size_in_bytes, counted)
 
 
@@ -290,24 +285,3 @@ class Module:
             elif each.opcode not in BOOKKEEPING and not each.opcode.endswith("-done"):
                 total += (1, 0)
         return total
-
-
-def layer_field(source_x, source_y, x, y, k):
-    family = je.rays.Family.from_point(source_x, source_y, 5, lambda x, y: jnp.sqrt(1 - y))
-    return family.field(x[None], y[:, None], k)
-
-
-def main():
-    if not has_compiler():
-        sys.exit(INSTALL)
-    jax.config.update("jax_enable_x64", True)
-    found = census(layer_field, 0.0, 0.0, np.linspace(0, 3, 500), np.linspace(-1, 1, 500), 100.0)
-    print(f"The layer's field on 500 x 500 points, in float64, with JAX {jax.__version__}")
-    print(f"kernels {found.kernels:,}\nwaits   {found.waits:,}\nbytes   {found.bytes:,}")
-    print(f"\n{'trips':>8} {'kernels':>9} {'waits':>7}  loop of unknown length")
-    for loop in sorted(found.loops, key=lambda loop: -loop.kernels):
-        print(f"{loop.trips:8,.0f} {loop.kernels:9,.0f} {loop.waits:7,.0f}  {loop.name}")
-
-
-if __name__ == "__main__":
-    main()

@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 import pytest
 
-import jaxeik as je
+from jaxeik._jax import cache
 
 os.environ["MPLBACKEND"] = "agg"
 
@@ -30,7 +30,7 @@ def pytest_configure(config):
 def _shared_programs(request, monkeypatch):
     if request.node.get_closest_marker("uncached"):
         monkeypatch.setenv("JAXEIK_CACHE", "off")
-    je.cache_programs()
+    cache.keep_in()
 
 
 @pytest.fixture(autouse=True)

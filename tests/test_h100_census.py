@@ -120,5 +120,5 @@ def test_the_labels_reach_the_optimised_module():
 
 def test_a_missing_compiler_is_explained(monkeypatch):
     monkeypatch.setattr(h100_census, "has_compiler", lambda: False)
-    with pytest.raises(SystemExit, match="pip install .* nvidia-cuda-nvcc-cu12"):
-        h100_census.main()
+    with pytest.raises(ModuleNotFoundError, match="pip install .* nvidia-cuda-nvcc-cu12"):
+        h100_census.census(jnp.sin, 1.0)

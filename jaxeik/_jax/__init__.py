@@ -17,16 +17,17 @@ from jaxeik._jax.arrays import (
     select,
     summarise,
 )
-from jaxeik._jax.batching import any_member, in_chunks, where_needed
+from jaxeik._jax.batching import any_member, in_chunks, two_routes, where_needed
 from jaxeik._jax.branches import principal_sqrt, reciprocal
 from jaxeik._jax.closures import Closure, as_closure, as_complex_closure
 from jaxeik._jax.compilation import (
     compiled,
     compiled_hastily,
     compiler_options,
-    is_staged,
     remembered,
 )
+from jaxeik._jax.devices import arranger, beside_points, default_device, is_plain, is_staged
+from jaxeik._jax.maps import side_by_side
 from jaxeik._jax.matrices import (
     RealMatrix,
     block_product,
@@ -34,10 +35,12 @@ from jaxeik._jax.matrices import (
     solve_definite,
     sparse_product,
 )
+from jaxeik._jax.meshes import mesh_of
 from jaxeik._jax.pointwise import (
     as_coordinates,
     in_blocks,
     over_points,
+    reshaped,
     where_wanted,
 )
 from jaxeik._jax.programs import Program, read_program

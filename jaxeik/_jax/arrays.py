@@ -15,8 +15,6 @@ from jaxeik.errors import InputError, is_concrete
 
 Tree = TypeVar("Tree")
 
-_LARGEST_MASKED = 8192
-
 
 einsum = functools.partial(jnp.einsum, precision="highest")
 matmul = functools.partial(jnp.matmul, precision="highest")
@@ -118,14 +116,23 @@ def at_least(value: ArrayLike, least: ArrayLike) -> jax.Array:
 
 
 def mask_gradient(sound: ArrayLike, tree: Tree) -> Tree:
-    """The same values, but unless `sound` no derivative passes back, not even a NaN."""
+    """The same values, but unless `sound` no derivative passes back, not even a NaN.
 
-    def masked(leaf: Any) -> Any:
-        # Under vmap a mask copies its leaf for each member, too much for a gridded index.
-        shared_table = jnp.size(leaf) > _LARGEST_MASKED
-        return leaf if shared_table else jnp.where(sound, leaf, lax.stop_gradient(leaf))
+    Under vmap a mask copies a shared array for each member, which is too much for a large table. So
+    a part of the tree that has a method `_masked(sound)` is left to mask what it reads.
+    """
 
-    return jax.tree.map(masked, tree)
+    def masks_itself(part: Any) -> bool:
+        return hasattr(part, "_masked")
+
+    def masked(part: Any) -> Any:
+        if is_concrete(part):
+            return part
+        if masks_itself(part):
+            return part._masked(sound)
+        return jnp.where(sound, part, lax.stop_gradient(part))
+
+    return jax.tree.map(masked, tree, is_leaf=masks_itself)
 
 
 @jax.custom_jvp

@@ -6,6 +6,7 @@ members, or JAX cannot transpose it: see `any_member`.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -19,7 +20,14 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxeik._jax.arrays import Tree, copy_tracers, mask_gradient, select
 from jaxeik._jax.compilation import compiled
+from jaxeik._jax.deferral import deferrable
+from jaxeik._jax.devices import default_device, is_plain
+from jaxeik._jax.meshes import mesh_of
 from jaxeik.errors import is_concrete
+
+# An accelerator does rare work for this many members at once, if it has this much memory for each.
+# The finer march takes about a quarter of that.
+_GROUP, _MEMBER_BYTES = 1024, 48 * 2**20
 
 
 def in_chunks(
@@ -35,13 +43,23 @@ def in_chunks(
     so it would keep a batch from sharing work if the values went through it too. The function must
     close over no numbers: a program that is used again would still hold the old ones.
     """
+    kind: dict[str, Any] = {"function": function, "most": most, "guard": guard}
+    if not is_plain(arguments) and not mesh_of(arguments).empty:
+        return _sealed_routes(*arguments, **kind, **static)
     if is_concrete(arguments[0]):
         return function(*arguments, **static)
-    return _two_routes(
+    return _either_route(*arguments, **kind, **static)
+
+
+def _either_route(*arguments: Any, function: Callable, most: int, guard: Any, **static: Any) -> Any:
+    return two_routes(
         functools.partial(_kept_chunks, function=function, most=most, **static),
-        lambda first, *others: function(guard(first), *others, **static),
+        lambda _: lambda first, *others: function(guard(first), *others, **static),
         *arguments,
     )
+
+
+_sealed_routes = compiled(_either_route)
 
 
 @compiled
@@ -90,13 +108,13 @@ def where_needed(
 ) -> Tree:
     """`improve(argument, result, **static)`, which is costly, if `needed`; else `result`.
 
-    Outside a trace it is compiled only when it is needed. A batch skips it unless some member
+    In a plain call it is compiled only when it is needed. A batch skips it unless some member
     needs it. A CPU then runs it for those members alone, unless derivatives are wanted.
     `improve` should checkpoint its loops: the idle branch has to fill in all that a gradient keeps.
     """
     if is_concrete(needed):
         return improve(argument, result, **static) if np.asarray(needed) else result
-    return _branch(needed, argument, result, function=improve, **static)
+    return _branch(deferrable(needed), argument, result, function=improve, **static)
 
 
 @compiled
@@ -120,7 +138,7 @@ def _branch(
         def improved() -> Tree:
             return lax.platform_dependent(
                 cpu=lambda: lax.map(member, jnp.arange(size)),
-                default=lambda: jax.vmap(for_all, _axes(tuple(batched)))(*inputs),
+                default=lambda: _in_groups(for_all, size, tuple(batched), inputs, unchanged),
             )
 
         unchanged = jax.tree.map(
@@ -132,15 +150,40 @@ def _branch(
         improved = functools.partial(for_all, needed, argument, result)
         return lax.cond(any_member(needed), improved, lambda: result)
 
-    return _two_routes(alone, plainly, needed, argument, result)
+    return two_routes(alone, lambda _: plainly, needed, argument, result)
 
 
-def _two_routes(function: Callable[..., Tree], plainly: Callable[..., Tree], *inputs: Any) -> Tree:
-    """`function(*inputs)`, with the derivatives of `plainly`."""
+def _in_groups(function: Callable, size: int, batched: tuple, inputs: tuple, results: Tree) -> Tree:
+    """The `results`, replaced by the function's for the members whose first input is True.
+
+    If the batch is too large for the device, those are gathered in groups, which take turns.
+    """
+    together = jax.vmap(function, _axes(batched))
+    limit = (default_device().memory_stats() or {}).get("bytes_limit", np.inf)
+    count = math.ceil(size / np.clip(limit / _MEMBER_BYTES, 1, _GROUP).astype(int))
+    if count == 1:
+        return together(*inputs)
+    inputs = jax.tree.map(jnp.asarray, inputs)
+    needed, width = jnp.broadcast_to(inputs[0], (size,)), -(-size // count)
+    groups = jnp.nonzero(needed, size=count * width, fill_value=size)[0].reshape(count, width)
+
+    def take_turn(number: jax.Array, results: Tree) -> Tree:
+        rows = groups[number]  # Those out of range fill the last group, and are dropped.
+        given = jax.tree.map(lambda b, a: a.at[rows].get(mode="clip") if b else a, batched, inputs)
+        return jax.tree.map(lambda a, b: a.at[rows].set(b, mode="drop"), results, together(*given))
+
+    return lax.fori_loop(0, (groups[:, 0] < size).sum(), take_turn, results)
+
+
+def two_routes(function: Callable[..., Tree], choose: Callable, *inputs: Any) -> Tree:
+    """`function(*inputs)`, with the derivatives of another route to the same values.
+
+    `choose` gives that route's function. It is told which of the inputs' leaves vary.
+    """
 
     def derivative(primals: Any, tangents: Any) -> tuple[Tree, Tree]:
         varies = jax.tree.map(lambda tangent: not isinstance(tangent, SymbolicZero), tangents)
-        free, fixed = eqx.partition(primals, varies)
+        (free, fixed), plainly = eqx.partition(primals, varies), choose(varies)
 
         def run(free: Any) -> Tree:
             return _batched_as(primals, plainly(*eqx.combine(free, fixed)))

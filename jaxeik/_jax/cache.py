@@ -6,6 +6,7 @@ of its arguments, the package's source, JAX's settings and the machine. A progra
 than these tell, such as a user's formula, is lowered and known by its text.
 """
 
+import atexit
 import contextlib
 import copyreg
 import dataclasses
@@ -32,33 +33,62 @@ _PACKAGE = Path(__file__).parent.parent
 _LIBRARIES = "jax", "jaxlib", "equinox", "numpy"  # importing jaxeik loads them all
 _CHECKSUM = hashlib.sha256().digest_size
 
+# This package's programs, JAX's, and the tuning of a GPU's kernels that JAX keeps beside them.
+_KEPT = "*.program", f"*-{'[0-9a-f]' * 64}-cache", "xla_gpu_per_fusion_autotune_cache_dir/*"
+_JAX_FOLDER = "jax_compilation_cache_dir"
+
 folder_in_use: Path | None = None
+_lent_to_jax: str | None = None
 
 
 def cache_programs(folder: PathLike | Literal[False] | None = None) -> Path | None:
-    """Keep the programs that jaxeik compiles on disk, so that later runs start sooner.
+    """Keep compiled programs on disk, so that later runs start sooner.
 
-    It serves plain calls and sweeps. A function under your own `jax.jit` is JAX's to cache, and
-    nothing is added here while `jax_compilation_cache_dir` is set.
+    It serves plain calls and sweeps. For functions under your own `jax.jit`, it turns on JAX's
+    persistent cache in the same folder. If you have set `jax_compilation_cache_dir` already, that
+    is left alone, and takes all programs.
 
     Args:
         folder: where to keep them, or False to stop. None is the command line's folder:
             `$JAXEIK_CACHE` (which may be `off`), else `jaxeik` in the user's cache folder.
 
     Returns:
-        The folder, or None if there is none. It holds at most 256 MiB, and is safe to delete.
+        The folder, or None if there is none. Each run cuts it down to 256 MiB, and it is safe to
+        delete.
 
     Example:
         >>> je.cache_programs("programs").name
         'programs'
         >>> je.cache_programs(False)
     """
+    global _lent_to_jax
+    from jax.experimental.compilation_cache import compilation_cache
+
+    keep_in(folder)
+    wanted = None if folder_in_use is None else str(folder_in_use)
+    if not _user_has_a_cache() and wanted != jax.config.values[_JAX_FOLDER]:
+        jax.config.update(_JAX_FOLDER, _lent_to_jax := wanted)
+        compilation_cache.reset_cache()  # JAX reads its setting only once.
+        # JAX bounds its cache only if the package filelock is installed. A run may be killed, so
+        # the folder is trimmed at its start as well as at its end.
+        atexit.unregister(_trim)
+        if folder_in_use is not None:
+            _trim(folder_in_use)
+            atexit.register(_trim, folder_in_use)
+    return folder_in_use
+
+
+def keep_in(folder: PathLike | Literal[False] | None = None) -> None:
+    """`cache_programs` for this package's own programs alone, which changes no setting of JAX's."""
     global folder_in_use
     if folder is None:
         folder_in_use = _usual_folder()
     else:
         folder_in_use = None if folder is False else _private_folder(folder)
-    return folder_in_use
+
+
+def _user_has_a_cache() -> bool:
+    return jax.config.values[_JAX_FOLDER] not in (None, "", _lent_to_jax)
 
 
 def _usual_folder() -> Path | None:
@@ -107,10 +137,15 @@ def executable(function: Any, arguments: Any, device: Any, identity: Any = None)
         outputs = lowered.out_tree
         if found := _read(path, device, inputs, outputs):
             return found
-    compiled = lowered.compile()
-    # A program that JAX's cache supplies has lost the machine code that would be saved.
-    if not jax.config.values["jax_compilation_cache_dir"]:
-        _write(path, compiled, with_outputs=outputs is None)
+    if _user_has_a_cache():
+        return lowered.compile()
+    # A program that JAX's cache supplies has lost the machine code that would be saved. So JAX must
+    # not keep this one, and it has no public way to say that for one thread.
+    from jax._src.config import persistent_cache_min_compile_time_secs
+
+    with persistent_cache_min_compile_time_secs(np.inf):
+        compiled = lowered.compile()
+    _write(path, compiled, with_outputs=outputs is None)
     return compiled
 
 
@@ -120,8 +155,8 @@ def types(arguments: Any) -> tuple:
 
 
 def settings() -> tuple:
-    """JAX's settings, as this thread has them now."""
-    return tuple(jax.config.values.items())
+    """JAX's settings, as this thread has them now. Where it keeps programs does not alter them."""
+    return tuple(item for item in jax.config.values.items() if item[0] != _JAX_FOLDER)
 
 
 class _Opaque(Exception):
@@ -223,7 +258,9 @@ def _write(path: Path, compiled: Any, with_outputs: bool) -> None:
 def _trim(folder: Path) -> None:
     """Delete the programs that have gone unused for longest, down to the limit."""
     total = 0
-    for path in sorted(folder.glob("*.program"), key=os.path.getmtime, reverse=True):
-        total += path.stat().st_size
-        if total > MOST_BYTES:
-            path.unlink(missing_ok=True)
+    with contextlib.suppress(OSError):  # Another process may be trimming it too.
+        files = [(path.stat(), path) for pattern in _KEPT for path in folder.glob(pattern)]
+        for about, path in sorted(files, key=lambda file: -max(file[0].st_atime, file[0].st_mtime)):
+            total += about.st_size
+            if total > MOST_BYTES:
+                path.unlink(missing_ok=True)

@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeik._jax.arrays import copy_tracers, hypot, larger, sinusoid
+from jaxeik._jax.arrays import copy_tracers, hypot, larger, mask_gradient, sinusoid
+from jaxeik._jax.meshes import sealed, without_mesh
 from jaxeik._jax.programs import Operation, Program, read_program
 from jaxeik.errors import InputError
 
@@ -25,10 +26,26 @@ class Closure(eqx.Module):
 
     program: Program = eqx.field(static=True)
     constants: tuple[Any, ...]
+    _sound: jax.Array | None = None  # Where this is False, no derivative passes back to those.
 
     def __call__(self, *arguments: Any) -> jax.Array:
+        return sealed(lambda given: given[0]._on_arrays(*given[1]), (self, arguments))
+
+    def _masked(self, sound: Any) -> "Closure":
+        return Closure(
+            self.program, self.constants, sound if self._sound is None else self._sound & sound
+        )
+
+    @property
+    def operands(self) -> tuple[Any, ...]:
+        """The constants, masked here beside their use, so that XLA need not copy large ones."""
+        return self.constants if self._sound is None else mask_gradient(self._sound, self.constants)
+
+    def _on_arrays(self, *arguments: Any) -> jax.Array:
+        constants = self.operands
+
         def at_point(*values: jax.Array) -> jax.Array:
-            return jnp.asarray(self.program.run([*self.constants, *values], _suited_to_xla)[0])
+            return jnp.asarray(self.program.run([*constants, *values], _suited_to_xla)[0])
 
         dtype = self.program.inputs[-1].dtype
         arrays = jnp.broadcast_arrays(*(jnp.asarray(value, dtype) for value in arguments))
@@ -54,7 +71,8 @@ def as_closure(
 
     arguments = [jax.ShapeDtypeStruct((), dtype)] * num_arguments
     try:
-        traced = jax.make_jaxpr(checked)(*arguments)
+        with without_mesh():
+            traced = jax.make_jaxpr(checked)(*arguments)
     except TypeError as error:  # JAX's own tracing errors are TypeErrors too
         raise InputError(
             f"{name} cannot be traced ({str(error).splitlines()[0]}); write it for scalars with "

@@ -7,9 +7,10 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.extend import core
 
 from jaxeik._jax import cache
+from jaxeik._jax.devices import default_device, is_host, is_plain
+from jaxeik._jax.meshes import sealed, without_mesh
 from jaxeik.errors import is_concrete
 
 Result = TypeVar("Result")
@@ -44,27 +45,34 @@ def compiled(function: Callable[..., Result], optimised: bool = True) -> Callabl
     @functools.lru_cache(maxsize=_PROGRAMS_KEPT)
     def programs(structure: Any, static: tuple[tuple[str, Any], ...]) -> tuple[Any, Any, dict]:
         def run(*leaves: Any) -> Result:
-            return function(*jax.tree.unflatten(structure, leaves), **dict(static))
+            arguments = jax.tree.unflatten(structure, leaves)
+            return sealed(lambda arguments: function(*arguments, **dict(static)), arguments)
 
         run.__name__ = function.__name__
-        options = compiler_options()
-        if not optimised and _LEVEL in options:
-            options = options | {_LEVEL: 0}
-        # Only the outermost jit may have options.
-        return jax.jit(run), jax.jit(run, keep_unused=True, compiler_options=options), {}
+
+        @functools.cache
+        def outermost(on_cpu: bool) -> Any:  # Only the outermost jit may have options.
+            options = compiler_options(on_cpu)
+            if not optimised and _LEVEL in options:
+                options = options | {_LEVEL: 0}
+            return jax.jit(run, keep_unused=True, compiler_options=options)
+
+        return jax.jit(run), outermost, {}
 
     @functools.wraps(function)
     def call(*arguments: Any, **static: Any) -> Result:
         leaves, structure = jax.tree.flatten(arguments)
         nested, outermost, loaded = programs(structure, tuple(static.items()))
-        if is_staged() or not is_concrete(leaves):
+        if not is_plain(leaves):
             return nested(*leaves)
-        if cache.folder_in_use is None or (device := _plain_device(leaves)) is None:
-            return outermost(*leaves)
-        key = cache.types(leaves), cache.settings()
+        device = _working_device(leaves)
+        program = outermost(is_host(device))
+        if cache.folder_in_use is None or not _is_alone_on(device, leaves):
+            return program(*leaves)
+        key = cache.types(leaves), cache.settings(), device
         if key not in loaded:
             identity = function, optimised, structure, list(static.items())
-            loaded[key] = cache.executable(outermost, leaves, device, identity)
+            loaded[key] = cache.executable(program, leaves, device, identity)
         return loaded[key](*leaves)
 
     return call
@@ -81,7 +89,7 @@ def compiled_hastily(function: Callable[..., Result]) -> Callable[..., Result]:
 def remembered(function: Callable[..., Result]) -> Callable[..., Result]:
     """Keep the latest results of a set-up, for calls with the very same concrete arrays.
 
-    Such a call is made at once even under a trace, where its result is then a constant.
+    Such a call is made at once even under jit, where its result is then a constant.
     """
     results: dict[Any, tuple[list, Result]] = {}
 
@@ -102,7 +110,7 @@ def remembered(function: Callable[..., Result]) -> Callable[..., Result]:
         key = structure, *map(mark, leaves), *static.items(), cache.settings(), default_device()
         entry = results.pop(key, None)
         if entry is None or any(alive() is None for alive in entry[0]):  # an id can be reused
-            with jax.core.eval_context():
+            with jax.core.eval_context(), without_mesh():
                 result = function(*arguments, **static)
             entry = [weakref.ref(leaf) for leaf in leaves if not by_value(leaf)], result
         results[key] = entry
@@ -113,25 +121,27 @@ def remembered(function: Callable[..., Result]) -> Callable[..., Result]:
     return call
 
 
-def default_device() -> Any:
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+def _working_device(leaves: list[Any]) -> Any:
+    """A device that jit will use: one that an argument is committed to, or else the default."""
+    committed = (leaf for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed)
+    return next((next(iter(leaf.devices())) for leaf in committed), None) or default_device()
 
 
-def _plain_device(leaves: list[Any]) -> Any:
-    """The default device, unless jit has more to do than run one program there."""
-    device = default_device()
+def _is_alone_on(device: Any, leaves: list[Any]) -> bool:
+    """Whether jit has no more to do than to run one program on this device, the default one."""
     placed = all(leaf.devices() == {device} for leaf in leaves if isinstance(leaf, jax.Array))
-    return device if placed and not jax.config.jax_disable_jit else None  # type: ignore[attr-defined]
+    plain = jax.sharding.get_abstract_mesh().empty and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    return placed and plain and device == default_device()
 
 
 @functools.cache
-def compiler_options(one_core: bool = False) -> dict[str, Any]:
-    """Those of the quick options that this XLA knows; none on a machine with an accelerator."""
-    if jax.default_backend() != "cpu":
+def compiler_options(on_cpu: bool, one_core: bool = False) -> dict[str, Any]:
+    """Those of the quick options that this XLA knows, which are all for a CPU."""
+    if not on_cpu:
         return {}
     options = _QUICK_COMPILATION | (_ONE_CORE if one_core else {})
-    trial = jax.jit(lambda: None).lower()
+    with jax.default_device(jax.local_devices(backend="cpu")[0]), without_mesh():
+        trial = jax.jit(lambda: None).lower()
     while options:
         try:
             trial.compile(options)
@@ -140,11 +150,3 @@ def compiler_options(one_core: bool = False) -> dict[str, Any]:
             named = {name for name in options if name in str(error)} or set(options)
             options = {name: value for name, value in options.items() if name not in named}
     return options
-
-
-def is_staged() -> bool:
-    """Whether a transform is tracing now, so that even concrete inputs may give tracers."""
-    try:
-        return type(core.find_top_trace(())).__name__ != "EvalTrace"
-    except (AttributeError, TypeError):
-        return not is_concrete(jax.device_put(np.zeros(0)))

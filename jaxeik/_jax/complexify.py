@@ -41,7 +41,7 @@ def along_paths(function: Closure, *arguments: jax.Array) -> jax.Array:
     """
 
     def at_point(*values: jax.Array) -> jax.Array:
-        inputs = [*function.constants, *map(_Continued, values)]
+        inputs = [*function.operands, *map(_Continued, values)]
         return _continued(function.program.run(inputs, _apply)[0]).here
 
     for _ in range(arguments[0].ndim - 1):

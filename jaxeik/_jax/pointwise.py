@@ -10,19 +10,21 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxeik._jax.compilation import compiled, is_staged
+from jaxeik._jax.compilation import compiled
+from jaxeik._jax.devices import arranger, is_plain
 from jaxeik.errors import InputError, is_concrete
 
 _CPU_BLOCK = 1024  # fits the cache, and lets a search in it stop early
 STAGE_BLOCK = 2048  # a stage is short, so a call from the host weighs more
 _DEVICE_FACTOR = 64  # an accelerator wants blocks this many times larger
+_LEAST_BLOCK = 256  # Fewer rows would be no quicker there, and each size is compiled.
 
 
 def in_blocks(function: Callable[..., Any], *arrays: Any, size: int = _CPU_BLOCK) -> Any:
     """`function(*arrays)`, for pytrees of arrays whose rows are independent.
 
-    A block has `size` rows on a CPU, and a gradient recomputes it. Outside a trace the loop runs
-    on the host, so that one `compiled` function serves any number of rows.
+    A block has `size` rows on a CPU, and a gradient recomputes it. In a plain call the loop runs
+    in Python, so that one `compiled` function serves any number of rows.
     """
     count = len(jax.tree.leaves(arrays)[0])
 
@@ -42,15 +44,17 @@ def in_blocks(function: Callable[..., Any], *arrays: Any, size: int = _CPU_BLOCK
         stacked = lax.map(each, blocks(size, jnp, arrays))
         return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], stacked)
 
-    if is_staged() or not is_concrete(arrays):
+    if not is_plain(arrays):
         if count <= size:
             return traced(size, arrays)
         cpu, default = (functools.partial(traced, size * k) for k in (1, _DEVICE_FACTOR))
         return lax.platform_dependent(arrays, cpu=cpu, default=default)
-    size *= 1 if jax.default_backend() == "cpu" else _DEVICE_FACTOR
-    leaves, structure = jax.tree.flatten(blocks(size, np, jax.tree.map(np.asarray, arrays)))
+    xp = arranger()
+    if xp is jnp:  # An accelerator's block is no larger than the rows need.
+        size = min(size * _DEVICE_FACTOR, max(_LEAST_BLOCK, 2 ** (count - 1).bit_length()))
+    leaves, structure = jax.tree.flatten(blocks(size, xp, jax.tree.map(xp.asarray, arrays)))
     parts = [function(*jax.tree.unflatten(structure, block)) for block in zip(*leaves, strict=True)]
-    xp: Any = np if is_concrete(parts) else jnp
+    xp = arranger(parts)
     return jax.tree.map(lambda *each: jax.device_put(xp.concatenate(each)[:count]), *parts)
 
 
@@ -65,29 +69,30 @@ def over_points(
 ) -> Any:
     """`function(*tables, points)` for (N, 2) points, with its results in the shape of x and y.
 
-    A `staged` function does all its work through `where_wanted`. In a plain call it gets all the
-    points at once, and each stage is a program of its own, which other functions can share. Under
-    jit, vmap or grad it is compiled whole, and runs in blocks like any other.
+    A `staged` function does all its work through `where_wanted`. In a plain call on a CPU it gets
+    all the points at once, and each stage is a program of its own, which other functions can share.
+    Otherwise it is compiled whole, and runs in blocks like any other.
     """
     x, y = as_coordinates(x, y)
-    xp, shape = x.__array_namespace__(), np.broadcast_shapes(x.shape, y.shape)
+    xp: Any = jnp if isinstance(x, jax.Array) or isinstance(y, jax.Array) else np
+    shape = np.broadcast_shapes(x.shape, y.shape)
     points = xp.stack([xp.broadcast_to(a, shape).ravel() for a in (x, y)], axis=1)
     points = points.astype(jnp.result_type(float))
-    if staged and not is_staged() and is_concrete(tables, x, y):
+    if staged and is_plain(tables, x, y) and arranger() is np:
         results = function(*tables, points)
     else:
         function = _once_compiled(function) if staged else function
         results = in_blocks(functools.partial(function, *tables), points, size=size)
-    return jax.tree.map(lambda a: _reshape(a, shape + a.shape[1:]), results)
+    return jax.tree.map(lambda a: reshaped(a, shape + a.shape[1:]), results)
 
 
 def where_wanted(wanted: Any, function: Callable[..., Any], arrays: tuple, otherwise: Any) -> Any:
     """`function(*arrays)`, a pytree of vectors, on the rows that are `wanted`; else `otherwise`.
 
-    Outside a trace only those rows are computed, so nothing is compiled if there are none, and
-    the results are NumPy's. Under a trace the function must bear the other rows too.
+    In a plain call only those rows are computed, so nothing is compiled if there are none, and
+    the results are NumPy's. Otherwise the function must bear the other rows too.
     """
-    if is_staged() or not is_concrete(wanted, arrays):
+    if not is_plain(wanted, arrays):
         results = function(*arrays)
         return jax.tree.map(functools.partial(jnp.where, wanted), results, otherwise)
     rows = np.flatnonzero(wanted)
@@ -106,10 +111,16 @@ def where_wanted(wanted: Any, function: Callable[..., Any], arrays: tuple, other
 _once_compiled = functools.cache(compiled)
 
 
+def as_array(value: Any) -> Any:
+    """A user's numbers as an array. Those that are on an accelerator stay there."""
+    if not is_concrete(value):
+        return jnp.asarray(value)
+    return arranger().asarray(value) if isinstance(value, jax.Array) else np.asarray(value)
+
+
 def as_coordinates(x: ArrayLike, y: ArrayLike) -> tuple[Any, Any]:
     """A user's x and y as real arrays that broadcast."""
-    xp: Any = np if is_concrete(x, y) else jnp
-    x, y = xp.asarray(x), xp.asarray(y)
+    x, y = map(as_array, (x, y))
     if x.dtype.kind not in "iuf" or y.dtype.kind not in "iuf":
         raise InputError(f"x and y must be real numbers, not {x.dtype} and {y.dtype}")
     try:
@@ -122,8 +133,8 @@ def as_coordinates(x: ArrayLike, y: ArrayLike) -> tuple[Any, Any]:
     return x, y
 
 
-def _reshape(array: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-    """On the host if it can be, since JAX would compile a program for each new shape."""
-    if is_concrete(array):
+def reshaped(array: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """The array in a new shape, with no new program where NumPy can do it."""
+    if arranger(array) is np:
         return jax.device_put(np.asarray(array).reshape(shape))
     return array.reshape(shape)

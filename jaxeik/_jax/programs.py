@@ -16,12 +16,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxeik._jax.meshes import without_mesh
 from jaxeik.errors import UnsupportedJaxError
 
 _JAX = os.path.dirname(jax.__file__) + os.sep
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _RULES_COMPARED = 5  # orders of derivative: a march takes two, and a user's Hessian two more
 _SURPRISES = AttributeError, LookupError, TypeError
+
+
+class Constant(NamedTuple):
+    """An array in a program's fingerprint."""
+
+    dtype: str
+    shape: tuple[int, ...]
+    data: bytes
 
 
 class Operation(NamedTuple):
@@ -90,7 +99,7 @@ class Program:
         if orders not in self._fingerprints:
             try:
                 body: Hashable = tuple(_describe(each, orders) for each in self.operations)
-            except _SURPRISES:
+            except (*_SURPRISES, ValueError):  # A user's rule may refuse some tangents.
                 body = object()
             self._fingerprints[orders] = _key(self.inputs), body, _key(self.outputs)
         return self._fingerprints[orders]
@@ -192,7 +201,8 @@ def _derivative(operation: Operation) -> tuple[Program, tuple[Any, ...]]:
         ]
         return jax.jvp(call, free, tuple(steps))
 
-    return read_program(jax.make_jaxpr(derivative)(*operation.arguments))
+    with without_mesh():
+        return read_program(jax.make_jaxpr(derivative)(*operation.arguments))
 
 
 def _key(value: Any) -> Hashable:
@@ -205,7 +215,7 @@ def _key(value: Any) -> Hashable:
         value = jax.random.key_data(value)
     if isinstance(value, np.ndarray | jax.Array) or hasattr(value, "__array_priority__"):
         array = np.asarray(value)  # a traced one raises a TypeError
-        return array.dtype.str, array.shape, array.tobytes()
+        return Constant(array.dtype.str, array.shape, array.tobytes())
     if hasattr(value, "eqns"):
         return None
     return value if isinstance(value, Hashable) else id(value)

@@ -2,7 +2,7 @@
 
 JAX cannot run a `while_loop` backward. A sum needs no such thing: its derivative is the sum of its
 terms' derivatives, and so is the transpose. Each is this same loop again, which holds one term at a
-time. JAX can be told a transpose only through a primitive.
+time.
 """
 
 import functools
@@ -13,70 +13,46 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend import core
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching
 
+from jaxeik._jax import terms
 from jaxeik._jax.arrays import Tree, select
 
 _TOGETHER = 16  # An accelerator takes this many members of a vmap at once, and a CPU one.
 
-_summed = core.Primitive("summed")
-_summed.multiple_results = True
-_summed.is_high = lambda *_, **__: False  # type: ignore
-
 
 def summed(term: Callable[[jax.Array, Any], Tree], count: Any, given: Any) -> Tree:
     """The sum of `term(i, given)` for i < `count`. `term` must close over no traced value."""
-    leaves, structure = jax.tree.flatten(given)
-    traced, shapes = jax.make_jaxpr(
-        lambda i, *leaves: term(i, jax.tree.unflatten(structure, leaves)), return_shape=True
-    )(np.int32(0), *leaves)
-    sums = _summed.bind(jnp.asarray(count, np.int32), *map(jnp.asarray, leaves), term=traced)
-    return jax.tree.unflatten(jax.tree.structure(shapes), sums)
+    return _sum(count, lambda given, i: term(i, given), given)
+
+
+def _sum(count: Any, function: Callable[[Any, jax.Array], Tree], given: Any) -> Tree:
+    term, structure = terms.trace(function, given, np.int32(0))
+    leaves = map(jnp.asarray, jax.tree.leaves(given))
+    sums = _summed.bind(jnp.asarray(count, np.int32), *leaves, term=term)
+    return jax.tree.unflatten(structure, sums)
 
 
 def _loop(count: jax.Array, *leaves: jax.Array, term: Any) -> list[jax.Array]:
     def add(now: tuple) -> tuple:
         i, totals = now
-        return i + 1, list(map(jnp.add, totals, core.jaxpr_as_fun(term)(i, *leaves)))
+        return i + 1, list(map(jnp.add, totals, terms.evaluate(term, leaves, i)))
 
     zeros = [jnp.zeros(kind.shape, kind.dtype) for kind in term.out_avals]
     return lax.while_loop(lambda now: now[0] < count, add, (np.int32(0), zeros))[1]
 
 
-def _with_some(term: Any, i: jax.Array, leaves: Any, places: list[int]) -> Callable[..., list]:
-    """Term i, as a function of the leaves at these places alone."""
-
-    def function(*values: jax.Array) -> list:
-        given = dict(zip(places, values, strict=True))
-        return core.jaxpr_as_fun(term)(i, *(given.get(j, leaf) for j, leaf in enumerate(leaves)))
-
-    return function
+def _types(*_: Any, term: Any) -> list:
+    return [jax.core.ShapedArray(kind.shape, kind.dtype) for kind in term.out_avals]
 
 
 def _derivative(primals: Any, tangents: Any, *, term: Any) -> tuple[list, list]:
-    count, *leaves = primals
-    places = [j for j, change in enumerate(tangents[1:]) if not isinstance(change, ad.Zero)]
-
-    def change_of_term(i: jax.Array, given: tuple) -> list:
-        leaves, changes = given
-        return jax.jvp(_with_some(term, i, leaves, places), [leaves[j] for j in places], changes)[1]
-
-    changes = [tangents[1 + j] for j in places]
-    return _summed.bind(*primals, term=term), summed(change_of_term, count, (leaves, changes))
+    sums, again = _summed.bind(*primals, term=term), functools.partial(_sum, primals[0])
+    return sums, terms.changes(again, term, primals[1:], tangents[1:], sums)
 
 
 def _transpose(cotangents: Any, count: Any, *leaves: Any, term: Any) -> list:
-    places = [j for j, leaf in enumerate(leaves) if ad.is_undefined_primal(leaf)]
-    shapes = [jax.ShapeDtypeStruct(leaves[j].aval.shape, leaves[j].aval.dtype) for j in places]
-    known = [None if j in places else leaf for j, leaf in enumerate(leaves)]
-
-    def transposed_term(i: jax.Array, given: tuple) -> tuple:
-        return jax.linear_transpose(_with_some(term, i, given[0], places), *shapes)(given[1])
-
-    sums = summed(transposed_term, count, (known, list(map(ad.instantiate_zeros, cotangents))))
-    found = dict(zip(places, sums, strict=True))
-    return [None, *(found.get(j) for j in range(len(leaves)))]
+    return [None, *terms.transposed(functools.partial(_sum, count), term, leaves, cotangents)]
 
 
 def _batch(arguments: Any, axes: Any, *, term: Any) -> tuple[list, list]:
@@ -94,7 +70,7 @@ def _batch(arguments: Any, axes: Any, *, term: Any) -> tuple[list, list]:
     def term_of_each(i: jax.Array, given: tuple) -> list:
         def member(rows: list) -> list:
             count, *leaves = merged(rows, given[1])
-            values = core.jaxpr_as_fun(term)(i, *leaves)
+            values = terms.evaluate(term, leaves, i)
             return select(i < count, values, list(map(jnp.zeros_like, values)))
 
         return jax.vmap(member)(given[0])
@@ -115,11 +91,7 @@ def _batch(arguments: Any, axes: Any, *, term: Any) -> tuple[list, list]:
     return sums, [0] * len(sums)
 
 
-_summed.def_impl(_loop)
-_summed.def_abstract_eval(
-    lambda *_, term: [jax.core.ShapedArray(kind.shape, kind.dtype) for kind in term.out_avals]
-)
-mlir.register_lowering(_summed, mlir.lower_fun(_loop, multiple_results=True))
+_summed = terms.primitive("summed", _loop, _types)
 ad.primitive_jvps[_summed] = _derivative
 ad.primitive_transposes[_summed] = _transpose
 batching.primitive_batchers[_summed] = _batch

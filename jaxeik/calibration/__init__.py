@@ -2,7 +2,7 @@
 
 import dataclasses
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from operator import itemgetter
 from typing import Any
 
@@ -11,6 +11,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxeik._jax import real
+from jaxeik._jax.devices import local_devices
+from jaxeik._jax.meshes import NO_MESH
 from jaxeik.calibration import descent, targets
 from jaxeik.errors import InputError, check_count, describe, is_concrete
 from jaxeik.methods.base import Method
@@ -78,6 +80,7 @@ def calibrate(
     progress: bool = False,
     held_out: Any = None,
     batch_size: int | None = None,
+    devices: Sequence[Any] | None = None,
 ) -> Calibration:
     """Tune a method's continuous parameters by gradient descent through its march.
 
@@ -100,6 +103,8 @@ def calibrate(
         progress: show a bar on standard error.
         held_out: more examples, which no gradient sees. Their loss chooses the best method.
         batch_size: how many examples, drawn at random, give each gradient. None is all.
+        devices: the local devices that share the examples. None is the default device or those of
+            the mesh, if either is set, and otherwise all of them.
 
     >>> start = je.ScaledQuasiReversibility(lam=0.005, mu=0.09, nu=0.5, xi=0.001)
     >>> fit = je.calibrate(start, je.examples.catenary(), steps=29, num_u=21, num_v=11)
@@ -119,17 +124,31 @@ def calibrate(
     groups = targets.prepare(method, examples, against, num_u, num_v)
     if held_out is not None:
         held_out = targets.prepare(method, held_out, against, num_u, num_v, "held_out")
-    data, explicit = jax.device_put((groups, held_out)), method.explicit(num_u)
-    random = np.random.default_rng(seed)
+    explicit, random = method.explicit(num_u), np.random.default_rng(seed)
     walkers = descent.begin(_starting_points(explicit, names, starts, random), optimizer=optimizer)
+    if devices is None and isinstance(
+        chosen := jax.config.values["jax_default_device"], jax.Device
+    ):
+        devices = [chosen]
+    # No more devices are used than there are examples to march at once.
+    used = local_devices(devices)[: min(max(len(g.weights) for g in groups), batch_size or 2**63)]
+    mesh: Any = NO_MESH
+    place = None if devices is None else used[0]
+    if len(used) > 1:
+        mesh = jax.sharding.Mesh(np.array(used), ("examples",))
+        place = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
+    # A mini-batch may draw any example, so each device holds them all.
+    given = walkers, (explicit, groups, held_out), real(max(steps, 1))
+    walkers, data, count = jax.device_put(jax.device_get(given), place)
 
     done: list[tuple[np.ndarray, descent.Progress]] = []
     interrupted = False
     try:
-        with tqdm(total=steps, desc="calibrate", unit="step", disable=not progress) as bar:
+        bar = tqdm(total=steps, desc="calibrate", unit="step", disable=not progress)
+        with bar, jax.set_mesh(None):
             for numbers, chunk in _chunks(groups, steps, batch_size, random):
                 walkers, latest = descent.advance(
-                    walkers, explicit, *data, chunk, real(max(steps, 1)), optimizer=optimizer
+                    walkers, *data, chunk, count, optimizer=optimizer, mesh=mesh
                 )
                 latest = jax.tree.map(itemgetter(np.s_[:, chunk.measured]), jax.device_get(latest))
                 done.append((numbers[chunk.measured], latest))

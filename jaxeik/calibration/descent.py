@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Bool, Int
 
 from jaxeik._jax import any_member, compiled, epsilon, real, select
+from jaxeik._jax.meshes import NO_MESH
 from jaxeik.calibration.targets import Target, loss
 from jaxeik.methods.base import Method
 
@@ -78,6 +79,7 @@ def advance(
     steps: jax.Array,
     *,
     optimizer: Any,
+    mesh: Any = NO_MESH,
 ) -> tuple[Walker, Progress]:
     """`CHUNK` of all the `steps` from each start. This is the one program of a calibration."""
     limits = {name: min(method.bounds[name], 1 / _LOWEST) for name in walkers.point}
@@ -98,13 +100,15 @@ def advance(
 
     def measure(groups: Sequence[Target], point: Point, wanted: jax.Array) -> jax.Array:
         tuned = replace(method, **parameters(point))
-        value = lax.cond(any_member(wanted), lambda: loss(tuned, groups), lambda: real(math.inf))
+        value = lax.cond(
+            any_member(wanted), lambda: loss(tuned, groups, mesh=mesh), lambda: real(math.inf)
+        )
         return jnp.where(value < _OVERFLOW, value, math.inf)
 
     def step(walker: Walker, plan: Chunk) -> tuple[Walker, Progress]:
         def objective(point: Point) -> tuple[jax.Array, jax.Array]:
             # A logarithm, so that one learning rate serves errors of 1e-1 and of 1e-8.
-            value = loss(replace(method, **parameters(point)), training, plan.chosen)
+            value = loss(replace(method, **parameters(point)), training, plan.chosen, mesh=mesh)
             return jnp.log(1 + value / epsilon()), value
 
         whole = None

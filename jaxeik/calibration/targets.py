@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxeik._jax import compiled_hastily, hypot, real, scalar
+from jaxeik._jax.meshes import NO_MESH, over_members
 from jaxeik.caustic.caustic import Caustic
 from jaxeik.errors import InputError, check_positive, is_concrete
 from jaxeik.field.accuracy import residual
@@ -68,13 +69,24 @@ class Target(eqx.Module):
 
 
 def loss(
-    method: Method, groups: Sequence[Target], chosen: Sequence[Int[Array, " some"]] | None = None
+    method: Method,
+    groups: Sequence[Target],
+    chosen: Sequence[Int[Array, " some"]] | None = None,
+    *,
+    mesh: Any = NO_MESH,
 ) -> Float[Array, ""]:
-    """The RMS of the targets' errors, or its estimate from the chosen members of each group."""
+    """The RMS of the targets' errors, or its estimate from the chosen members of each group.
+
+    Each device of the mesh takes a share of each group.
+    """
     sizes = [len(group.weights) for group in groups]
     if chosen is not None:
         groups = [jax.tree.map(itemgetter(k), g) for g, k in zip(groups, chosen, strict=True)]
-    means = [jax.vmap(Target.squared_error, (0, None))(group, method).mean() for group in groups]
+
+    def squared_errors(given: tuple[Method, Target]) -> Float[Array, " members"]:
+        return jax.vmap(Target.squared_error, (0, None))(given[1], given[0])
+
+    means = [over_members(squared_errors, (method, group), mesh).mean() for group in groups]
     return jnp.sqrt(jnp.average(jnp.stack(means), weights=real(sizes)))
 
 

@@ -15,8 +15,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxeik._jax import compiled
-from jaxeik._jax.compilation import default_device
+from jaxeik._jax import compiled, default_device
 from jaxeik.caustic.caustic import Caustic
 from jaxeik.cli import options as shared
 from jaxeik.cli import output, runtime
@@ -25,7 +24,7 @@ from jaxeik.errors import InputError
 from jaxeik.methods.base import Method
 from jaxeik.solver.solve import solve
 from jaxeik.status import Status
-from jaxeik.sweeps.sweep import usable_cores
+from jaxeik.sweeps.chunks import usable_cores
 
 BAD_FILE, CRASH = "bad_file", "internal_error"
 

@@ -22,7 +22,7 @@ def configured(options: argparse.Namespace) -> Iterator[None]:
     chosen = None if options.device is None else find_device(options.device)
     before = jax.config.values["jax_enable_x64"], cache.folder_in_use, gc.get_threshold()
     jax.config.update("jax_enable_x64", options.precision == "float64")
-    cache.cache_programs()
+    cache.keep_in()
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     try:
         with jax.default_device(chosen):

@@ -13,14 +13,16 @@ from jaxtyping import Array, Bool, Complex
 
 from jaxeik._jax import (
     Closure,
+    arranger,
     as_complex_closure,
     compiled,
     compiled_hastily,
     confine,
     in_blocks,
-    is_staged,
+    is_plain,
     over_points,
     remembered,
+    reshaped,
     where_wanted,
 )
 from jaxeik._jax.pointwise import STAGE_BLOCK
@@ -125,11 +127,11 @@ def field(
 def _assemble_broadcast(*arrays: Any, **kind: bool) -> Any:
     """`_assemble`, for arguments that broadcast. In a plain call a new shape compiles nothing."""
     shape = np.broadcast_shapes(*map(np.shape, jax.tree.leaves(arrays)))
-    if is_staged() or not is_concrete(arrays):
+    if not is_plain(arrays):
         return _assemble(*jax.tree.map(lambda a: jnp.broadcast_to(a, shape), arrays), **kind)
-    flat = jax.tree.map(lambda a: np.broadcast_to(a, shape).reshape(-1), arrays)
+    flat = jax.tree.map(lambda a: arranger().broadcast_to(a, shape).reshape(-1), arrays)
     results = in_blocks(functools.partial(_assemble, **kind), *flat, size=STAGE_BLOCK)
-    return jax.tree.map(lambda a: jax.device_put(np.asarray(a).reshape(shape)), results)
+    return jax.tree.map(lambda a: reshaped(a, shape), results)
 
 
 def _terms(dark: _Dark, lit: _Lit, cells: jax.Array, margin: jax.Array, points: Positions) -> Terms:
@@ -275,14 +277,15 @@ def _review(table: CurveTable, least: float, k: np.ndarray) -> None:
 
 def _review_range(wave: Any, lost: Any, unit: float, decibels: bool, outgoing: bool) -> None:
     """Warn of values that the working precision cannot hold."""
-    if count := np.count_nonzero(np.asarray(lost)):
+    xp = arranger()
+    if count := int(xp.count_nonzero(xp.asarray(lost))):
         single = unit > np.finfo(float).eps
         remedy = "solve in float64: jax.config.update('jax_enable_x64', True)"
         warn(
             f"rounding hides the wave at {count:,} of {lost.size:,} points, which are NaN; move "
             f"the origin nearer to the caustic, shorten it, or {remedy if single else 'lower k'}"
         )
-    if outgoing and not decibels and np.isinf(wave).any():
+    if outgoing and not decibels and xp.isinf(wave).any():
         warn(
             "deep in the shadow the outgoing wave is infinite; use decibels or a smaller amplitude"
         )

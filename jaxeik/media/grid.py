@@ -44,6 +44,7 @@ class TabulatedIndex(eqx.Module):
     axes: tuple[Array, ...]  # y, and x if there is one
     jets: Array  # [j, b, i, a] is the derivative of order b in y and a in x at (x[i], y[j])
     twin_jets: Array
+    _sound: Array | None  # Where this is False, no derivative passes back to the table.
 
     def __init__(self, values: Any, smoothing: ArrayLike | None, **given: Any) -> None:
         named = {name: _as_real(name, axis) for name, axis in given.items()}
@@ -57,6 +58,7 @@ class TabulatedIndex(eqx.Module):
         if concrete and smoothing is not None and built[1][:, 0].min() <= 0:
             raise InputError(f"smoothing={smoothing} makes the index negative; shorten it")
         self.axes, self.jets, self.twin_jets = jax.device_put(built)
+        self._sound = None
         if defect := self.defect():
             warn(defect)
 
@@ -121,6 +123,10 @@ class TabulatedIndex(eqx.Module):
                 )
         return None
 
+    def _masked(self, sound: ArrayLike) -> Self:
+        both = sound if self._sound is None else self._sound & sound
+        return eqx.tree_at(lambda table: table._sound, self, both, is_leaf=lambda a: a is None)
+
     def _at_nodes(self, slope_along: int | None = None) -> Any:
         orders = [int(k == slope_along) for k in range(len(self.axes))]
         return self.jets[..., *(part for order in orders for part in (slice(None), order))]
@@ -181,7 +187,8 @@ def _traced(axes: Any, values: Any, smoothing: Any) -> tuple[Any, ...]:
 @jax.jit
 def _evaluate(table: TabulatedIndex, x: Array, y: Array) -> Array:
     x, y = jnp.broadcast_arrays(x, y)
-    node, change = jnp.vectorize(functools.partial(interpolate, table.axes, table.jets))(y, x)
+    spline = functools.partial(interpolate, table.axes, table.jets, sound=table._sound)
+    node, change = jnp.vectorize(spline)(y, x)
     index = node + change
     bounded = clamp(index, node / _OUTSIDE_FACTOR, node * _OUTSIDE_FACTOR)
     return jnp.where(table.contains(x, y), index, bounded)

@@ -5,12 +5,15 @@ Keeping the jets makes evaluation a look-up and six fixed polynomials, and keeps
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jaxeik._jax import mask_gradient
 
 _POLYNOMIAL_CELLS = 16  # further out, an end polynomial mostly magnifies rounding
 _MARGIN = 0.5  # of the axis's length; beyond it the spline is constant
@@ -216,26 +219,31 @@ def _b_splines(windows: Any, degree: int, xp: Any) -> Any:
     return basis
 
 
-def interpolate(axes: tuple[Array, ...], jets: Array, *at: Array) -> tuple[Array, Array]:
+def interpolate(
+    axes: tuple[Array, ...], jets: Array, *at: Array, sound: Array | None = None
+) -> tuple[Array, Array]:
     """At one point, the value at a node nearby, and the spline's change from there.
 
-    Only the change goes through the weights, whose slopes nearly cancel.
+    Only the change goes through the weights, whose slopes nearly cancel. If `sound` is False, no
+    derivative passes back to the table.
     """
-    cells, weights = zip(*map(_cell_weights, axes, at), strict=True)
+    read = (lambda part: part) if sound is None else functools.partial(mask_gradient, sound)
+    cells, weights = zip(*map(functools.partial(_cell_weights, read), axes, at), strict=True)
     corner = [start for cell in cells for start in (cell, jnp.zeros_like(cell))]
-    ends = _slice(jets, corner, (2, 3) * len(axes)).reshape((6,) * len(axes))
+    ends = read(_slice(jets, corner, (2, 3) * len(axes))).reshape((6,) * len(axes))
     node = ends[(0,) * len(axes)]
     change = ends - node * functools.reduce(np.outer, [_ORDERS == 0] * len(axes))
     factors = jnp.meshgrid(*weights, indexing="ij", sparse=True)
     return node, jnp.sum(functools.reduce(jnp.multiply, factors, change))
 
 
-def _cell_weights(axis: Array, at: Array) -> tuple[Array, Array]:
+def _cell_weights(read: Callable, axis: Array, at: Array) -> tuple[Array, Array]:
     """The cell of an ascending axis that serves the scalar `at`, and the weights of its 2 jets."""
-    margin = _MARGIN * (axis[-1] - axis[0])
-    at = clamp(at, axis[0] - margin, axis[-1] + margin)
+    first, last = read((axis[0], axis[-1]))
+    margin = _MARGIN * (last - first)
+    at = clamp(at, first - margin, last + margin)
     cell = jnp.searchsorted(axis, at, side="right").clip(1, len(axis) - 1) - 1
-    start, end = _slice(axis, (cell,), (2,))
+    start, end = read(_slice(axis, (cell,), (2,)))
     width = end - start
     scales = jnp.where(_ORDERS == 0, 1, jnp.where(_ORDERS == 1, width, width**2))
     return cell, _hermite(0, (at - start) / width) * scales

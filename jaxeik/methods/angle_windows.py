@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxeik._jax import epsilon, matmul, real
+from jaxeik._jax import epsilon, matmul, real, side_by_side
 from jaxeik.methods import displacement
 from jaxeik.methods.angle_equations import Equations, Nodal, Resolution, State
 from jaxeik.methods.base import Problem, Scheme, march
@@ -82,11 +82,14 @@ def in_windows(problem: Problem, resolution: Resolution, columns: Basis) -> Offs
     fades = np.clip(places / _FADE, 0, 1) ** (starts > 0)[:, None]
     fades *= np.clip((1 - places) / _FADE, 0, 1) ** ~np.isclose(starts + widths, 1)[:, None]
 
+    def march_window(number: Array, problem: Problem) -> Motion:
+        window = real(starts)[number], real(widths)[number]
+        return march(_on_window(problem, resolution, window, None))
+
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def add_window(blend: tuple[Array, ...], inputs: Any) -> tuple[tuple[Array, ...], None]:
         """Add to the weighted sums; to that of the squared deviations by Welford's formula."""
-        window, place, fade = inputs
-        motion = march(_on_window(problem, resolution, window, None))
+        motion, place, fade = inputs
         spread = basis.interpolation(place).T
         error = jnp.sqrt(matmul(lax.cummax(motion.error) ** 2, spread**2))
         weight = ((fade[None] / (error + 100 * epsilon())) ** _SHARPNESS)[None]
@@ -99,7 +102,7 @@ def in_windows(problem: Problem, resolution: Resolution, columns: Basis) -> Offs
         return tuple(a + weight * b for a, b in zip(blend, terms, strict=True)), None
 
     zero = jnp.zeros((1, displacement.NUM_ROWS, fine.size), problem.v_max.dtype)
-    inputs = real(np.stack([starts, widths], axis=1)), real(places.clip(0, 1)), real(fades)
+    inputs = side_by_side(march_window, len(starts), problem), real(places.clip(0, 1)), real(fades)
     total, *sums = lax.scan(add_window, (zero, zero.repeat(2, 0), zero, zero, zero), inputs)[0]
     velocity, (variance,), (error,), (degree,) = (each / total for each in sums)
     offset, error = _integrate(velocity, error + jnp.sqrt(variance))

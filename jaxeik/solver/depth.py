@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxeik._jax import compiled_hastily, is_staged
+from jaxeik._jax import compiled_hastily, is_plain
 from jaxeik.caustic.caustic import Caustic
 from jaxeik.caustic.table import CurveTable
-from jaxeik.errors import is_concrete
 
 _MAX_TRIALS = 6
 _MARGIN = 0.8  # of the depth that a trial reached
@@ -37,7 +36,7 @@ def choose_depth(caustic: Caustic, valid_to: Callable[[jax.Array], jax.Array]) -
         return (state[0] < _MAX_TRIALS) & ~state[2]
 
     state = 0, natural, np.array(False)
-    if is_staged() or not is_concrete(caustic):
+    if not is_plain(caustic):
         return lax.while_loop(unsettled, lambda state: lax.stop_gradient(trial(state)), state)[1]
     while unsettled(jax.device_get(state)):  # on the host, the trials reuse the compiled solve
         state = trial(state)

@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxeik._jax import as_coordinates, in_chunks, over_points, real
+from jaxeik._jax import as_coordinates, beside_points, in_chunks, over_points, real
 from jaxeik.caustic.table import CurveTable
 from jaxeik.errors import InputError, describe, is_concrete
 from jaxeik.field import inverse
@@ -63,7 +63,7 @@ class Solution(eqx.Module):
         >>> print(f"{circle.eikonal(0, 1 / np.cosh(1)):.5f} {1 - np.tanh(1):.5f}")
         1.57080+0.23841j 0.23841
         """
-        return self._at_points(_invert, x, y, quantity=inverse.eikonal)
+        return self._at_points(_invert, (x, y), quantity=inverse.eikonal)
 
     def gradient(
         self, x: ArrayLike, y: ArrayLike
@@ -74,7 +74,7 @@ class Solution(eqx.Module):
         >>> print(f"{w_x.real:.4f} {w_y.imag:.4f}")
         -1.2500 -0.7500
         """
-        return self._at_points(_invert, x, y, quantity=inverse.gradient)
+        return self._at_points(_invert, (x, y), quantity=inverse.gradient)
 
     def field(
         self,
@@ -157,16 +157,23 @@ class Solution(eqx.Module):
             if not isinstance(flag, bool | np.bool_):
                 raise InputError(f"{name} must be True or False (static under jit), not {flag!r}")
         self._check_single()
-        wave = checked(k, amplitude, self._table)
+        profile, k, factor = checked(k, amplitude, self._table)
         kind = {"estimate": estimate, "decibels": decibels, "outgoing": outgoing}
         # A known caustic's rays are traced now, not by each run of a compiled program.
         known = is_concrete(self._medium, self._table)
         rays = rays_in(self._medium, self._table) if known else None
-        return self._at_points(_field, x, y, wave, rays, **kind)
+        return self._at_points(_field, (x, y, k), (profile, factor), rays, **kind)
 
-    def _at_points(self, function: Callable, x: Any, y: Any, *others: Any, **static: Any) -> Any:
+    def _at_points(self, function: Callable, points: tuple, *others: Any, **static: Any) -> Any:
+        """`function(self, *points, *others, **static)`. The points begin with x and y."""
         self._check_single()
-        return in_chunks(function, self, *as_coordinates(x, y), *others, most=_CHUNK, **static)
+
+        def run(given: tuple, points: tuple) -> Any:
+            x, y, *rest = points
+            arguments = given[0], *as_coordinates(x, y), *rest, *given[1]
+            return in_chunks(function, *arguments, most=_CHUNK, **static)
+
+        return beside_points(run, (self, others), points)
 
     def _interpolant(self) -> tuple[Hodograph, jax.Array]:
         return inverse.prepare(self._table, self._displacement, self.v, self._nodes())
@@ -183,10 +190,13 @@ def _invert(solution: Solution, x: Any, y: Any, *, quantity: Callable) -> Any:
     return over_points(quantity, solution._interpolant(), x, y, staged=True)
 
 
-def _field(solution: Solution, x: Any, y: Any, wave: tuple, rays: Any, **kind: Any) -> Any:
+def _field(
+    solution: Solution, x: Any, y: Any, k: Any, amplitude: tuple, rays: Any, **kind: Any
+) -> Any:
     (hodograph, cells), scaled = solution._interpolant(), solution._displacement
     columns = max(NUM_COLUMNS, 0 if scaled is None else scaled.shape[-1])
     rays = rays_in(solution._medium, solution._table) if rays is None else rays
     solved = Solved(hodograph, cells, solution._nodes(), rays, solution.status)
     # Each amplitude has tables of its own too.
-    return in_chunks(field, *wave, solved, x, y, most=_CHUNK, columns=columns, **kind)
+    profile, factor = amplitude
+    return in_chunks(field, profile, k, factor, solved, x, y, most=_CHUNK, columns=columns, **kind)

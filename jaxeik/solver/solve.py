@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxeik._jax import Closure, compiled, in_chunks, is_staged, mask_gradient, real, scalar
+from jaxeik._jax import Closure, compiled, in_chunks, is_plain, mask_gradient, real, scalar
 from jaxeik.caustic.caustic import Caustic
 from jaxeik.caustic.table import CurveTable
 from jaxeik.errors import InputError, check_count, check_positive, is_concrete, warn
@@ -135,7 +135,7 @@ def _march_each(inputs: _Inputs, fits: CurveTable, **size: int) -> tuple[Any, An
     def from_fit(inputs: _Inputs, fit: CurveTable) -> tuple[jax.Array, Any]:
         return _march(inputs._replace(table=fit), **size)
 
-    if is_staged() or not is_concrete(inputs, fits):
+    if not is_plain(inputs, fits):
         return jax.vmap(from_fit, (None, 0))(*lax.stop_gradient((inputs, fits)))
     leaves, structure = jax.tree.flatten(jax.device_get(fits))
     tables = (jax.tree.unflatten(structure, row) for row in zip(*leaves, strict=True))

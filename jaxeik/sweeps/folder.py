@@ -2,8 +2,6 @@
 
 import ast
 import collections
-import contextlib
-import math
 import os
 import re
 from collections.abc import Iterator
@@ -12,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxeik._jax.devices import host_bytes
 from jaxeik.errors import InputError, warn
 from jaxeik.status import Status
-from jaxeik.storage import PathLike, make_folder, read_arrays, write_arrays
+from jaxeik.storage import MAX_ARCHIVE_BYTES, PathLike, make_folder, read_arrays, write_arrays
+from jaxeik.sweeps.identity import Arrays, Identity, same_columns, same_numbers
 
-VERSION = 1
-
-Arrays = dict[str, np.ndarray]  # by path, such as "values['depth']", and "status"
+VERSION = 2  # Of the mark. Version 1 has digests alone: no parameters, form or numbers.
+CHUNK_VERSION = 1
 
 _MARK = "sweep.npz"
 _MARK_KIND, _CHUNK_KIND = "jaxeik sweep", "jaxeik sweep chunk"
@@ -29,16 +28,12 @@ _PRIVATE = re.compile(r"\._(?![^\[]*\])")  # an attribute such as ._chart, but n
 class Folder:
     """Claims a new or empty folder for a sweep, or opens one that belongs to it."""
 
-    def __init__(
-        self, path: PathLike, count: int, identity: dict[str, str], keep_earlier: bool
-    ) -> None:
+    def __init__(self, path: PathLike, count: int, identity: Identity, keep_earlier: bool) -> None:
         self._path, self._identity = make_folder(path), identity
         if not (self._path / _MARK).exists():
             if any(not name.startswith(".") for name in os.listdir(self._path)):
                 raise InputError(f"{path} holds files that are not a sweep's; name a new folder")
-            write_arrays(
-                self._path / _MARK, _MARK_KIND, VERSION, {**identity, "num_members": count}
-            )
+            self._write_mark({"parameters": identity.parameters, "num_members": count})
         self._mark = _read_mark(self._path)
         if fault := _difference(identity, self._mark, any_function=keep_earlier):
             raise InputError(
@@ -66,19 +61,30 @@ class Folder:
                 f"{count:,} whole solutions in {self._path} have the inner tables of another "
                 "version of jaxeik, and are solved again"
             )
-        if self._identity["function"] not in _functions(self._mark):
-            self._mark["other_functions"] = np.array(_functions(self._mark))
-            self._mark["function"] = np.array(self._identity["function"])
-            write_arrays(self._path / _MARK, _MARK_KIND, VERSION, self._mark)
+        if self._identity.function not in _functions(self._mark) or "form" not in self._mark:
+            self._write_mark(self._mark | {"other_functions": _functions(self._mark)})
 
     def save(self, span: slice, arrays: Arrays) -> None:
         path = self._path / f"members-{span.start:09d}-{span.stop:09d}.npz"
-        marks = {**self._identity, "span": [span.start, span.stop]}
-        write_arrays(path, _CHUNK_KIND, VERSION, marks | arrays)
+        marks = {key: self._mark[key] for key in ("precision", "parameters")}
+        marks |= {
+            "function": np.array(self._identity.function),
+            "span": np.array([span.start, span.stop]),
+        }
+        write_arrays(path, _CHUNK_KIND, CHUNK_VERSION, marks | arrays)
+
+    def _write_mark(self, entries: dict[str, Any]) -> None:
+        """The mark takes this function, but keeps the parameters that it was first given."""
+        precision, _, function, form, numbers, columns = self._identity
+        if _given(entries) or sum(a.nbytes for a in columns.values()) > MAX_ARCHIVE_BYTES // 2:
+            columns = {}
+        ours = {"precision": precision, "function": function, "form": form, "numbers": numbers}
+        self._mark = {key: np.asarray(value) for key, value in (entries | columns | ours).items()}
+        write_arrays(self._path / _MARK, _MARK_KIND, VERSION, self._mark)
 
 
-def read_sweep(path: PathLike) -> tuple[Any, np.ndarray]:
-    """The saved values and status. A member that is not there is `Status.MISSING`, and NaN or 0."""
+def read_sweep(path: PathLike) -> tuple[Any, np.ndarray, Any]:
+    """The values, status and parameters. A missing member is `Status.MISSING`, and NaN or 0."""
     if not (Path(path) / _MARK).exists():
         raise InputError(
             f"{path} is not the folder of a sweep: it has no {_MARK}; name the folder that "
@@ -104,10 +110,8 @@ def read_sweep(path: PathLike) -> tuple[Any, np.ndarray]:
             f"{path} lacks {missing:,} of its {count:,} members, which have Status.MISSING; "
             "run the sweep again to finish it"
         )
-    try:
-        return _nest([(_steps(key), value) for key, value in results.items()]), status
-    except (SyntaxError, ValueError):  # a container of the user's own
-        return results, status
+    given = {key: column for key, column in _given(mark).items() if not is_private(key)}
+    return _rebuild(results), status, _rebuild(given)
 
 
 def is_private(path: str) -> bool:
@@ -115,10 +119,7 @@ def is_private(path: str) -> bool:
 
 
 def check_memory(count: int, member_bytes: int) -> None:
-    memory = math.inf
-    with contextlib.suppress(AttributeError, ValueError):  # not every system tells
-        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    if count * member_bytes > memory:
+    if count * member_bytes > host_bytes():
         raise InputError(
             f"the results of {count:,} members would take {count * member_bytes / 1e9:,.0f} GB, "
             "more than this machine has; pass a reduce function that keeps less of each"
@@ -130,7 +131,14 @@ def _read_mark(folder: Path) -> Arrays:
     count = mark.get("num_members", np.array(0))
     if count.shape or count.dtype.kind != "i" or not 0 < count < 10**9:
         raise InputError(f"{folder / _MARK} is damaged: it has no count of members; copy it again")
+    if any(column.shape[:1] != (count,) for column in _given(mark).values()):
+        raise InputError(f"{folder / _MARK} is damaged: its parameters lack members; copy it again")
     return mark
+
+
+def _given(mark: Arrays) -> Arrays:
+    """The parameters, by path."""
+    return {key: column for key, column in mark.items() if key.startswith("given")}
 
 
 def _functions(mark: Arrays) -> list[str]:
@@ -138,11 +146,16 @@ def _functions(mark: Arrays) -> list[str]:
     return [str(mark.get("function")), *map(str, np.ravel(mark.get("other_functions", ())))]
 
 
-def _difference(identity: dict[str, Any], mark: Arrays, any_function: bool = False) -> str | None:
-    for key, words in ("precision", "another precision"), ("parameters", "other parameters"):
-        if str(identity.get(key)) != str(mark.get(key)):
-            return words
-    if any_function or str(identity.get("function")) in _functions(mark):
+def _difference(identity: Identity, mark: Arrays, any_function: bool) -> str | None:
+    if identity.precision != str(mark.get("precision")):
+        return "another precision"
+    exact = identity.parameters == str(mark.get("parameters"))
+    if not exact and not same_columns(_given(mark), identity.columns):
+        return "other parameters"
+    if any_function or identity.function in _functions(mark):
+        return None
+    alike = identity.form == str(mark.get("form")) and "numbers" in mark
+    if alike and same_numbers(identity.numbers, mark["numbers"], exact_scalars=True):
         return None
     return (
         "another function, or another version of jaxeik or JAX; if only the version differs, "
@@ -157,10 +170,13 @@ def _chunks(folder: Path, mark: Arrays) -> Iterator[tuple[Path, slice, Arrays]]:
             continue
         start, stop = map(int, match.groups())
         try:
-            entries = read_arrays(path, _CHUNK_KIND, VERSION)[1]
+            entries = read_arrays(path, _CHUNK_KIND, CHUNK_VERSION)[1]
         except InputError as error:
             raise InputError(f"{error}, or delete it to compute that chunk again") from error
-        if _difference(entries, mark):
+        alike = all(
+            str(entries.get(key)) == str(mark.get(key)) for key in ("precision", "parameters")
+        )
+        if not alike or str(entries.get("function")) not in _functions(mark):
             raise InputError(f"{path} is from another sweep than its folder; move or delete it")
         arrays = {key: entries[key] for key in entries if key.startswith(("values", "status"))}
         in_place = np.array_equal(entries.get("span", ()), [start, stop])
@@ -178,6 +194,14 @@ def _meshes(arrays: Arrays) -> Arrays:
     """The x and y of the whole solutions among the arrays."""
     owners = {_PRIVATE.split(key)[0] for key in arrays if is_private(key)}
     return {key: arrays[key] for key in arrays if key[:-2] in owners and key[-2:] in (".x", ".y")}
+
+
+def _rebuild(arrays: Arrays) -> Any:
+    """The pytree that has these arrays at their paths, such as "values['depth']"."""
+    try:
+        return _nest([(_steps(key), value) for key, value in arrays.items()])
+    except (SyntaxError, ValueError):  # a container of the user's own
+        return arrays
 
 
 def _steps(path: str) -> list[tuple[bool, Any]]:

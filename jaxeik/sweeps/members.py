@@ -1,31 +1,27 @@
 """A sweep's members: their parameters as arrays, and their function as a compiled batch."""
 
 import functools
-import hashlib
 import numbers
-import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxeik._jax import Program, cache, compiler_options, read_program
+from jaxeik._jax import cache, read_program
+from jaxeik._jax.meshes import without_mesh
 from jaxeik.errors import InputError
 from jaxeik.solver.solution import Solution
-
-_PROGRAMS_KEPT = 8
-_SPLIT = PartitionSpec("members")
-# Memory addresses and source locations, which differ between runs of the same function.
-_INCIDENTAL = re.compile(r" at (0x[0-9a-fA-F]+|.+:\d+)")
+from jaxeik.sweeps import batches
+from jaxeik.sweeps.identity import Identity, identify
 
 
 class Members:
     """The function traced once. Its program maps `shared` and a row of `columns` to `outputs`.
 
     Attributes:
+        parameters: as they were given, but with lists stacked.
         shared: what the function closes over.
         columns: the parameters' leaves, with a row for each member.
         outputs: the shapes of the leaves of (values, status) for one member.
@@ -37,7 +33,8 @@ class Members:
             raise InputError(
                 "sweep takes a function of one member's parameters, and so does reduce"
             )
-        leaves, structure = jax.tree.flatten(_stack_lists(parameters))
+        self.parameters = _stack_lists(parameters)
+        leaves, structure = jax.tree.flatten(self.parameters)
         self.columns = _columns(leaves)
 
         def restored(data: jax.Array, leaf: Any) -> jax.Array:
@@ -52,7 +49,8 @@ class Members:
             return value if reduce is None else reduce(value), status
 
         row = [jax.ShapeDtypeStruct(column.shape[1:], column.dtype) for column in self.columns]
-        closed, shapes = jax.make_jaxpr(member, return_shape=True)(*row)
+        with without_mesh():
+            closed, shapes = jax.make_jaxpr(member, return_shape=True)(*row)
         self.program, constants = read_program(closed)
         self.shared = list(constants)
         self.outputs, self.structure = jax.tree.flatten(shapes)
@@ -62,16 +60,15 @@ class Members:
     def __len__(self) -> int:
         return len(self.columns[0])
 
-    def batch(self, devices: Sequence[Any]) -> Callable[[list[Any], list[Any]], list[jax.Array]]:
-        """The compiled map from `shared` and some rows, split evenly over the devices."""
-        return _batch(self.program, tuple(devices))
+    def fitted(self, devices: Sequence[Any], size: int, quick: bool, copies: int) -> int:
+        """The members that each device can take, up to `size`, with so many batches in flight."""
+        compile_ = functools.partial(self._executable, devices, quick)
+        return batches.fitted_size(lambda n: compile_(n * len(devices)), size, devices[0], copies)
 
-    def compiled(self, devices: Sequence[Any], width: int) -> Callable[[np.ndarray], list[Any]]:
+    def compiled(self, devices: Sequence[Any], width: int, quick: bool) -> Callable[..., list[Any]]:
         """The map from `width` row numbers to their outputs. Any thread may call it."""
-        rows = [column[np.zeros(width, int)] for column in self.columns]
-        types = cache.types(self.shared), cache.types(rows)
-        run = _executable(self.program, tuple(devices), types, cache.settings())
-        shared = jax.device_put(self.shared, _placement(devices, PartitionSpec()))
+        run = self._executable(devices, quick, width)
+        shared = jax.device_put(self.shared, batches.placement(devices))
         x64 = jax.config.values["jax_enable_x64"]
 
         def solve_rows(numbers: np.ndarray) -> list[Any]:
@@ -83,13 +80,16 @@ class Members:
     def allocate(self, count: int) -> list[np.ndarray]:
         return [np.zeros((count, *output.shape), output.dtype) for output in self.outputs]
 
-    def identity(self) -> dict[str, str]:
-        """What must be equal for two sweeps to give the same results, most telling first."""
-        return {
-            "precision": jnp.result_type(float).name,
-            "parameters": _digest(self.columns),
-            "function": _digest([self.program.fingerprint(), self.shared, self.names]),
-        }
+    def identity(self) -> Identity:
+        places = [place for place, _ in jax.tree.leaves_with_path(self.parameters)]
+        names = [f"given{jax.tree_util.keystr(place)}" for place in places]
+        columns = dict(zip(names, self.columns, strict=True))
+        return identify(self.program, self.shared, self.names, columns)
+
+    def _executable(self, devices: Sequence[Any], quick: bool, width: int) -> Any:
+        rows = [column[np.zeros(width, int)] for column in self.columns]
+        types = cache.types(self.shared), cache.types(rows)
+        return batches.executable(self.program, tuple(devices), types, cache.settings(), quick)
 
 
 def _with_status(result: Any) -> tuple[Any, jax.Array]:
@@ -154,60 +154,3 @@ def _is_key(leaf: Any) -> bool:
 
 def _array_module(leaves: Sequence[Any]) -> Any:
     return jnp if any(_is_key(a) or isinstance(a, jax.core.Tracer) for a in leaves) else np
-
-
-@functools.lru_cache(maxsize=_PROGRAMS_KEPT)
-def _batch(program: Program, devices: tuple[Any, ...], **options: Any) -> Any:
-    def sweep_batch(shared: list[Any], rows: list[Any]) -> list[jax.Array]:
-        return jax.vmap(lambda row: program.run([*shared, *row]))(rows)
-
-    # Each device runs its own copy, so a rare and costly branch stays on the device that needs it.
-    if len(devices) > 1:
-        sweep_batch = jax.shard_map(
-            sweep_batch,
-            mesh=_placement(devices, _SPLIT).mesh,
-            in_specs=(PartitionSpec(), _SPLIT),
-            out_specs=_SPLIT,
-            check_vma=False,
-        )
-    return jax.jit(sweep_batch, keep_unused=True, compiler_options=options)
-
-
-@functools.lru_cache(maxsize=_PROGRAMS_KEPT)
-def _executable(program: Program, devices: tuple, types: tuple, settings: tuple) -> Callable:
-    """The compiled batch. `settings` only keeps those made under different ones apart."""
-    arguments = [
-        [
-            jax.ShapeDtypeStruct(shape, dtype, weak_type=weak, sharding=_placement(devices, parts))
-            for shape, dtype, weak in group
-        ]
-        for group, parts in zip(types, (PartitionSpec(), _SPLIT), strict=True)
-    ]
-    function = _batch(program, devices, **compiler_options(one_core=True))
-    if len(devices) > 1:
-        return function.lower(*arguments).compile()
-    return cache.executable(function, arguments, devices[0])
-
-
-def _placement(devices: Sequence[Any], parts: PartitionSpec) -> NamedSharding:
-    return NamedSharding(Mesh(np.array(devices), ("members",)), parts)
-
-
-def _digest(tree: Any) -> str:
-    """A hash of nested sequences that is the same in every process."""
-    digest = hashlib.sha256()
-
-    def add(value: Any) -> None:
-        if isinstance(value, tuple | list):
-            digest.update(b"(%d" % len(value))
-            for part in value:
-                add(part)
-        elif isinstance(value, np.ndarray | jax.Array):
-            array = np.asarray(jax.random.key_data(value) if _is_key(value) else value)
-            add((array.dtype.str, array.shape, array.tobytes()))
-        else:
-            text = value if isinstance(value, bytes) else _INCIDENTAL.sub("", repr(value)).encode()
-            digest.update(b"%d:%b" % (len(text), text))
-
-    add(tree)
-    return digest.hexdigest()

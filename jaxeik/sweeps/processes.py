@@ -1,12 +1,14 @@
 """What the processes of a `jax.distributed` job tell each other. Alone, none of it costs."""
 
 import contextlib
+import hashlib
 from collections.abc import Iterator
 
 import jax
 import numpy as np
 
 from jaxeik.errors import InputError
+from jaxeik.sweeps.identity import Identity, same_columns, same_numbers
 
 _MESSAGE_BYTES = 1024
 
@@ -35,9 +37,17 @@ def from_first(arrays: list[np.ndarray]) -> list[np.ndarray]:
     return [joined[: len(own)] for joined, own in zip(gather(arrays), arrays, strict=True)]
 
 
-def check_same(description: str) -> None:
-    """Refuse, in every process, a sweep that the processes describe differently."""
-    if len(set(_gather_text(description))) > 1:
+def check_same(identity: Identity, chunk_size: int) -> None:
+    """Refuse, in every process, a sweep on which they differ by more than rounding."""
+    columns = [(a.shape, a.dtype.str) for a in identity.columns.values()]
+    layout = identity.precision, identity.form, chunk_size, columns
+    same = len(set(_gather_text(hashlib.sha256(repr(layout).encode()).hexdigest()))) == 1
+    if same and len(set(_gather_text(identity.parameters + identity.function))) > 1:
+        numbers, *first = from_first([identity.numbers, *identity.columns.values()])
+        theirs = dict(zip(identity.columns, first, strict=True))
+        same = same_numbers(identity.numbers, numbers) and same_columns(identity.columns, theirs)
+        same = bool(gather([np.array([same])])[0].all())
+    if not same:
         raise InputError(
             "the processes were given different sweeps; call sweep with the same function, "
             "the whole of the parameters and the same chunk_size in each"
@@ -46,15 +56,17 @@ def check_same(description: str) -> None:
 
 @contextlib.contextmanager
 def failing_together() -> Iterator[None]:
-    """Raise one process's InputError in all of them, which would otherwise wait for it."""
+    """If one process fails in this block, raise in all the others, which would wait for it."""
     try:
         yield
-    except InputError as error:
-        _gather_text(str(error))
+    except BaseException as error:  # Ctrl-C and sys.exit end a process too.
+        _gather_text(f"{type(error).__name__}: {error}")
         raise
-    for message in _gather_text(""):
+    for number, message in enumerate(_gather_text("")):
+        if message.startswith(prefix := f"{InputError.__name__}: "):
+            raise InputError(message.removeprefix(prefix))
         if message:
-            raise InputError(message)
+            raise RuntimeError(f"process {number} of the sweep stopped with {message}")
 
 
 def _gather_text(text: str) -> list[str]:

@@ -1,48 +1,49 @@
 """`sweep` and its result."""
 
 import contextlib
-import itertools
 import math
-import os
 import textwrap
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Int, PyTree
 
-from jaxeik._jax import is_staged
-from jaxeik._jax.compilation import default_device
+from jaxeik._jax import devices as hardware
+from jaxeik._jax import is_plain, is_staged
 from jaxeik.errors import InputError, check_count, is_concrete
 from jaxeik.status import in_words
 from jaxeik.storage import MAX_ARCHIVE_BYTES, PathLike
-from jaxeik.sweeps import processes
+from jaxeik.sweeps import batches, processes
+from jaxeik.sweeps.chunks import solve_chunks
 from jaxeik.sweeps.folder import Folder, check_memory, is_private
 from jaxeik.sweeps.members import Members
 
 _CPU_BATCH = 16  # the quickest: see experiments/large_sweep.py
 _ACCELERATOR_BATCH = 256
-_ACCELERATOR_THREADS = 3  # one batch runs while one is sent and one fetched
 _USUAL_CHUNK = 1024
 _USUAL_CHUNK_BYTES = 2**27
 _MAX_COUNT = 10**9 - 1  # a chunk's name has nine digits
 _NUMBERS_PRINTED = 24  # of one array; a longer one shows its ends
 
 
-class Sweep(NamedTuple):
-    """What `sweep` found.
+class _Results(NamedTuple):
+    values: PyTree
+    status: Int[Array | np.ndarray, " members"]
+
+
+class Sweep(_Results):
+    """What `sweep` found. It unpacks as `values, status`.
 
     Attributes:
         values: the pytree that one member gives, with a row for each member in every array.
         status: each member's `Status` code.
+        parameters: the members' parameters, a row each. A folder of jaxeik 0.2.0 or earlier has
+            None until its sweep is run again, and so has a copy made by `jax.tree.map` or `jit`.
     """
 
-    values: PyTree
-    status: Int[Array | np.ndarray, " members"]
+    parameters: PyTree = None
 
     def __repr__(self) -> str:
         if not isinstance(self.status, np.ndarray | jax.Array) or not is_concrete(self):
@@ -80,7 +81,9 @@ def sweep(
         folder: save each chunk here as it is done. The same call then resumes.
         chunk_size: members between saves, and between exchanges among processes.
         batch_size: members that a core or a device solves at once, which sets the working memory.
-        devices: the local devices to use. None is all of them.
+            None is as many as suit the device and fit in its memory.
+        devices: the local devices to use. None is those of the mesh that is set, or else all of
+            them; but under jit or grad with no mesh, it is the one that the program runs on.
         progress: show a bar on standard error.
         keep_earlier: your word that the folder is this function's, though another version of
             jaxeik or JAX filled it.
@@ -95,41 +98,36 @@ def sweep(
         >>> je.sweep(length, [1.0, np.nan]).status.tolist()
         [0, 5]
     """
-    members = Members(function, parameters, reduce)
-    devices = _devices(devices)
-    if batch_size is None:
-        batch_size = _CPU_BATCH if devices[0].platform == "cpu" else _ACCELERATOR_BATCH
-    check_count("batch_size", batch_size, 1, _MAX_COUNT)
-    width = int(batch_size) * len(devices)
-    chunk_size = _chunk_size(chunk_size, members, width)
-    if not is_staged() and is_concrete(members.shared, members.columns):
-        results = _run(members, devices, width, chunk_size, folder, keep_earlier, progress)
-    elif folder is None:
-        results = _run_traced(members, devices, width)
-    else:
-        raise InputError(
-            "a sweep under jit, vmap or grad cannot use a folder; differentiate inside the "
-            "function instead, with jax.grad(loss, has_aux=True)"
-        )
-    return Sweep(*jax.tree.unflatten(members.structure, results))
+    plain = not is_staged()
+    with contextlib.ExitStack() as stack:
+        with processes.failing_together() if plain else contextlib.nullcontext():
+            chosen, fit = hardware.local_devices(devices), batch_size is None
+            if plain:  # The sweep makes a mesh of its own.
+                stack.enter_context(jax.set_mesh(None))
+            members = Members(function, parameters, reduce)
+            if batch_size is None:
+                batch_size = _CPU_BATCH if hardware.is_host(chosen[0]) else _ACCELERATOR_BATCH
+            check_count("batch_size", batch_size, 1, _MAX_COUNT)
+            chunk_size = _chunk_size(chunk_size, members, int(batch_size) * len(chosen))
+        plan = chosen, int(batch_size), fit
+        if is_plain(members.shared, members.columns):
+            results: list[Any] = _run(members, plan, chunk_size, folder, keep_earlier, progress)
+        elif folder is None:
+            given = members.program, members.shared, members.columns
+            results = batches.run_traced(*given, *plan, spread=devices is not None)
+        else:
+            raise InputError(
+                "a sweep under jit, vmap or grad cannot use a folder; differentiate inside the "
+                "function instead, with jax.grad(loss, has_aux=True)"
+            )
+    values, status = jax.tree.unflatten(members.structure, results)
+    return with_parameters(values, status, members.parameters)
 
 
-def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):  # a job on a cluster may have only some of them
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-def _devices(devices: Any) -> list[Any]:
-    if devices is None:
-        return jax.local_devices(backend=default_device().platform)
-    devices = list(devices) if isinstance(devices, Sequence | np.ndarray) else [devices]
-    local = all(
-        isinstance(d, jax.Device) and d in jax.local_devices(backend=d.client) for d in devices
-    )
-    if not local or len({d.platform for d in devices}) != 1 or len(set(devices)) < len(devices):
-        raise InputError("devices must be distinct ones of one kind, from jax.local_devices()")
-    return devices
+def with_parameters(values: Any, status: Any, parameters: Any) -> Sweep:
+    found = Sweep(values, status)
+    found.parameters = parameters
+    return found
 
 
 def _member_bytes(members: Members) -> int:
@@ -145,19 +143,9 @@ def _chunk_size(given: int | None, members: Members, width: int) -> int:
     return max(1, min(int(given), MAX_ARCHIVE_BYTES // 2 // _member_bytes(members)))
 
 
-def _run_traced(members: Members, devices: list[Any], width: int) -> list[Any]:
-    count = len(members)
-    rows = np.minimum(np.arange(-(-count // width) * width), count - 1).reshape(-1, width)
-    batch = jax.checkpoint(members.batch(devices), prevent_cse=False)
-    columns = [jnp.asarray(column)[rows] for column in members.columns]
-    outputs = lax.map(lambda rows: batch(members.shared, rows), columns)
-    return [output.reshape(rows.size, *output.shape[2:])[:count] for output in outputs]
-
-
 def _run(
     members: Members,
-    devices: list[Any],
-    width: int,
+    plan: tuple[list[Any], int, bool],
     chunk_size: int,
     path: PathLike | None,
     keep_earlier: bool,
@@ -166,13 +154,16 @@ def _run(
     from tqdm.auto import tqdm
 
     first, alone = jax.process_index() == 0, jax.process_count() == 1
-    identity = {} if path is None and alone else members.identity()
-    processes.check_same(f"{identity} {chunk_size}")
+    with processes.failing_together():
+        identity = None if path is None and alone else members.identity()
+    if identity is not None and not alone:
+        processes.check_same(identity, chunk_size)
     folder = None
     with processes.failing_together():
         check_memory(len(members), _member_bytes(members))
         results, done = members.allocate(len(members)), np.zeros(len(members), bool)
-        if path is not None and first:  # the others need not share its file system
+        # The other processes need not share the first one's file system.
+        if path is not None and identity is not None and first:
             folder = Folder(path, len(members), identity, keep_earlier)
             folder.load(dict(zip(members.names, results, strict=True)), done)
 
@@ -185,52 +176,17 @@ def _run(
         keep(span, processes.from_first([result[span] for result in results]))
     if done.all():
         return results
-    chunks = _solve_chunks(members, devices, width, _spans(~done, chunk_size))
+    chunks = solve_chunks(members, *plan, _spans(~done, chunk_size))
     hidden = not (progress and first)
     bar = tqdm(None, "sweep", len(done), initial=int(done.sum()), unit="member", disable=hidden)
     with bar, contextlib.closing(chunks):
         for span, parts in chunks:
-            keep(span, parts)
             with processes.failing_together():
+                keep(span, parts)
                 if folder is not None:
                     folder.save(span, dict(zip(members.names, parts, strict=True)))
-            bar.update(span.stop - span.start)
+                bar.update(span.stop - span.start)
     return results
-
-
-def _solve_chunks(
-    members: Members, devices: list[Any], width: int, spans: Iterable[slice]
-) -> Generator[tuple[slice, list[np.ndarray]], None, None]:
-    """The outputs of each run of members, of which each process solves an equal share.
-
-    Threads feed one compiled batch, and go on with the next chunk while this one is saved.
-    """
-    solve_rows = members.compiled(devices, width)
-    threads = _ACCELERATOR_THREADS
-    if devices[0].platform == "cpu":
-        threads = -(-usable_cores() // len(devices)) + 1  # a core is idle between its batches
-
-    def fill(parts: list[np.ndarray], offset: int, first: int, last: int) -> None:
-        outputs = solve_rows(np.minimum(first + offset + np.arange(width), last))
-        for part, output in zip(parts, outputs, strict=True):
-            part[offset : offset + width] = np.asarray(output)[: len(part) - offset]
-
-    def start(span: slice) -> tuple[slice, list[np.ndarray], list[Future]]:
-        share = -(-(span.stop - span.start) // jax.process_count())
-        parts, first = members.allocate(share), span.start + share * jax.process_index()
-        offsets = range(0, share, width)
-        return span, parts, [pool.submit(fill, parts, at, first, span.stop - 1) for at in offsets]
-
-    pool = ThreadPoolExecutor(threads, "sweep")
-    try:
-        for (span, parts, jobs), _ in itertools.pairwise(
-            itertools.chain(map(start, spans), [(slice(0), [], [])])
-        ):
-            for job in jobs:
-                job.result()
-            yield span, [part[: span.stop - span.start] for part in processes.gather(parts)]
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 def _spans(chosen: np.ndarray, longest: int) -> Iterator[slice]:

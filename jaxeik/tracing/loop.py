@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxeik._jax import any_member, compiled, computed_once, epsilon, real, select
@@ -96,20 +97,14 @@ def follow(
     problem = _Problem(medium, integrands, as_rows(start, 1 + extra))
     duration = jnp.broadcast_to(duration, start.time.shape)
     bounded = stop_at_edge and medium.tabulated
-    size = {"count": 2 + 2 * len(start.point_change), "num_steps": num_steps}
-    paths = _run(problem, goal=lax.stop_gradient((duration, accuracy)), bounded=bounded, **size)
-    paths = dataclasses.replace(lax.stop_gradient(paths), series=paths.series)
+    count = 2 + 2 * len(start.point_change)
+    paths = _run(count, num_steps, bounded, problem, lax.stop_gradient((duration, accuracy)))
     return cut_at_edge(paths, medium.box) if bounded else paths
 
 
-@eqx.filter_custom_jvp
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
 def _run(
-    problem: _Problem,
-    *,
-    goal: tuple[jax.Array, Accuracy],
-    count: int,
-    num_steps: int,
-    bounded: bool,
+    count: int, num_steps: int, bounded: bool, problem: _Problem, goal: tuple[jax.Array, Accuracy]
 ) -> RayPaths:
     """Take the steps. The first `count` rows of a state are coordinates, and the rest integrals."""
     (medium, integrands, start), (duration, accuracy) = problem, goal
@@ -220,11 +215,11 @@ def _blank(start: Rows, count: int, slots: int) -> tuple[jax.Array, jax.Array]:
     return jnp.where(is_first[..., None], series[None], 0), jnp.where(is_first, first[None], unused)
 
 
-@_run.def_jvp
-def _replay(primals: tuple, tangents: tuple, *, goal: tuple, count: int, **static: Any) -> tuple:
+@functools.partial(_run.defjvp, symbolic_zeros=True)
+def _replay(count: int, num_steps: int, bounded: bool, primals: tuple, tangents: tuple) -> tuple:
     """The change in the rays' series, by differentiating each step where the loop took it."""
-    (problem,), (change,) = primals, tangents
-    paths = _run(problem, goal=goal, count=count, **static)
+    (problem, goal), paths = primals, _run(count, num_steps, bounded, *primals)
+    change = eqx.filter(tangents[0], lambda tangent: not isinstance(tangent, SymbolicZero))
     medium, integrands, start = problem
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
@@ -270,5 +265,5 @@ def _replay(primals: tuple, tangents: tuple, *, goal: tuple, count: int, **stati
     steps = paths.series, lax.stop_gradient(paths.lengths.T)
     blocks = [a.reshape(-1, _BLOCK, *a.shape[1:]) for a in steps]
     _, series = lax.scan(through_block, moved, (*blocks, np.arange(len(blocks[0])) == 0))
-    fixed = jax.tree.map(lambda _: None, paths)
+    fixed = jax.tree.map(lambda a: SymbolicZero(jax.typeof(a).to_tangent_aval()), paths)
     return paths, dataclasses.replace(fixed, series=series.reshape(paths.series.shape))

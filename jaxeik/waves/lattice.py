@@ -14,12 +14,11 @@ from jaxeik._jax import (
     compiled_hastily,
     computed_once,
     epsilon,
-    is_staged,
+    is_plain,
     real,
     summarise,
     summed,
 )
-from jaxeik.errors import is_concrete
 from jaxeik.tracing.hamilton import dot
 from jaxeik.tracing.paths import TIME, Ending, RayPaths
 from jaxeik.tracing.sources import Fan
@@ -49,7 +48,7 @@ class Forecast(NamedTuple):
 def choose_lattice(fan: Fan, absorption: Closure, k: Float[Array, "2"]) -> tuple[Lattice, Forecast]:
     """The lattice for the wave numbers from k[0] to k[1]."""
     given = lax.stop_gradient((fan, absorption, k))
-    return _chosen(given) if is_concrete(given) and not is_staged() else _chosen_in_turn(given)
+    return _chosen(given) if is_plain(given) else _chosen_in_turn(given)
 
 
 def _chosen(given: tuple[Fan, Closure, jax.Array]) -> tuple[Lattice, Forecast]:

@@ -15,11 +15,14 @@ from jax.typing import ArrayLike
 
 from jaxeik._jax import (
     Closure,
+    arranger,
+    beside_points,
     compiled,
     compiled_hastily,
     computed_once,
     confine,
-    is_staged,
+    is_plain,
+    mesh_of,
     summed,
 )
 from jaxeik.errors import is_concrete
@@ -50,8 +53,17 @@ def field(
     fan: Fan, x: ArrayLike, y: ArrayLike, k: ArrayLike, absorption: Index, with_error: bool
 ) -> tuple[jax.Array, jax.Array | None]:
     """The wave, and its error if that is wanted."""
-    x, y, k, shape = checked(x, y, k)
-    absorption = as_absorption(absorption)
+
+    def run(given: tuple, points: tuple) -> tuple:
+        arguments = *given, *checked(*points)
+        whole = _field if is_plain(arguments) or mesh_of(arguments).empty else _sealed_field
+        return whole(*arguments, with_error=with_error)
+
+    return beside_points(run, (fan, as_absorption(absorption)), (x, y, k))
+
+
+def _field(fan: Fan, absorption: Closure, x: Any, y: Any, k: Any, *, with_error: bool) -> tuple:
+    shape = np.broadcast_shapes(x.shape, y.shape, k.shape)
     if not math.prod(shape):
         return jnp.zeros(shape, complex), jnp.zeros(shape) if with_error else None
     wanted, place = arrange(x, y, k, shape)
@@ -69,9 +81,12 @@ def field(
         fringes = _sum(fan, absorption, lattice, receivers, estimate.fringes_of)
         error = estimate.error(fan, lattice, forecast, receivers, sums, second, fringes, factor)
     results = _product(factor, sums), error
-    if is_concrete(results, place):  # JAX would compile a program for each new shape.
+    if arranger(results, place) is np:
         return jax.tree.map(lambda a: jax.device_put(np.asarray(a).ravel()[place]), results)
     return jax.tree.map(lambda a: a.ravel()[place], results)
+
+
+_sealed_field = compiled(_field)
 
 
 @compiled_hastily
@@ -111,14 +126,15 @@ def _sum(
 ) -> Any:
     """The sum over all batches. A plain call loops on the host, and can show its progress."""
     given = fan, absorption, lattice, receivers
-    if is_staged() or not is_concrete(given):
+    if not is_plain(given):
         return _sum_on_device(given, terms=terms)
     from tqdm import tqdm
 
     delay = _PATIENCE[0 if sys.stderr and sys.stderr.isatty() else 1]
-    total = np.zeros(receivers.shape, jnp.result_type(complex))
+    xp = arranger()
+    total = xp.zeros(receivers.shape, jnp.result_type(complex))
     for number in tqdm(range(int(lattice.batches)), "field", delay=delay, leave=False):
-        total += np.asarray(_sum_of_batch(np.int32(number), given, terms))
+        total += xp.asarray(_sum_of_batch(np.int32(number), given, terms).block_until_ready())
     return total
 
 

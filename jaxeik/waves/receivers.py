@@ -51,8 +51,8 @@ def extent(values: jax.Array) -> tuple[jax.Array, jax.Array]:
     return values.min(-1, where=known, initial=np.inf), values.max(-1, where=known, initial=-np.inf)
 
 
-def checked(x: ArrayLike, y: ArrayLike, k: ArrayLike) -> tuple[Any, Any, Any, tuple[int, ...]]:
-    """A user's x, y and k in working precision, and the shape that they broadcast to."""
+def checked(x: ArrayLike, y: ArrayLike, k: ArrayLike) -> tuple[Any, Any, Any]:
+    """A user's x, y and k in working precision, which broadcast together."""
     check_positive("k", k)
     x, y, k = arrays = [np.asarray(a) if is_concrete(a) else jnp.asarray(a) for a in (x, y, k)]
     if any(a.dtype.kind not in "iuf" for a in arrays):
@@ -70,7 +70,7 @@ def checked(x: ArrayLike, y: ArrayLike, k: ArrayLike) -> tuple[Any, Any, Any, tu
             f"{MAX_VALUES:,}; ask for them in parts"
         )
     x, y, k = (a.astype(jnp.result_type(float)) for a in arrays)
-    return x, y, k, shape
+    return x, y, k
 
 
 def arrange(x: Any, y: Any, k: Any, shape: tuple[int, ...]) -> tuple[Receivers, Any]:

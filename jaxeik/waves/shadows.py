@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxeik._jax import is_staged
-from jaxeik.errors import InputError, is_concrete
+from jaxeik._jax import is_plain
+from jaxeik.errors import InputError
 from jaxeik.solver.solve import solve
 from jaxeik.tracing.sources import Fan, PointSource
 
@@ -19,7 +19,7 @@ _DEPTHS = 10, 25  # k v, or 87 and 217 dB; the shallower solution is the more ac
 
 def check_deep(inputs: Any, absorption: Any) -> None:
     """Refuse what the complex eikonal cannot serve, before any work is done."""
-    if is_staged() or not is_concrete(inputs):
+    if not is_plain(inputs):
         raise InputError(
             "deep=True cannot run under jit, vmap or grad, as the number of arcs varies; leave "
             "it out, or solve family.caustic(t0, t1) and take that solution's field"

@@ -166,6 +166,35 @@ def test_only_a_private_folder_serves(folder, tmp_path, monkeypatch):
         je.cache_programs(tmp_path / "jaxeik")
 
 
+def test_a_users_own_jit_is_kept_too_and_counts_towards_the_limit(folder, monkeypatch):
+    from jax._src.config import persistent_cache_min_compile_time_secs
+
+    with persistent_cache_min_compile_time_secs(0):
+        assert compiled(lambda x: 5 * x)(2.0) == 10
+        ours = set(folder.glob("*.program"))
+        assert ours and not list(
+            folder.glob("jit__lambda*")
+        )  # JAX's copy could not be saved again.
+        assert jax.jit(lambda x: 7 * x)(2.0) == 14
+    [theirs] = folder.glob("jit__lambda*")
+    os.utime(theirs, (0, 0))
+    monkeypatch.setattr(cache, "MOST_BYTES", sum(p.stat().st_size for p in folder.iterdir()) - 1)
+    je.cache_programs(False)
+    assert jax.config.jax_compilation_cache_dir is None
+    je.cache_programs(folder)
+    assert not theirs.exists() and set(folder.glob("*.program")) == ours
+
+
+def test_a_users_own_cache_is_left_alone(tmp_path):
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path / "theirs"))
+    try:
+        for choice in tmp_path / "ours", False:
+            je.cache_programs(choice)
+            assert jax.config.jax_compilation_cache_dir == str(tmp_path / "theirs")
+    finally:
+        jax.config.update("jax_compilation_cache_dir", None)
+
+
 @pytest.fixture
 def solve_arc(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -1,6 +1,7 @@
 """Sweeps in real processes: killed, on four devices, and two at once on loopback."""
 
 import os
+import platform
 import shutil
 import signal
 import socket
@@ -14,11 +15,11 @@ from sweeps import worker
 import jaxeik as je
 
 
-def start(*arguments):
+def start(*arguments, **settings):
     # A proxy would take the processes' talk off loopback.
     environment = {k: v for k, v in os.environ.items() if "_proxy" not in k.lower()}
     command = [sys.executable, worker.__file__, *map(str, arguments)]
-    return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True)
+    return subprocess.Popen(command, env=environment | settings, stdout=subprocess.PIPE, text=True)
 
 
 def finish(*processes):
@@ -55,15 +56,20 @@ def test_a_killed_sweep_resumes_to_the_same_bits(killed, unbroken, tmp_path):
     assert before.items() < chunks(folder).items()
 
 
-@pytest.mark.slow
-def test_two_processes_resume_to_the_same_bits_and_refuse_together(killed, unbroken, tmp_path):
-    folder = shutil.copytree(killed, tmp_path / "sweep")
+def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+        return probe.getsockname()[1]
+
+
+@pytest.mark.slow
+def test_two_processes_resume_to_the_same_bits_and_refuse_together(killed, unbroken, tmp_path):
+    folder, port = shutil.copytree(killed, tmp_path / "sweep"), free_port()
     folders = folder, tmp_path / "unused"
     jobs = [start("one_of_two", folders[i], tmp_path / f"{i}.npz", port, i) for i in range(2)]
     for rank, (output, status) in enumerate(finish(*jobs)):
+        for fault in "ZeroDivisionError: in tracing", "MemoryError: in a batch":
+            assert [f"process 1 of the sweep stopped with {fault}", fault][rank] in output
         assert status == 0
         assert "other parameters" in output
         assert "different sweeps" in output
@@ -71,6 +77,25 @@ def test_two_processes_resume_to_the_same_bits_and_refuse_together(killed, unbro
             np.testing.assert_equal(dict(found), {"status": unbroken.status, **unbroken.values})
     assert len(chunks(folder)) == 4
     assert not folders[1].exists()
+
+
+@pytest.mark.slow
+def test_two_processes_with_different_instruction_sets_finish_one_sweep(tmp_path):
+    # Only an x86 processor can be held to older instructions. Elsewhere just the parameters differ.
+    older = {"XLA_FLAGS": "--xla_cpu_max_isa=SSE4_2", "OPENBLAS_CORETYPE": "Nehalem"}
+    settings, port = [{}, older if platform.machine() == "x86_64" else {}], free_port()
+    jobs = [start("unlike", tmp_path / "sweep", port, i, **settings[i]) for i in range(2)]
+    assert [status for _, status in finish(*jobs)] == [0, 0]
+    values, status = loaded = je.load(tmp_path / "sweep")
+    assert not status.any()
+    np.testing.assert_allclose(values, loaded.parameters / np.cosh(worker.CHI), rtol=1e-6)
+
+    # The older processor alone takes up the first one's folder.
+    before = chunks(tmp_path / "sweep")
+    (tmp_path / "sweep" / max(before)).unlink()
+    assert finish(start("circles", tmp_path / "sweep", 1, **settings[1]))[0][1] == 0
+    assert chunks(tmp_path / "sweep")[min(before)] == before[min(before)]
+    np.testing.assert_allclose(je.load(tmp_path / "sweep").values, values, rtol=1e-7)
 
 
 @pytest.mark.slow

@@ -1,6 +1,5 @@
 import logging
 import shutil
-import sys
 import threading
 from typing import NamedTuple
 
@@ -14,7 +13,9 @@ from hypothesis import strategies as st
 from sweeps import worker
 
 import jaxeik as je
+from jaxeik.sweeps import chunks
 from jaxeik.sweeps import folder as folders
+from jaxeik.sweeps.members import Members
 
 pytestmark = pytest.mark.uncached
 
@@ -69,6 +70,15 @@ def test_a_bad_member_leaves_the_others_values_and_gradients():
     step = 1e-6 * np.array([1, 0, 2])
     change = total((good + step, 0.5 + 3e-6))[0] - total((good - step, 0.5 - 3e-6))[0]
     np.testing.assert_allclose(change / 2, gradient[0] @ step + gradient[1] * 3e-6, rtol=1e-6)
+
+
+def test_a_sweep_knows_a_function_that_traces_rays_again():
+    def member(slope):
+        source = je.rays.Family.from_point(0, 0, 2, lambda x, y: jnp.sqrt(1 - slope * y))
+        return source.field(1.0, 0.0, 50.0), source.status
+
+    first, second = (Members(member, [1.0], None).program for _ in range(2))
+    assert first == second and "<object" not in repr(first.fingerprint())
 
 
 @settings(derandomize=True, max_examples=25, deadline=None)
@@ -229,7 +239,7 @@ def test_whole_solutions_with_other_inner_tables_are_solved_again(tmp_path):
 
 
 def test_every_core_has_a_batch_at_once_in_the_callers_precision(monkeypatch):
-    module, meeting = sys.modules[je.sweep.__module__], threading.Barrier(3, timeout=60)
+    module, meeting = chunks, threading.Barrier(3, timeout=60)
     compile_ = module.Members.compiled
 
     def compiled(*arguments):

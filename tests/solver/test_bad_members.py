@@ -1,0 +1,60 @@
+"""A bad member spoils no gradient in a large array that the members share."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxeik as je
+
+AXIS, WAVES = np.linspace(-2, 2, 31), np.linspace(0, 1, 10_000)
+MEDIA = {
+    "grid": (lambda values: je.GridIndex(AXIS, AXIS, values), np.ones((31, 31))),
+    "formula": (lambda weights: lambda x, y: weights @ jnp.cos(WAVES * y / 9), WAVES / WAVES.sum()),
+}
+
+
+def parabola(bend, index):
+    return je.Caustic.from_function(lambda t: (t, bend * t**2), -1, 1, index)
+
+
+def length(bend, index):
+    caustic = parabola(bend, index)
+    return caustic.length, caustic.status
+
+
+def depth(bend, index):
+    solution = je.solve(parabola(bend, index), 0.05, 9, 5, je.AngleMarch(max_nodes=48))
+    return solution.y[-1, 4], solution.status
+
+
+@pytest.mark.parametrize(
+    ("medium", "member"),
+    [("grid", length), ("formula", length), pytest.param("grid", depth, marks=pytest.mark.slow)],
+)
+def test_the_gradient_is_the_good_members(medium, member):
+    build, values = MEDIA[medium]
+
+    @jax.jit
+    @jax.value_and_grad
+    def total(values, bends):
+        index = build(values)
+        results, status = jax.vmap(lambda bend: member(bend, index))(bends)
+        return jnp.where(status == 0, results, 0).sum()
+
+    value, gradient = total(values, np.array([0.5, np.nan]))
+    np.testing.assert_allclose(2 * gradient, total(values, np.array([0.5, 0.5]))[1], atol=1e-12)
+    larger, smaller = (total(values * (1 + h), np.array([0.5, np.nan]))[0] for h in (1e-5, -1e-5))
+    assert np.sum(gradient * values) == pytest.approx(float(larger - smaller) / 2e-5, rel=1e-4)
+    assert value > 0
+
+
+def test_a_batch_does_not_copy_a_table_that_it_shares():
+    axis = np.linspace(-2, 2, 200)
+
+    def total(values, bends):
+        index = je.GridIndex(axis, axis, values)
+        return jax.vmap(lambda bend: length(bend, index)[0])(bends).sum()
+
+    traced = jax.make_jaxpr(jax.grad(total))(np.ones((200, 200)), np.ones(77))
+    assert "[200,3,200,3]" in str(traced) and "[77,200," not in str(traced)
