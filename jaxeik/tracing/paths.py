@@ -125,7 +125,7 @@ class RayPaths(eqx.Module):
     ) -> tuple[Int[Array, "*samples"], Float[Array, "*samples"]]:
         """The step and the tau where a rising integral has this value, by Newton's method.
 
-        Outside the steps the integral is continued linearly. The default number of iterations
+        Outside the path the integral is continued linearly. The default number of iterations
         serves the travel time even where n is 0; an integral with a steadier rate needs fewer.
         """
         which = self._rows(value) if which is None else which
@@ -133,13 +133,15 @@ class RayPaths(eqx.Module):
         start, length = self.starts[which, step], self.lengths[which, step]
         row = self.series.shape[2] - len(self.integrals) + integral
         series = jnp.moveaxis(self.series[step, which, row], -1, 0)
-        given = series, length, value
+        # The last step may run past a table's edge, but the ray coasts from the edge on.
+        usable = lax.stop_gradient(jnp.minimum(length, self.end[which] - start))
+        given = series, length, value, usable
 
         def closer(_: int, tau: jax.Array) -> jax.Array:
-            miss, rate = _integral(lax.stop_gradient(given), jnp.clip(tau, 0, length))
-            return jnp.clip(tau, 0, length) - miss / jnp.where(rate > 0, rate, jnp.inf)
+            miss, rate = _integral(lax.stop_gradient(given), jnp.clip(tau, 0, usable))
+            return jnp.clip(tau, 0, usable) - miss / jnp.where(rate > 0, rate, jnp.inf)
 
-        tau = lax.fori_loop(0, iterations, closer, length / 2)
+        tau = lax.fori_loop(0, iterations, closer, usable / 2)
         return step, start + roots.implicit(_shortfall, given, (tau,), True)[0]
 
     def caustic(self, order: jax.Array) -> tuple[Float[Array, " rays"], Bool[Array, " rays"]]:
@@ -181,13 +183,13 @@ def _step_at(starts: jax.Array, value: jax.Array) -> jax.Array:
 
 def _integral(given: tuple, tau: jax.Array) -> tuple[jax.Array, jax.Array]:
     """By how much an integral exceeds a value at tau from a step's start, and its rate."""
-    series, length, value = given
+    series, length, value, _ = given
     _, integral, rate = evaluate(series, 2 * tau / jnp.where(length > 0, length, 1) - 1, length)
     return integral - value, rate
 
 
 def _shortfall(given: tuple, tau: jax.Array) -> tuple[jax.Array]:
-    within = jnp.where(tau > given[1], given[1], jnp.where(tau < 0, 0, tau))
+    within = jnp.where(tau > given[3], given[3], jnp.where(tau < 0, 0, tau))
     miss, rate = _integral(given, within)
     return (miss + rate * (tau - within),)
 

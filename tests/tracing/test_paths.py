@@ -70,6 +70,16 @@ def test_a_segment_ends_exactly_on_an_edge_and_another_can_start_there():
     np.testing.assert_allclose(second.reached, 4.5 / np.sin(T))
 
 
+def test_past_an_edge_an_integral_is_found_at_the_rate_that_the_ray_reports():
+    """Otherwise packets there would be weighted for another spacing than they have."""
+    y = np.linspace(-1, 1, 5)
+    paths = traced(je.ProfileIndex(y, 1.5 + 0.4 * y))
+    step, tau = jax.jit(lambda: paths.find(paths.reached[:, None] + np.array([[0.01, 0.5]])))()
+    rate = jax.jit(lambda: paths.in_step(step, tau).rates[0])()
+    np.testing.assert_allclose(rate, 1.9**2, rtol=1e-9)
+    np.testing.assert_allclose((tau - paths.end[:, None]) * rate, [[0.01, 0.5]] * 8, rtol=1e-8)
+
+
 @pytest.mark.parametrize(
     ("beyond", "ending"), [(2.0, Ending.JUMP), (np.nan, Ending.NO_INDEX), (-1.0, Ending.NO_INDEX)]
 )
