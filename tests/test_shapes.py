@@ -4,14 +4,18 @@ import subprocess
 import sys
 
 PROGRAM = """
-import sys, types
+import importlib.util, sys, types
 from beartype import BeartypeConf, beartype
-from jaxtyping import TypeCheckError, install_import_hook
+from jaxtyping import TypeCheckError, _import_hook, install_import_hook
+
+# The hook passes an argument that Python 3.15 has removed.
+name_cache = importlib.util.cache_from_source
+_import_hook.cache_from_source = lambda path, _, **rest: name_cache(path, **rest)
 
 # As in mypy, an int may stand for a float.
 run = beartype(conf=BeartypeConf(is_pep484_tower=True))
 sys.modules["checker"] = types.SimpleNamespace(run=run)
-checked = ["methods", "caustic", "trust", "uncertainty", "numerics.chebyshev", "numerics.cutoff"]
+checked = ["methods", "caustic", "solver", "numerics.chebyshev", "numerics.cutoff"]
 with install_import_hook([f"jaxeik.{name}" for name in checked], "checker.run"):
     import jaxeik as je
 import jax
