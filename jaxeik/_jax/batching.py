@@ -43,12 +43,12 @@ def in_chunks(
     so it would keep a batch from sharing work if the values went through it too. The function must
     close over no numbers: a program that is used again would still hold the old ones.
     """
-    kind: dict[str, Any] = {"function": function, "most": most, "guard": guard}
-    if not is_plain(arguments) and not mesh_of(arguments).empty:
+    known, kind = is_concrete(arguments[0]), {"function": function, "most": most, "guard": guard}
+    if not (known and is_plain(arguments[1:])) and not mesh_of(arguments).empty:
         return _sealed_routes(*arguments, **kind, **static)
-    if is_concrete(arguments[0]):
+    if known:
         return function(*arguments, **static)
-    return _either_route(*arguments, **kind, **static)
+    return _either_route(*arguments, function=function, most=most, guard=guard, **static)
 
 
 def _either_route(*arguments: Any, function: Callable, most: int, guard: Any, **static: Any) -> Any:
