@@ -31,6 +31,7 @@ class Status(enum.IntEnum):
     NOT_ANALYTIC = 11
     BAD_DERIVATIVE = 13
     BAD_GRADIENT = 14
+    POOR_FIT = 17
     # A member that a sweep's folder does not hold.
     MISSING = 12
 
@@ -55,6 +56,8 @@ _MESSAGES = {
     "a lookup or rounding; give its points to Caustic.from_samples",
     Status.BAD_GRADIENT: "the index's gradient disagrees with its values, as with a lookup, "
     "rounding or a jump; give a table as a GridIndex or a ProfileIndex",
+    Status.POOR_FIT: "no convex curve follows the points, which may be out of order or have an "
+    "inflection, a cusp or many outliers; a plain call of Caustic.from_samples says where",
     Status.BAD_PARAMETER: "v_max or a parameter of the method is out of range; correct it",
     Status.BAD_CURVE: "the curve is not finite or has no length; check its formula and range",
     Status.BAD_INDEX: "the index is not a finite positive number on the curve, or the curve "

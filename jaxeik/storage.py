@@ -9,11 +9,17 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
+import jax
 import numpy as np
 
 from jaxeik.errors import InputError
 
 PathLike = str | os.PathLike[str]
+
+# A format: each entry's name, the field that it holds, and its shape after any batch axes. A named
+# size is the same in all entries.
+Shape = tuple[int | str, ...]
+Entries = dict[str, tuple[str, Shape]]
 
 MAX_ARCHIVE_BYTES = 4 * 2**30  # unpacked
 
@@ -98,6 +104,47 @@ def read_arrays(
             f"{newest_version}; upgrade jaxeik"
         )
     return int(version), arrays
+
+
+def kind_of(path: PathLike) -> str | None:
+    """The format mark of an archive, or None if the file has none that can be read."""
+    with (
+        open_input(path) as stream,
+        contextlib.suppress(Exception),
+        zipfile.ZipFile(stream) as archive,
+    ):
+        if (size := archive.getinfo("format.npy").file_size) < 1024:
+            return str(read_npy(archive.open("format.npy"), str(path), size))
+    return None
+
+
+class Reader:
+    """The entries of an archive, each checked against its shape as it is taken."""
+
+    def __init__(self, path: PathLike, kind: str, newest_version: int) -> None:
+        self.path, self.arrays = path, read_arrays(path, kind, newest_version)[1]
+        self.sizes: dict[str, int] = {}  # The first use of a named size records it.
+
+    def array(self, name: str, shape: Shape | None = None, kinds: str = "bif") -> Any:
+        array = self.arrays.get(name)
+        if array is None or array.dtype.kind not in kinds or not self._fits(array.shape, shape):
+            raise InputError(
+                f"{self.path} is damaged: {name!r} is missing or misshapen; write it again"
+            )
+        # Without float64 a JAX array would round what the file holds.
+        exact = jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
+        return jax.device_put(array) if exact else array
+
+    def group(self, entries: Entries, batch: Shape = ()) -> dict[str, Any]:
+        return {field: self.array(name, batch + shape) for name, (field, shape) in entries.items()}
+
+    def _fits(self, found: tuple[int, ...], wanted: Shape | None) -> bool:
+        if wanted is None:
+            return True
+        return len(found) == len(wanted) and all(
+            length == (self.sizes.setdefault(size, length) if isinstance(size, str) else size)
+            for length, size in zip(found, wanted, strict=True)
+        )
 
 
 def read_npz(stream: IO[bytes], name: str, max_bytes: int) -> dict[str, np.ndarray]:

@@ -5,6 +5,7 @@ over plain numbers, which must not cause a new compilation each time they change
 once separates both from its operations.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -88,6 +89,28 @@ def as_closure(
             "forward mode is needed; use custom_jvp, or diffrax with adjoint=ForwardMode()"
         )
     return closure
+
+
+def own_closure(function: Callable[..., jax.Array], arrays: tuple, *static: Any) -> Closure:
+    """`function(*static, *arrays, t)`, for one of this package's functions. It can be pickled."""
+    kinds = tuple((np.shape(array), np.dtype(array.dtype)) for array in arrays)
+    program, constants = _own_program(function, static, kinds, jnp.result_type(float))
+    return Closure(program, copy_tracers((*constants, *arrays)))
+
+
+@functools.lru_cache(maxsize=64)
+def _own_program(function: Callable, static: tuple, kinds: tuple, dtype: Any) -> tuple:
+    arguments = [jax.ShapeDtypeStruct(*kind) for kind in (*kinds, ((), dtype))]
+    with without_mesh(), jax.enable_x64(dtype == np.float64):
+        program, constants = read_program(
+            jax.make_jaxpr(functools.partial(function, *static))(*arguments)
+        )
+    program.recipe = _own_program_alone, (function, static, kinds, dtype)
+    return program, tuple(map(np.asarray, constants))
+
+
+def _own_program_alone(*arguments: Any) -> Program:
+    return _own_program(*arguments)[0]
 
 
 def as_complex_closure(function: Callable[[Any], Any], name: str) -> Closure:

@@ -9,7 +9,7 @@ import functools
 import os
 import pickle
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -69,6 +69,7 @@ class Program:
         self.inputs: tuple[jax.ShapeDtypeStruct, ...] = inputs
         self.operations: tuple[Operation, ...] = operations
         self.outputs, self.source = outputs, source
+        self.recipe: tuple | None = None  # A function and arguments that make it again, if any do.
         self._fingerprints: dict[int, Hashable] = {}
 
     def run(self, values: Sequence[Any], apply: Callable[..., list[Any]] = Operation.bind) -> list:
@@ -119,7 +120,9 @@ class Program:
     def __deepcopy__(self, memo: Any) -> "Program":
         return self  # it never changes, and JAX knows its primitives by identity
 
-    def __reduce__(self) -> NoReturn:
+    def __reduce__(self) -> tuple:
+        if self.recipe is not None:
+            return self.recipe
         raise pickle.PicklingError(
             "a traced curve or index cannot be pickled; make it anew in each process, or pass a "
             "solution through Solution.save and jaxeik.load"

@@ -1,5 +1,6 @@
 """The `Caustic`: a curve in a medium."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -7,16 +8,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
-from jaxeik._jax import Closure, as_closure, compiled_hastily, real, scalar
+from jaxeik._jax import Closure, as_closure, compiled, compiled_hastily, real, scalar
+from jaxeik.caustic.file import write_caustic
 from jaxeik.caustic.table import CurveTable, Frame, tabulate_curve
 from jaxeik.errors import InputError, check_positive, describe, is_concrete
 from jaxeik.media.medium import Index, Medium, as_medium
 from jaxeik.numerics.kernel import KernelSmoother
 from jaxeik.points.samples import FitReport, fit_points
+from jaxeik.points.series import SeriesCurve
+from jaxeik.points.traced import fit_traced
 from jaxeik.status import Status, in_words
+from jaxeik.storage import PathLike
 
 
 class Caustic(eqx.Module):
@@ -87,23 +93,48 @@ class Caustic(eqx.Module):
         *,
         smoother: KernelSmoother | None = None,
     ) -> "Caustic":
-        """The caustic fitted to points in order along one arc. The fit runs on the host.
+        """The caustic fitted to points in order along one arc, or round one closed curve.
 
-        For points out of order, or with cusps or inflections, call `split_arcs` first.
+        For points out of order, or with cusps or inflections, call `split_arcs` first. A plain call
+        compares several kinds of curve on the host, and names any fault. Under jit, vmap, grad or
+        sweep one kind is fitted in JAX, and a fault is a `status`.
 
         Args:
-            points: shape (K, 2). Uneven spacing, gaps, repeats and a few outliers are fine.
+            points: shape (K, 2). Uneven spacing, gaps, repeats and a few outliers are fine. Rows of
+                NaN at the end pad a shorter curve.
             index: as in `from_function`.
-            closed: whether the curve runs on from the last point to the first; None detects it.
+            closed: whether the curve runs on from the last point to the first. None detects it in
+                a plain call, and is otherwise False.
             noise: the standard deviation of each coordinate; None estimates it.
             smoother: denoise as the paper does instead, with `KernelSmoother(K, lam, mu)`.
         """
         medium = as_medium(index)
-        fitted = fit_points(points, None if medium.uniform else medium, closed, noise, smoother)
-        table, plausible = _tabulate_fits(fitted.curve, fitted.alternatives, medium)
-        curve = as_closure(fitted.curve, "the fit", 1, (2,))
-        interval = scalar("t0", 0), scalar("t1", 1)
-        return cls(curve, interval, medium, fitted.report, table, plausible)._checked()
+        if is_concrete(points, medium, noise, smoother):
+            fitted = fit_points(points, None if medium.uniform else medium, closed, noise, smoother)
+            table, plausible = _tabulate_fits(fitted.curve, fitted.alternatives, medium)
+        else:
+            fitted, status = fit_traced(points, medium, closed, noise, smoother)
+            table, plausible = _tabulate_traced(fitted.curve, fitted.alternatives, medium, status)
+        return cls._of_fit(fitted.curve, medium, fitted.report, table, plausible)._checked()
+
+    @classmethod
+    def _of_fit(
+        cls, curve: SeriesCurve, medium: Medium, report: FitReport, *tables: Any
+    ) -> "Caustic":
+        return cls(curve.as_closure(), (scalar("t0", 0), scalar("t1", 1)), medium, report, *tables)
+
+    def save(self, path: PathLike) -> None:
+        """Write a fitted caustic to a versioned .npz file, atomically. `load` gives it back.
+
+        Its index must be a number or a table, since a formula cannot be saved.
+        """
+        if self.fit is None or self._plausible is None:
+            raise InputError(
+                f"cannot write {path}: only a caustic fitted to points can be saved, not a formula; "
+                "save its solution instead"
+            )
+        curve = SeriesCurve(self.curve.constants[-1], self.closed)
+        write_caustic(path, curve, self.index, self.fit, self._table, self._plausible)
 
     @property
     def closed(self) -> bool:
@@ -168,7 +199,7 @@ class Caustic(eqx.Module):
             message += f"; but note that {defect}"
         if status == Status.STRAIGHT and isinstance(self.index.source, Closure):
             message += "; an index that is looked up has no gradient, so give it as a GridIndex"
-        if status == Status.STRAIGHT or not is_concrete(self.curve):
+        if status in (Status.STRAIGHT, Status.POOR_FIT) or not is_concrete(self.curve):
             raise InputError(message)
         x, y = self.curve(t)
         parameter = "" if self.fit else f"t = {t:.4g}, "
@@ -187,12 +218,26 @@ def _frame_at(table: CurveTable, u: jax.Array) -> Frame:
 
 @compiled_hastily
 def _tabulate_fits(best: Any, others: Any, medium: Medium) -> tuple[CurveTable, CurveTable]:
-    def one(curve: Any) -> CurveTable:
-        vectorised = jax.tree_util.Partial(_on_arrays, curve)
-        return tabulate_curve(vectorised, real(0), real(1), medium, closed=best.closed)
-
-    tables = jax.vmap(one)(jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), best, others))
+    tables = jax.vmap(tabulate_series, (0, None))(_joined(best, others), medium)
     return jax.tree.map(lambda a: a[0], tables), tables
+
+
+@compiled
+def _tabulate_traced(best: Any, others: Any, medium: Medium, status: jax.Array) -> tuple:
+    """Only the best fit's table has derivatives, and it takes the fit's status."""
+    table = tabulate_series(best, medium)
+    tables = jax.vmap(tabulate_series, (0, None))(*lax.stop_gradient((others, medium)))
+    table = dataclasses.replace(table, status=jnp.where(status == 0, table.status, status))
+    return table, _joined(lax.stop_gradient(table), tables)
+
+
+def tabulate_series(curve: SeriesCurve, medium: Medium) -> CurveTable:
+    vectorised = jax.tree_util.Partial(_on_arrays, curve)
+    return tabulate_curve(vectorised, real(0), real(1), medium, closed=curve.closed)
+
+
+def _joined(first: Any, others: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, others)
 
 
 def _on_arrays(curve: Any, t: jax.Array) -> jax.Array:

@@ -62,6 +62,13 @@ class TabulatedIndex(eqx.Module):
         if defect := self.defect():
             warn(defect)
 
+    @staticmethod
+    def _of_jets(axes: tuple[Array, ...], jets: Array, twin_jets: Array) -> "TabulatedIndex":
+        """A table whose spline is built already, as a file holds it."""
+        ends = [0.0, 1.0]
+        blank = GridIndex(ends, ends, np.ones((2, 2))) if axes[1:] else ProfileIndex(ends, [1, 1])
+        return eqx.tree_at(lambda a: (a.axes, a.jets, a.twin_jets), blank, (axes, jets, twin_jets))
+
     @property
     def y(self) -> Float[Array, " y"]:
         """The nodes in y, ascending."""

@@ -1,7 +1,7 @@
 """From points to an analytic curve, with the plausible curves that the points also allow."""
 
 import contextlib
-import ctypes
+import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -113,25 +113,19 @@ def _log_gradient(medium: Medium, x: jax.Array, y: jax.Array) -> jax.Array:
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Hold NumPy's OpenBLAS to one thread: on small matrices, more only wait for busy cores."""
-    library = ctypes.CDLL(np.linalg._umath_linalg.__file__)  # type: ignore[attr-defined]
-    forms = ("scipy_openblas_{}_num_threads64_", "openblas_{}_num_threads")  # a wheel's; others'
-    form = next((form for form in forms if hasattr(library, form.format("set"))), None)
-    with contextlib.ExitStack() as stack:
-        if form and (before := library[form.format("get")]()) > 1:
-            library[form.format("set")](1)
-            stack.callback(library[form.format("set")], before)
+    """Hold NumPy's BLAS to one thread: on small matrices, more only wait for busy cores."""
+    with _thread_pools().limit(limits=1, user_api="blas"):
         yield
 
 
-def as_points(points: Any, index: Medium | None, closed: Any, noise: Any) -> Points:
-    """Check the arguments that `fit_points` and `split_arcs` share."""
-    if not is_concrete(points, index):
-        raise InputError("points and their index must be concrete: call outside jit, vmap, grad")
-    try:
-        array = np.asarray(points)
-    except ValueError:
-        raise InputError("the rows of points differ in length: give shape (K, 2)") from None
+@functools.cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def check_shape(array: Any) -> None:
     if array.dtype.kind not in "iuf":
         raise InputError(f"points must be real numbers, not {array.dtype}: give rows of x and y")
     if array.ndim != 2 or array.shape[1] != 2:
@@ -139,19 +133,43 @@ def as_points(points: Any, index: Medium | None, closed: Any, noise: Any) -> Poi
         raise InputError(f"points must have shape (K, 2), not {array.shape}: {hint}")
     if len(array) > MAX_POINTS:
         raise InputError(f"{len(array):,} points are over the limit of {MAX_POINTS:,}: thin them")
+
+
+def check_options(closed: Any, noise: Any) -> None:
+    if closed is not None and not isinstance(closed, bool | np.bool_):
+        raise InputError(f"closed must be True, False or None, not {closed!r}")
+    if noise is not None and np.ndim(noise):
+        raise InputError("noise must be one plain number, or None to estimate it")
+    if noise is not None and is_concrete(noise) and noise != 0:
+        check_positive("noise", noise)
+
+
+def check_smoother(smoother: Any, count: int, closed: Any) -> None:
+    if smoother is None:
+        return
+    if not isinstance(smoother, KernelSmoother) or smoother.num_points != count:
+        raise InputError(f"smoother must be a KernelSmoother({count}, ...) for these points")
+    if closed:
+        raise InputError("the kernel smoother fits open arcs only: do not also say closed")
+
+
+def as_points(points: Any, index: Medium | None, closed: Any, noise: Any) -> Points:
+    """Check the arguments that `fit_points` and `split_arcs` share."""
+    if not is_concrete(points, index, noise):
+        raise InputError("points and their index must be concrete: call outside jit, vmap, grad")
+    try:
+        array = np.asarray(points)
+    except ValueError:
+        raise InputError("the rows of points differ in length: give shape (K, 2)") from None
+    check_shape(array)
     is_masked = np.ma.getmask(points) | np.zeros(array.shape, bool)
     for row in np.flatnonzero((is_masked | ~np.isfinite(array)).any(axis=1)):
         shown = "masked" if is_masked[row].any() else "({:g}, {:g})".format(*array[row])
         raise InputError(f"row {row} of the points is {shown}: mend or remove that row")
-    if closed is not None and not isinstance(closed, bool | np.bool_):
-        raise InputError(f"closed must be True, False or None, not {closed!r}")
-    if noise is not None and (np.ndim(noise) or not is_concrete(noise)):
-        raise InputError("noise must be one plain number, or None to estimate it")
-    if noise is not None and noise != 0:
-        check_positive("noise", noise)
+    check_options(closed, noise)
     z = np.ascontiguousarray(array, float).view(complex).ravel()
     if len(np.unique(z[:_MOST_DIRECT])) < MIN_POINTS:
-        _check_enough(len(np.unique(z)))
+        check_enough(len(np.unique(z)))
     rows = np.flatnonzero(polygon.is_new(z))
     # The centre and the RMS radius, but for outliers that are wildly far off.
     middle = complex(np.median(z[rows].real), np.median(z[rows].imag))
@@ -169,7 +187,7 @@ def as_points(points: Any, index: Medium | None, closed: Any, noise: Any) -> Poi
     return Points(z, rows, centre, size, float(noise) / size if noise else None, medium)
 
 
-def _check_enough(count: int) -> None:
+def check_enough(count: int) -> None:
     if count < MIN_POINTS:
         raise InputError(f"too few distinct points, {count}: a fit needs at least {MIN_POINTS}")
 
@@ -186,14 +204,10 @@ def fit_points(
 
     Warns of correlated residuals, and of a wide gap.
     """
-    frame = as_points(points, index, closed, noise)
+    frame = as_points(_without_padding(points), index, closed, noise)
     count, size = len(frame.given), frame.size
-    if smoother is not None:
-        if not isinstance(smoother, KernelSmoother) or smoother.num_points != count:
-            raise InputError(f"smoother must be a KernelSmoother({count}, ...) for these points")
-        if closed:
-            raise InputError("the kernel smoother fits open arcs only: do not also say closed")
-        closed = False
+    check_smoother(smoother, count, closed)
+    closed = closed if smoother is None else False
     candidates, num_used, num_outliers = fit_arc(frame, closed)
     curves, trimmed = validation.plausible_curves(candidates)
     data, posterior = candidates[0].fit.data, candidates[0].fit.posterior
@@ -213,6 +227,14 @@ def fit_points(
         SeriesCurve(jax.device_put(coefficients[1:]), data.closed),
         FitReport(*(jax.device_put(np.asarray(each)) for each in [*figures, data.is_correlated])),
     )
+
+
+def _without_padding(points: Any) -> Any:
+    """Rows of NaN at the end only fill an array that holds longer curves too."""
+    if not hasattr(points, "dtype") or points.dtype.kind != "f" or points.ndim != 2:
+        return points
+    given = np.flatnonzero(~np.isnan(np.asarray(points)).all(axis=1))
+    return np.asanyarray(points)[: given.max(initial=-1) + 1]
 
 
 def _warn_of_doubts(data: Samples, residual: float) -> None:
@@ -244,7 +266,7 @@ def fit_arc(frame: Points, closed: bool | None) -> tuple[list[Candidate], int, i
     closed = bool(chains.closes(z[core], noise) if closed is None else closed)
     if closed and abs(z[-1] - z[0]) <= _REPEAT * abs(z[1] - z[0]):
         z, rows, core = z[:-1], rows[:-1], core[core < len(z) - 1]
-        _check_enough(len(z))
+        check_enough(len(z))
     # A cusp turns the path back for good, as outliers do not. One at an end only shortens the arc.
     sparse = core[:: 1 + len(core) // _CUSP_POINTS]
     for tip in bends.find_corners(z[sparse], noise, cusps_only=True):
@@ -290,15 +312,24 @@ def _condense(data: Samples, core: np.ndarray, noise: float) -> Samples:
     return data._replace(z=means, rows=rows, rank=rank, weight=weight, keep=keep)
 
 
+@functools.cache
+def smoother_series() -> tuple[np.ndarray, np.ndarray]:
+    """The nodes at which the paper's denoised curve is read, and the matrix to its series.
+
+    The kernel has six derivatives only. A series of it that fades to rounding is analytic.
+    """
+    on = series.grid(129, False)
+    fading = np.finfo(float).eps ** (np.linspace(0, 1, len(on.nodes)) ** 8)
+    return on.nodes, (fading[:, None] * on.to_series)[:-2]
+
+
 def _smooth(smoother: KernelSmoother, frame: Points, fit: Fit) -> tuple[np.ndarray, float]:
     """The series of the paper's denoised curve, and the points' RMS offset from it."""
-    on, z = series.grid(129, False), (frame.given - frame.centre) / frame.size
-    t = np.interp(on.nodes, [-1, 1], np.asarray(smoother.interval, float))
+    (nodes, analysis), z = smoother_series(), (frame.given - frame.centre) / frame.size
+    t = np.interp(nodes, [-1, 1], np.asarray(smoother.interval, float))
     values = np.asarray(smoother.evaluate(np.c_[frame.given.real, frame.given.imag], t), float)
-    # The kernel has six derivatives only. A series of it that fades to rounding is analytic.
-    fading = np.finfo(float).eps ** (np.linspace(0, 1, len(t)) ** 8)
     unit = (values[:, 0] + 1j * values[:, 1] - frame.centre) / frame.size
-    curve = series.chop(fading * series.times(on.to_series, unit), False)
+    curve = series.chop(series.times(analysis, unit), False)
     extent = validation.examine(curve, fit._replace(shape=None))
     rank = np.linspace(-1, 1, len(z))
     if extent.fault or extent.lost:

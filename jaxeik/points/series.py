@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxeik._jax import einsum
+from jaxeik._jax import Closure, einsum, own_closure, real
 from jaxeik.numerics import chebyshev
 
 _NEGLIGIBLE = 2e-15  # of a series' largest term: ten roundings
@@ -132,11 +132,28 @@ class SeriesCurve(eqx.Module):
             point = point[:2] + jnp.sin(np.pi * s) * point[2:]
         return point[0], point[1]
 
+    def as_closure(self) -> Closure:
+        """The curve as a function of arrays, which can be pickled."""
+        return own_closure(_point, (self.coefficients,), self.closed)
 
-def pack(curves: Sequence[np.ndarray], closed: bool) -> np.ndarray:
+
+def _point(closed: bool, coefficients: Array, t: Array) -> Array:
+    return jnp.stack(SeriesCurve(coefficients, closed)(t))
+
+
+def pack_traced(curves: Array, closed: bool) -> Array:
+    """`pack` in JAX, for series on the last axis. It is linear, and so a matrix."""
+    count = curves.shape[-1]
+    size = _BLOCK * (degrees(count, closed)[-1] // _BLOCK + 1)
+    matrix = real(pack(list(np.eye(count, dtype=complex)), closed, size)[..., ::2])
+    parts = einsum("...sp,stc->...tcp", jnp.stack([curves.real, curves.imag], axis=-1), matrix)
+    return parts.reshape(*parts.shape[:-2], -1)
+
+
+def pack(curves: Sequence[np.ndarray], closed: bool, size: int | None = None) -> np.ndarray:
     """The coefficients of a `SeriesCurve` for each complex series, stacked."""
     longest = max(degrees(len(series), closed)[-1] for series in curves)
-    size = next(size for size in _PACKED_SIZES if longest < size)
+    size = size or next(size for size in _PACKED_SIZES if longest < size)
     padded = np.stack([np.pad(series, (0, 2 * size + 1 - len(series))) for series in curves])
     if not closed:
         return _in_blocks(padded[:, :size, None])

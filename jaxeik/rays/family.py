@@ -1,6 +1,5 @@
 """A one-parameter family of rays: the wave of a source, in geometrical optics."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +16,7 @@ from jaxeik._jax import (
     as_complex_closure,
     compiled_hastily,
     mask_gradient,
+    own_closure,
     real,
     scalar,
 )
@@ -115,10 +115,13 @@ class Family(eqx.Module):
         interval, side = _interval(("t0", "t1"), t0, t1), scalar("side", side)
         if is_concrete(side) and abs(float(side)) != 1:
             raise InputError(f"side must be 1 (left) or -1 (right), not {side}")
-        values = data if callable(data) else functools.partial(_constant, scalar("data", data))
+        if callable(data):
+            values = as_closure(data, "data(t)", 1, ())
+        else:
+            values = own_closure(_constant, (scalar("data", data),))
         source = CurveSource(
             as_closure(curve, "curve(t)", 1, (2,)),
-            as_closure(values, "data(t)", 1, ()),
+            values,
             jnp.where((side > 0) == (interval[1] > interval[0]), real(1), real(-1)),
         )
         return cls(_fan(source, interval, time, index, amplitude, num_steps))
@@ -245,6 +248,10 @@ def _constant(value: Any, t: jax.Array) -> Any:
     return value
 
 
+def _parts(value: Any, t: jax.Array) -> jax.Array:
+    return jnp.stack([value.real, value.imag])
+
+
 def _interval(names: tuple[str, str], t0: Any, t1: Any) -> tuple[jax.Array, jax.Array]:
     ends = scalar(names[0], t0), scalar(names[1], t1)
     if is_concrete(ends) and not 0 < abs(float(ends[1]) - float(ends[0])) < np.inf:
@@ -274,8 +281,15 @@ def _fan(
             f"change {slope:.4g} times as fast as the travel time along the curve; keep that "
             "below 1 (where it is 1 throughout, the curve is itself a Caustic)"
         )
-    profile = amplitude if callable(amplitude) else functools.partial(_constant, amplitude)
-    weight = as_complex_closure(profile, "amplitude(t)")
+    if callable(amplitude):
+        weight = as_complex_closure(amplitude, "amplitude(t)")
+    else:
+        number = np.asarray(amplitude) if is_concrete(amplitude) else jnp.asarray(amplitude)
+        if number.shape or number.dtype.kind not in "biufc":
+            raise InputError(
+                "amplitude must be one number or a JAX function of t; use vmap for many"
+            )
+        weight = own_closure(_parts, (number.astype(jnp.result_type(complex)),))
     return Fan(source, medium, interval, time, weight, status, int(num_steps))
 
 

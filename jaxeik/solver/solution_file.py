@@ -4,6 +4,7 @@ An index function cannot be saved. What a solution needs of it can: its values a
 and the rays that touch the caustic.
 """
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -11,23 +12,20 @@ import jax
 import numpy as np
 
 from jaxeik._jax import compiled, in_working_precision, remembered
+from jaxeik.caustic.file import CURVE_TABLE
 from jaxeik.caustic.table import CurveTable
 from jaxeik.errors import InputError, is_concrete
 from jaxeik.field.lit import tangent_table
 from jaxeik.field.ray_table import RayTable
 from jaxeik.media.medium import Medium
-from jaxeik.storage import PathLike, read_arrays, write_arrays
+from jaxeik.storage import Entries, PathLike, Reader, write_arrays
 
 KIND = "jaxeik solution"
 VERSION = 1
 
-# These tables are the format: each entry's name, the field that it holds, and its shape after any
-# batch axes. A field may be renamed, but an entry may not. A named size is the same in all entries.
-_Shape = tuple[int | str, ...]
-_Entries = dict[str, tuple[str, _Shape]]
-
+# These tables are the format. A field may be renamed, but an entry may not.
 _MESH = "num_v", "num_u"
-_SOLUTION: _Entries = {
+_SOLUTION: Entries = {
     "u": ("u", ("num_u",)),
     "v": ("v", ("num_v",)),
     "x": ("x", _MESH),
@@ -36,19 +34,8 @@ _SOLUTION: _Entries = {
     "valid": ("valid", _MESH),
     "status": ("status", ()),
 }
-_CURVE_TABLE: _Entries = {
-    "track.table": ("table", (48, 16, 9)),
-    "track.u_edges": ("u_edges", (49,)),
-    "track.progress_edges": ("lazutkin_edges", (49,)),
-    "track.extent": ("extent", ()),
-    "track.side": ("side", ()),
-    "track.position_error": ("position_error", ()),
-    "track.angle_error": ("angle_error", ()),
-    "track.status": ("status", ()),
-    "track.fault": ("fault", ()),
-}
 _RAY_STEPS = 2, 48, "steps"
-_RAY_TABLE: _Entries = {
+_RAY_TABLE: Entries = {
     "rays.patches": ("patches", (*_RAY_STEPS, 8, 3, 8)),
     "rays.edges": ("edges", (2, 48, "steps + 1")),
     "rays.error": ("error", _RAY_STEPS),
@@ -83,7 +70,7 @@ def write_solution(path: PathLike, fields: dict[str, Any]) -> None:
     arrays = {name: fields[field] for name, (field, _) in _SOLUTION.items()}
     arrays["method"] = fields["method"]
     arrays |= {f"regularisation.{name}": value for name, value in fields["regularisation"].items()}
-    arrays |= {name: getattr(table, field) for name, (field, _) in _CURVE_TABLE.items()}
+    arrays |= {name: getattr(table, field) for name, (field, _) in CURVE_TABLE.items()}
     arrays["track.closed"] = table.closed
     if fields["_displacement"] is not None:
         arrays["chart"] = fields["_displacement"]
@@ -101,24 +88,16 @@ def write_solution(path: PathLike, fields: dict[str, Any]) -> None:
 
 
 def read_solution(path: PathLike) -> dict[str, Any]:
-    _, arrays = read_arrays(path, KIND, VERSION)
-    sizes: dict[str, int] = {}
-
-    def entry(name: str, shape: _Shape | None = None) -> Any:
-        array = arrays.get(name)
-        if array is None or array.dtype.kind not in "bif" or not _fits(array.shape, shape, sizes):
-            raise InputError(f"{path} is damaged: {name!r} is missing or misshapen; write it again")
-        # Without float64 a JAX array would round what the file holds.
-        exact = jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
-        return jax.device_put(array) if exact else array
-
-    batch = entry("status").shape
-
-    def group(entries: _Entries) -> dict[str, Any]:
-        return {field: entry(name, batch + shape) for name, (field, shape) in entries.items()}
-
+    entries = Reader(path, KIND, VERSION)
+    arrays, entry, sizes, batch = (
+        entries.arrays,
+        entries.array,
+        entries.sizes,
+        entries.array("status").shape,
+    )
+    group = functools.partial(entries.group, batch=batch)
     fields = group(_SOLUTION)
-    table = CurveTable(**group(_CURVE_TABLE), closed=bool(entry("track.closed", ())))
+    table = CurveTable(**group(CURVE_TABLE), closed=bool(entry("track.closed", ())))
     medium: Medium | Record
     if any(name.startswith("rays.") for name in arrays):
         sizes["steps + 1"] = entry("rays.error", batch + _RAY_STEPS).shape[-1] + 1
@@ -135,16 +114,6 @@ def read_solution(path: PathLike) -> dict[str, Any]:
         "_table": table,
         "_medium": medium,
     }
-
-
-def _fits(found: tuple[int, ...], wanted: _Shape | None, sizes: dict[str, int]) -> bool:
-    """Whether a shape is the wanted one. The first use of a named size records it in `sizes`."""
-    if wanted is None:
-        return True
-    return len(found) == len(wanted) and all(
-        length == (sizes.setdefault(size, length) if isinstance(size, str) else size)
-        for length, size in zip(found, wanted, strict=True)
-    )
 
 
 @compiled

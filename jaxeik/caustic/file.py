@@ -1,0 +1,88 @@
+"""A fitted caustic in a file. docs/formats.md describes the entries."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxeik._jax import in_working_precision
+from jaxeik.caustic.table import CurveTable
+from jaxeik.errors import InputError, is_concrete
+from jaxeik.media.grid import TabulatedIndex
+from jaxeik.media.medium import Medium
+from jaxeik.points.samples import FitReport
+from jaxeik.points.series import SeriesCurve
+from jaxeik.storage import Entries, PathLike, Reader, write_arrays
+
+KIND = "jaxeik caustic"
+VERSION = 1
+
+# These tables are the format, and the first is part of a solution's too. A field may be renamed, but
+# an entry may not.
+CURVE_TABLE: Entries = {
+    "track.table": ("table", (48, 16, 9)),
+    "track.u_edges": ("u_edges", (49,)),
+    "track.progress_edges": ("lazutkin_edges", (49,)),
+    "track.extent": ("extent", ()),
+    "track.side": ("side", ()),
+    "track.position_error": ("position_error", ()),
+    "track.angle_error": ("angle_error", ()),
+    "track.status": ("status", ()),
+    "track.fault": ("fault", ()),
+}
+_PLAUSIBLE: Entries = {
+    f"plausible.{name}": (field, ("fits", *shape)) for name, (field, shape) in CURVE_TABLE.items()
+}
+_FIGURES = (
+    "num_points", "num_repeats", "num_outliers", "num_parameters", "noise", "noise_is_estimated",
+    "residual", "trimmed", "noise_is_correlated",
+)  # fmt: skip
+_REPORT: Entries = {f"fit.{name}": (name, ()) for name in _FIGURES}
+
+
+def write_caustic(
+    path: PathLike, curve: SeriesCurve, medium: Medium, report: FitReport, *tables: CurveTable
+) -> None:
+    if not is_concrete(curve, medium, tables):
+        raise InputError(f"cannot write {path} under jit, vmap or grad; save the result outside")
+    if np.ndim(tables[0].status):
+        raise InputError(
+            f"cannot write {path}: this Caustic is a batch; save each jax.tree.map(lambda a: a[i], "
+            "batch), or keep them with sweep"
+        )
+    arrays: dict[str, Any] = {"curve": curve.coefficients, "closed": curve.closed}
+    for entries, owner in zip((_REPORT, CURVE_TABLE, _PLAUSIBLE), (report, *tables), strict=True):
+        arrays |= {name: getattr(owner, field) for name, (field, _) in entries.items()}
+    if isinstance(index := medium.source, TabulatedIndex):
+        arrays |= dict(zip(("index.y", "index.x"), index.axes, strict=False))
+        arrays |= {"index.jets": index.jets, "index.twin_jets": index.twin_jets}
+    elif medium.uniform:
+        arrays["index"] = index
+    else:
+        raise InputError(
+            f"cannot write {path}: its index is a formula, which no file can hold; give it as a "
+            "GridIndex or a ProfileIndex, or save the solution instead"
+        )
+    write_arrays(path, KIND, VERSION, arrays)
+
+
+def read_caustic(path: PathLike) -> tuple[Any, ...]:
+    """What `write_caustic` was given, in the working precision."""
+    entries = Reader(path, KIND, VERSION)
+    closed = bool(entries.array("closed", ()))
+    curve = SeriesCurve(entries.array("curve", ("terms", 4 if closed else 2), "f"), closed)
+    if not len(curve.coefficients) or len(curve.coefficients) % 16:
+        raise InputError(f"{path} is damaged: its 'curve' lacks terms; write it again")
+    if "index" in entries.arrays:
+        medium = Medium(entries.array("index", ()))
+    else:
+        names = ["y", "x"][: 1 + ("index.x" in entries.arrays)]
+        axes = tuple(entries.array(f"index.{name}", (name,), "f") for name in names)
+        shape = tuple(size for name in names for size in (name, 3))
+        jets = (entries.array(f"index.{name}", shape, "f") for name in ("jets", "twin_jets"))
+        medium = Medium(TabulatedIndex._of_jets(axes, *jets))
+    tables = (
+        CurveTable(**entries.group(each), closed=closed) for each in (CURVE_TABLE, _PLAUSIBLE)
+    )
+    parts = curve, medium, FitReport(**entries.group(_REPORT)), *tables
+    return in_working_precision(jax.device_put(parts))
