@@ -18,6 +18,7 @@ from timing import heading, row
 import jaxeik as je
 from jaxeik._jax.deferral import run_quickly
 from jaxeik.calibration import targets
+from jaxeik.calibration.tunable import Tunable
 from jaxeik.sweeps.members import Members
 
 V_MAX, SIDE = 0.3, 500
@@ -44,7 +45,11 @@ def batch():
 
 def sweep():
     """A sweep's batch of 256, which puts off the finer march"""
-    members = Members(lambda axis: shadow(ellipse(axis)), np.linspace(1.5, 2.2, 256), None)
+    return _quick_batch(lambda axis: shadow(ellipse(axis)), np.linspace(1.5, 2.2, 256))
+
+
+def _quick_batch(function, parameters):
+    members = Members(function, parameters, None)
 
     def member(shared, row):
         return run_quickly(members.program, [*shared, *row])
@@ -52,9 +57,18 @@ def sweep():
     return jax.vmap(member, (None, 0)), members.shared, members.columns
 
 
+def fits():
+    """The same for 256 curves of 61 noisy points, fits included"""
+    t = np.linspace(-1.5, 1.5, 61)
+    points = np.column_stack([t, np.cosh(t)]) + np.random.default_rng(0).normal(
+        0, 0.01, (256, 61, 2)
+    )
+    return _quick_batch(lambda points: shadow(je.Caustic.from_samples(points)), points)
+
+
 def calibration():
     """A calibration step's loss and gradient, on 16 examples"""
-    method = je.ScaledQuasiReversibility().explicit(101)
+    method = Tunable(je.ScaledQuasiReversibility().explicit(101))
     examples = [(ellipse(axis), V_MAX) for axis in np.linspace(1.5, 2.2, 16)]
     return (
         jax.value_and_grad(targets.loss),
@@ -90,6 +104,7 @@ CEILINGS = {
     solve: (3000, 2, 30),
     batch: (3000, 2, 16_000),
     sweep: (600, 0, 60),
+    fits: (7000, 0, 1200),
     calibration: (5500, 0, 50),
     field: (2500, 100, 150),
     source: (3000, 40, 700),

@@ -1,21 +1,58 @@
 """`load`, which opens what the package has saved."""
 
+import collections
+import csv
+import io
 import os
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from jaxeik.caustic import file as caustic_file
+from jaxeik.caustic.caustic import Caustic
+from jaxeik.errors import InputError
+from jaxeik.methods.base import Method
+from jaxeik.methods.parameters import load_method, load_smoother
+from jaxeik.numerics.kernel import KernelSmoother
 from jaxeik.solver.solution import Solution
 from jaxeik.solver.solution_file import read_solution
-from jaxeik.storage import PathLike
+from jaxeik.status import Status
+from jaxeik.storage import Entries, PathLike, Reader, kind_of, open_input
 from jaxeik.sweeps.folder import read_sweep
 from jaxeik.sweeps.sweep import Sweep, with_parameters
 
+_GRID: Entries = {
+    "x": ("x", ("x",)),
+    "y": ("y", ("y",)),
+    "k": ("k", ()),
+    "field": ("field", ("y", "x")),
+}
+# The formats of a wave on a grid, with their newest versions, and the entries that some also have.
+GRID_VERSIONS = {"jaxeik field": 1, "jaxeik wave": 1}
+_OPTIONAL = "error", "transmission_loss"
+# How the tables that the commands export begin.
+_HEADINGS = b"u,v,x,y,error,", b"step,loss", b"file,arc,status,"
+_WORDS = "file", "status", "side", "message", "shadow"  # The other columns hold numbers.
+
+
+class Parameters(NamedTuple):
+    """What a calibration tuned."""
+
+    method: Method
+    smoother: KernelSmoother | None
+
 
 def load(path: PathLike) -> Solution | Sweep | Any:
-    """The `Solution` in a file, or the `(values, status)` that a sweep has saved in a folder.
+    """What jaxeik has saved in a file or a folder.
 
-    A sweep's members that are not yet there have `Status.MISSING`, and NaN or 0 for values.
-    Objects among the values, such as whole solutions, come back as named tuples of arrays. The
-    result's `parameters` are those of the sweep.
+    - A solution's file gives the `Solution`, and a fitted caustic's the `Caustic`.
+    - The folder of a sweep gives `(values, status)`, which has its `parameters` too. Members that
+      are not yet there have `Status.MISSING`, and NaN or 0 for values. Objects among the values,
+      such as whole solutions, come back as named tuples of arrays.
+    - The folder of `jaxeik sweep` gives the same, with the columns of its summary as the values.
+    - A parameter file gives the pair `(method, smoother)`.
+    - A wave on a grid gives a named tuple of its arrays, and a command's table one of its columns.
 
     Example:
         >>> _ = je.sweep(lambda a: ({"square": a * a}, jnp.int32(0)), [2.0, 3.0], folder="squares")
@@ -25,5 +62,60 @@ def load(path: PathLike) -> Solution | Sweep | Any:
           status: [0 0]
     """
     if isinstance(path, str | os.PathLike) and os.path.isdir(path):
+        summary = Path(path) / "summary.csv"
+        if summary.exists() and not (Path(path) / "sweep.npz").exists():
+            return _survey(summary)
         return with_parameters(*read_sweep(path))
-    return Solution(**read_solution(path))
+    with open_input(path) as stream:
+        start = stream.read(256).removeprefix(b"\xef\xbb\xbf").lstrip().replace(b'"', b"")
+    if start.startswith(b"{"):
+        return Parameters(load_method(path), load_smoother(path))
+    if start.startswith(_HEADINGS):
+        return _named("Table", _columns(path))
+    if start.startswith(b"\x89PNG"):
+        raise InputError(f"{path} is a picture; its numbers are in the other files beside it")
+    if (kind := kind_of(path)) == caustic_file.KIND:
+        return Caustic._of_fit(*caustic_file.read_caustic(path))
+    return _grid(path, kind) if kind in GRID_VERSIONS else Solution(**read_solution(path))
+
+
+def _named(name: str, arrays: dict[str, Any]) -> Any:
+    return collections.namedtuple(name, arrays, rename=True)(*arrays.values())  # type: ignore
+
+
+def _grid(path: PathLike, kind: Any) -> Any:
+    entries = Reader(path, kind, GRID_VERSIONS[kind])
+    shapes = {name: shape for name, (_, shape) in _GRID.items()}
+    shapes |= {name: shapes["field"] for name in _OPTIONAL if name in entries.arrays}
+    return _named("Wave", {n: np.asarray(entries.array(n, s, "ifc")) for n, s in shapes.items()})
+
+
+def _columns(path: PathLike) -> dict[str, np.ndarray]:
+    """A table that a command wrote. An empty cell among numbers is NaN."""
+    with open_input(path) as stream:
+        content = stream.read()
+    try:
+        names, *rows = filter(
+            None, csv.reader(io.StringIO(content.decode("utf-8-sig"), newline=""))
+        )
+        cells = zip(names, zip(*rows, strict=True) if rows else [()] * len(names), strict=True)
+        return {
+            name: np.array(own, str)
+            if name in _WORDS
+            else np.array([a or "nan" for a in own], float)
+            for name, own in cells
+        }
+    except (ValueError, csv.Error) as error:
+        raise InputError(
+            f"{path} is not as jaxeik wrote it; run its command again, or read it as any CSV file"
+        ) from error
+
+
+def _survey(path: Path) -> Sweep:
+    """A row for each arc or bad file. The parameters are the files' names."""
+    columns = _columns(path)
+    if not columns.keys() >= {"file", "status"}:
+        raise InputError(f"{path} is not the summary of jaxeik sweep; run that command again")
+    codes = {each.name.lower(): each for each in Status} | {"bad_file": Status.BAD_CURVE}
+    status = np.array([codes.get(name, Status.MISSING) for name in columns["status"]], np.int32)
+    return with_parameters(columns, status, columns["file"])

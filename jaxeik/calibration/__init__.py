@@ -14,9 +14,11 @@ from jaxeik._jax import real
 from jaxeik._jax.devices import local_devices
 from jaxeik._jax.meshes import NO_MESH
 from jaxeik.calibration import descent, targets
+from jaxeik.calibration.tunable import Tunable
 from jaxeik.errors import InputError, check_count, describe, is_concrete
 from jaxeik.methods.base import Method
 from jaxeik.methods.parameters import Tuning, remember
+from jaxeik.numerics.kernel import KernelSmoother, least_lam
 
 _MAX_STEPS = 1_000_000
 _MAX_STARTS = 1024
@@ -39,6 +41,7 @@ class Calibration:
         steps: 0, 1, 2 and so on; with mini-batches, every tenth step and the last.
         held_out_loss: the best method's loss on the held-out examples, or None.
         held_out_history: their loss at each of `steps`, or None.
+        smoother: the smoother that goes with the best method, if one was given.
     """
 
     method: Method
@@ -51,10 +54,13 @@ class Calibration:
     steps: Int[np.ndarray, " steps"]
     held_out_loss: float | None
     held_out_history: Float[np.ndarray, " steps"] | None
+    smoother: KernelSmoother | None = None
 
     def __repr__(self) -> str:
         shown = {
             "method": self.method,
+            "smoother": self.smoother
+            and describe("KernelSmoother", lam=self.smoother.lam, mu=self.smoother.mu),
             "first_loss": self.histories[0, 0],
             "loss": self.loss,
             "held_out_loss": self.held_out_loss,
@@ -80,6 +86,7 @@ def calibrate(
     progress: bool = False,
     held_out: Any = None,
     batch_size: int | None = None,
+    smoother: KernelSmoother | None = None,
     devices: Sequence[Any] | None = None,
 ) -> Calibration:
     """Tune a method's continuous parameters by gradient descent through its march.
@@ -103,6 +110,8 @@ def calibrate(
         progress: show a bar on standard error.
         held_out: more examples, which no gradient sees. Their loss chooses the best method.
         batch_size: how many examples, drawn at random, give each gradient. None is all.
+        smoother: where to start the paper's denoising of the examples' `points`, which
+            `Example.sampled` gives. Its parameters are "smoother_lam" and "smoother_mu".
         devices: the local devices that share the examples. None is the default device or those of
             the mesh, if either is set, and otherwise all of them.
 
@@ -113,7 +122,7 @@ def calibrate(
     """
     from tqdm.auto import tqdm
 
-    names = _free_names(method, fixed)
+    names, given = _free_names(method, smoother, fixed), Tunable(method, smoother)
     check_count("steps", steps, 0, _MAX_STEPS)
     check_count("starts", starts, 1, _MAX_STARTS)
     check_count("seed", seed, 0, 2**63)
@@ -121,10 +130,12 @@ def calibrate(
         raise InputError(f"optimizer must be one such as optax.adam(0.1), not {optimizer!r}")
     if batch_size is not None:
         check_count("batch_size", batch_size, 1, 2**63)
-    groups = targets.prepare(method, examples, against, num_u, num_v)
+    groups = targets.prepare(given, examples, against, num_u, num_v)
     if held_out is not None:
-        held_out = targets.prepare(method, held_out, against, num_u, num_v, "held_out")
-    explicit, random = method.explicit(num_u), np.random.default_rng(seed)
+        held_out = targets.prepare(given, held_out, against, num_u, num_v, "held_out")
+    if smoother is not None and all(group.samples is None for group in groups):
+        raise InputError("a smoother needs examples with noisy points; make them with .sampled")
+    explicit, random = Tunable(method.explicit(num_u), smoother), np.random.default_rng(seed)
     walkers = descent.begin(_starting_points(explicit, names, starts, random), optimizer=optimizer)
     if devices is None and isinstance(
         chosen := jax.config.values["jax_default_device"], jax.Device
@@ -138,8 +149,8 @@ def calibrate(
         mesh = jax.sharding.Mesh(np.array(used), ("examples",))
         place = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
     # A mini-batch may draw any example, so each device holds them all.
-    given = walkers, (explicit, groups, held_out), real(max(steps, 1))
-    walkers, data, count = jax.device_put(jax.device_get(given), place)
+    arguments = walkers, (explicit, groups, held_out), real(max(steps, 1))
+    walkers, data, count = jax.device_put(jax.device_get(arguments), place)
 
     done: list[tuple[np.ndarray, descent.Progress]] = []
     interrupted = False
@@ -161,7 +172,7 @@ def calibrate(
         interrupted = True
     numbers, run = jax.tree.map(lambda *parts: np.hstack(parts), *done)
     tuning = Tuning.of([group.problem.table for group in groups], num_u, num_v)
-    return _result(method, tuning, numbers, run, interrupted)
+    return _result(given, tuning, numbers, run, interrupted)
 
 
 def _chunks(
@@ -185,40 +196,44 @@ def _chunks(
             yield numbers, descent.Chunk([draw(size) for size in sizes], measured)
 
 
-def _free_names(method: Any, fixed: Iterable[str]) -> list[str]:
+def _free_names(method: Any, smoother: Any, fixed: Iterable[str]) -> list[str]:
     if not isinstance(method, Method):
         raise InputError(f"method must be an object such as QuasiReversibility(), not {method!r}")
     if not is_concrete(method) or any(map(np.ndim, jax.tree.leaves(method))):
         raise InputError(
             "calibrate takes one plain method, not a batch or a traced one; use starts"
         )
+    if smoother is not None and not (
+        isinstance(smoother, KernelSmoother) and is_concrete(smoother)
+    ):
+        raise InputError(f"smoother must be a plain KernelSmoother, not {smoother!r}")
     kind, held = type(method).__name__, {fixed} if isinstance(fixed, str) else set(fixed)
-    if not method.bounds:
+    if not (bounds := Tunable(method, smoother).bounds):
         raise InputError(f"{kind} has no continuous parameter to tune; use it as it is")
-    if unknown := held - method.bounds.keys():
+    if unknown := held - bounds.keys():
         raise InputError(
-            f"{kind} has no parameter {unknown.pop()!r} to fix; it has {', '.join(method.bounds)}"
+            f"{kind} has no parameter {unknown.pop()!r} to fix; it has {', '.join(bounds)}"
         )
-    if held == method.bounds.keys():
+    if held == bounds.keys():
         raise InputError(f"every parameter of {kind} is fixed; leave one free")
-    return [name for name in method.bounds if name not in held]
+    return [name for name in bounds if name not in held]
 
 
 def _starting_points(
-    method: Method, names: list[str], starts: int, random: np.random.Generator
+    given: Tunable, names: list[str], starts: int, random: np.random.Generator
 ) -> descent.Point:
     shifts = random.normal(0, _SPREAD, (starts, len(names)))
     shifts[0] = 0
     points = {}
     for name, shift in zip(names, shifts.T, strict=True):
-        point = np.log(float(getattr(method, name))) + shift
+        point = np.log(float(given.value(name))) + shift
         # Reflected in the bound, so that no two starts coincide on it.
-        points[name] = real(np.minimum(point, 2 * np.log(method.bounds[name]) - point))
+        points[name] = real(np.minimum(point, 2 * np.log(given.bounds[name]) - point))
     return points
 
 
 def _result(
-    method: Method, tuning: Tuning, steps: np.ndarray, run: descent.Progress, interrupted: bool
+    given: Tunable, tuning: Tuning, steps: np.ndarray, run: descent.Progress, interrupted: bool
 ) -> Calibration:
     score = run.score()
     if not np.isfinite(score).any():
@@ -230,11 +245,17 @@ def _result(
     start, step = np.unravel_index(score.argmin(), score.shape)
     won = jax.tree.map(itemgetter(start), run)
     best = {name: np.array(values[step]) for name, values in won.parameters.items()}
+    if given.smoother is not None and "smoother_lam" in best:  # Less would be refused.
+        mu = float(best.get("smoother_mu", given.smoother.mu))
+        least = 1.1 * least_lam(given.smoother.num_points, mu, best["smoother_lam"].dtype)
+        best["smoother_lam"] = np.maximum(best["smoother_lam"], least)
+    method, smoother = given.with_values(best)
     return Calibration(
-        method=remember(dataclasses.replace(method, **best), tuning),
+        method=remember(method, tuning),
+        smoother=smoother,
         loss=float(won.loss[step]),
         history=won.loss,
-        parameters={name: won.parameters[name] for name in method.bounds if name in best},
+        parameters={name: won.parameters[name] for name in given.bounds if name in best},
         histories=np.asarray(run.loss),
         num_retreats=int(won.num_refused[-1]),
         interrupted=interrupted,

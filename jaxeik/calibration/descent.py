@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +13,7 @@ from jaxtyping import Bool, Int
 from jaxeik._jax import any_member, compiled, epsilon, real, select
 from jaxeik._jax.meshes import NO_MESH
 from jaxeik.calibration.targets import Target, loss
-from jaxeik.methods.base import Method
+from jaxeik.calibration.tunable import Tunable
 
 CHUNK = 10  # steps in one compiled call
 
@@ -72,7 +71,7 @@ def begin(points: Point, *, optimizer: Any) -> Walker:
 @compiled
 def advance(
     walkers: Walker,
-    method: Method,
+    start: Tunable,
     training: Sequence[Target],
     held_out: Sequence[Target] | None,
     chunk: Chunk,
@@ -82,7 +81,7 @@ def advance(
     mesh: Any = NO_MESH,
 ) -> tuple[Walker, Progress]:
     """`CHUNK` of all the `steps` from each start. This is the one program of a calibration."""
-    limits = {name: min(method.bounds[name], 1 / _LOWEST) for name in walkers.point}
+    limits = {name: min(start.bounds[name], 1 / _LOWEST) for name in walkers.point}
 
     def confine(point: Point) -> Point:
         return {
@@ -99,7 +98,7 @@ def advance(
         }
 
     def measure(groups: Sequence[Target], point: Point, wanted: jax.Array) -> jax.Array:
-        tuned = replace(method, **parameters(point))
+        tuned = start.with_values(parameters(point))
         value = lax.cond(
             any_member(wanted), lambda: loss(tuned, groups, mesh=mesh), lambda: real(math.inf)
         )
@@ -108,7 +107,7 @@ def advance(
     def step(walker: Walker, plan: Chunk) -> tuple[Walker, Progress]:
         def objective(point: Point) -> tuple[jax.Array, jax.Array]:
             # A logarithm, so that one learning rate serves errors of 1e-1 and of 1e-8.
-            value = loss(replace(method, **parameters(point)), training, plan.chosen, mesh=mesh)
+            value = loss(start.with_values(parameters(point)), training, plan.chosen, mesh=mesh)
             return jnp.log(1 + value / epsilon()), value
 
         whole = None

@@ -1,5 +1,6 @@
 """What calibration aims at, and how far a method is from it."""
 
+import dataclasses
 from collections.abc import Sequence
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -12,11 +13,16 @@ from jaxtyping import Array, Float, Int
 
 from jaxeik._jax import compiled_hastily, hypot, real, scalar
 from jaxeik._jax.meshes import NO_MESH, over_members
-from jaxeik.caustic.caustic import Caustic
+from jaxeik.calibration.tunable import Tunable
+from jaxeik.caustic.caustic import Caustic, tabulate_series
 from jaxeik.errors import InputError, check_positive, is_concrete
 from jaxeik.field.accuracy import residual
 from jaxeik.methods.angle_march import AngleMarch
 from jaxeik.methods.base import Method, Problem, march, pose
+from jaxeik.numerics.kernel import KernelSmoother
+from jaxeik.points.samples import check_smoother
+from jaxeik.points.traced import smoothed
+from jaxeik.solver.solution import Solution
 from jaxeik.solver.solve import check_mesh, solve
 from jaxeik.status import Status
 
@@ -31,6 +37,17 @@ class Case(NamedTuple):
     caustic: Caustic
     v_max: Any = None
     exact: Any = None
+    points: Any = None  # Those that the caustic was fitted to.
+
+    def solved(self, tuned: Tunable, num_u: int, num_v: int) -> Solution:
+        """The shadow by this method, of the smoothed points if there is a smoother for them.
+
+        A smoothed curve may be inflected. That is no error here, and the mesh is then NaN.
+        """
+        caustic = self.caustic
+        if tuned.smoother is not None and self.points is not None:
+            caustic = _of_smoothed(caustic, tuned.smoother, self.points)
+        return solve(caustic, self.v_max, num_u, num_v, tuned.method)
 
     def reference(self, against: Method | str | None, num_u: int, num_v: int) -> np.ndarray:
         """The best x and y to be had, shape (2, num_v, num_u); NaN where they are not known."""
@@ -45,20 +62,30 @@ class Case(NamedTuple):
         return np.array(mesh, float)
 
 
+@compiled_hastily
+def _of_smoothed(caustic: Caustic, smoother: KernelSmoother, points: jax.Array) -> Caustic:
+    curve = smoothed(smoother, points)
+    table = tabulate_series(curve, caustic.index)
+    return dataclasses.replace(caustic, curve=curve.as_closure(), _table=table)
+
+
 class Target(eqx.Module):
     """A problem and the mesh that a method should find, or no mesh to judge by the residual."""
 
     problem: Problem
     weights: Float[Array, "num_v num_u"]  # how much each node counts
     points: Float[Array, "2 num_v num_u"] | None
+    samples: Float[Array, "count 2"] | None = None  # If given, the caustic is these, smoothed.
 
-    def squared_error(self, method: Method) -> Float[Array, ""]:
+    def squared_error(self, tuned: Tunable) -> Float[Array, ""]:
         # Not `solve`, whose `error` and `valid` would cost more than the march.
-        problem = self.problem
+        (method, smoother), problem, wanted = tuned, self.problem, self.points
+        if smoother is not None and self.samples is not None:
+            problem, wanted = self._smoothed(smoother, self.samples)
         mesh = method.mesh(problem, method.refine(problem, march(method.scheme(problem))))
         x, y = mesh.x, mesh.y
-        if self.points is not None:
-            return jnp.sum(self.weights[None] * (jnp.stack([x, y]) - self.points) ** 2)
+        if wanted is not None:
+            return jnp.sum(self.weights[None] * (jnp.stack([x, y]) - wanted) ** 2)
         v, u = (real(np.linspace(0, 1, size)) for size in x.shape)
         miss = residual(u * problem.table.length, v * problem.v_max, x, y, problem.medium(x, y))[1:]
         # Capped, or the few nodes where the mesh folds would outweigh all the rest. Weighted by
@@ -67,9 +94,23 @@ class Target(eqx.Module):
         mean = jnp.sum(weights * (miss / (1 + miss)) ** 2) / weights.sum()
         return jnp.where(mesh.status == Status.OVERFLOW, jnp.inf, mean)
 
+    def _smoothed(self, smoother: KernelSmoother, samples: jax.Array) -> tuple[Problem, Any]:
+        """The problem on the smoothed points, and the mesh to find on its columns."""
+        given, (num_v, num_u) = self.problem, self.weights.shape
+        curve = smoothed(smoother, samples)
+        table = tabulate_series(curve, given.medium)
+        formula = None if given.curve is None else curve.as_closure()
+        problem = pose(table, given.medium, formula, given.v_max, num_u, num_v)
+        if self.points is None:
+            return problem, None
+        # The columns divide this curve's length, which differs by a few in a hundred.
+        lag = (table.length / given.table.length - 1) * real(np.arange(num_u))[None, None]
+        known = jnp.where(self.weights[None] > 0, self.points, jnp.nan)
+        return problem, self.points + lag * jnp.nan_to_num(jnp.asarray(jnp.gradient(known, axis=2)))
+
 
 def loss(
-    method: Method,
+    tuned: Tunable,
     groups: Sequence[Target],
     chosen: Sequence[Int[Array, " some"]] | None = None,
     *,
@@ -83,15 +124,15 @@ def loss(
     if chosen is not None:
         groups = [jax.tree.map(itemgetter(k), g) for g, k in zip(groups, chosen, strict=True)]
 
-    def squared_errors(given: tuple[Method, Target]) -> Float[Array, " members"]:
+    def squared_errors(given: tuple[Tunable, Target]) -> Float[Array, " members"]:
         return jax.vmap(Target.squared_error, (0, None))(given[1], given[0])
 
-    means = [over_members(squared_errors, (method, group), mesh).mean() for group in groups]
+    means = [over_members(squared_errors, (tuned, group), mesh).mean() for group in groups]
     return jnp.sqrt(jnp.average(jnp.stack(means), weights=real(sizes)))
 
 
 def prepare(
-    method: Method,
+    tuned: Tunable,
     examples: Any,
     against: Method | str | None,
     num_u: int,
@@ -111,7 +152,7 @@ def prepare(
     groups: dict[Any, list[Target]] = {}
     for number, example in enumerate(examples):
         try:
-            target = _target(method, _as_case(example), against, int(num_u), int(num_v))
+            target = _target(tuned, _as_case(example), against, int(num_u), int(num_v))
         except InputError as error:
             place = f"{name}[{number}]: " if len(examples) > 1 or name != "examples" else ""
             raise InputError(f"{place}{error}") from error
@@ -134,20 +175,25 @@ def _as_case(example: Any) -> Case:
     if _is_pair(example):
         return Case(*example)
     if isinstance(getattr(example, "caustic", None), Caustic):
-        return Case(example.caustic, example.v_max, example.exact)
+        return Case(example.caustic, example.v_max, example.exact, getattr(example, "points", None))
     raise InputError(
         "an example must be an Example, a Caustic or a pair (caustic, v_max), "
         f"not this {type(example).__name__}"
     )
 
 
-def _target(method: Method, case: Case, against: Any, num_u: int, num_v: int) -> Target:
-    caustic, v_max, exact = case
+def _target(tuned: Tunable, case: Case, against: Any, num_u: int, num_v: int) -> Target:
+    (method, smoother), (caustic, v_max, exact, samples) = tuned, case
+    samples = None if smoother is None or samples is None else real(samples)
+    if samples is not None:
+        check_smoother(smoother, len(samples), caustic.closed)
     if not is_concrete(caustic, v_max):
         raise InputError("calibrate runs a Python loop; call it outside jit, vmap and grad")
     if np.ndim(caustic.status):
         raise InputError("this Caustic is a batch; give a list of single ones")
-    if status := int(caustic.status):
+    # The automatic fit of points that are to be smoothed only sets the scale of their mesh.
+    status = int(caustic.status)
+    if status and (samples is None or not np.isfinite(caustic.length)):
         raise InputError(Status(status).message)
     if v_max is None:
         v_max = solve(caustic, None, num_u, num_v).v[-1]
@@ -157,7 +203,7 @@ def _target(method: Method, case: Case, against: Any, num_u: int, num_v: int) ->
     if against == RESIDUAL:
         # A fault in one row is carried into every deeper one.
         rows_below = np.outer(np.arange(num_v, 0, -1), np.ones(num_u))
-        return Target(problem, real(rows_below), None)
+        return Target(problem, real(rows_below), None, samples)
 
     points = Case(caustic, v_max, exact).reference(against, num_u, num_v)
     known = np.isfinite(points).all(axis=0)
@@ -165,4 +211,6 @@ def _target(method: Method, case: Case, against: Any, num_u: int, num_v: int) ->
         raise InputError("no node in the shadow has a known or trusted position; lower v_max")
     starts = np.array([problem.start.x, problem.start.y])
     depths = np.sum((points - starts[:, None]) ** 2, axis=0)
-    return Target(problem, real(known / depths[known].sum()), real(np.where(known, points, 0)))
+    return Target(
+        problem, real(known / depths[known].sum()), real(np.where(known, points, 0)), samples
+    )

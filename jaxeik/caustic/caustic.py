@@ -130,8 +130,8 @@ class Caustic(eqx.Module):
         """
         if self.fit is None or self._plausible is None:
             raise InputError(
-                f"cannot write {path}: only a caustic fitted to points can be saved, not a formula; "
-                "save its solution instead"
+                f"cannot write {path}: only a caustic fitted to points can be saved; for a "
+                "formula, save its solution instead"
             )
         curve = SeriesCurve(self.curve.constants[-1], self.closed)
         write_caustic(path, curve, self.index, self.fit, self._table, self._plausible)
@@ -232,13 +232,9 @@ def _tabulate_traced(best: Any, others: Any, medium: Medium, status: jax.Array) 
 
 
 def tabulate_series(curve: SeriesCurve, medium: Medium) -> CurveTable:
-    vectorised = jax.tree_util.Partial(_on_arrays, curve)
+    vectorised = jax.tree_util.Partial(SeriesCurve.on_arrays, curve)
     return tabulate_curve(vectorised, real(0), real(1), medium, closed=curve.closed)
 
 
 def _joined(first: Any, others: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, others)
-
-
-def _on_arrays(curve: Any, t: jax.Array) -> jax.Array:
-    return jax.vmap(lambda t: jnp.asarray(curve(t)))(t.ravel()).reshape(*t.shape, 2)

@@ -17,8 +17,8 @@ from jaxeik.storage import Entries, PathLike, Reader, write_arrays
 KIND = "jaxeik caustic"
 VERSION = 1
 
-# These tables are the format, and the first is part of a solution's too. A field may be renamed, but
-# an entry may not.
+# These tables are the format, and the first is part of a solution's too. A field may be renamed,
+# but an entry may not.
 CURVE_TABLE: Entries = {
     "track.table": ("table", (48, 16, 9)),
     "track.u_edges": ("u_edges", (49,)),

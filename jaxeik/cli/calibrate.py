@@ -10,6 +10,7 @@ from jaxeik import examples
 from jaxeik._jax import epsilon
 from jaxeik.calibration import Calibration, calibrate
 from jaxeik.calibration.targets import RESIDUAL, Case
+from jaxeik.calibration.tunable import Tunable
 from jaxeik.caustic.caustic import Caustic
 from jaxeik.cli import options as shared
 from jaxeik.cli import output
@@ -18,7 +19,8 @@ from jaxeik.files.points import MAX_POINTS
 from jaxeik.files.table import read_source
 from jaxeik.files.text import TextTable
 from jaxeik.methods.parameters import save_method
-from jaxeik.solver.solve import MAX_NODES, solve
+from jaxeik.numerics.kernel import KernelSmoother
+from jaxeik.solver.solve import MAX_NODES
 from jaxeik.storage import make_folder
 
 _MESH_COLUMNS = "u", "v", "x", "y"
@@ -47,6 +49,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="add an exact mesh: an .npz file of u, v, x and y, or a table with those columns",
     )
+    group = parser.add_argument_group(
+        "noisy points",
+        "With --noise, each named example is drawn as noisy points, and the paper's smoother "
+        "of them is tuned too. The default method is then scaled-quasi-reversibility.",
+    )
+    group.add_argument("--points", type=int, metavar="N", help="in each draw (default 31)")
+    group.add_argument("--draws", type=int, default=16, metavar="N", help="of each (default 16)")
     group = parser.add_argument_group("the descent")
     group.add_argument("--steps", type=int, default=500, metavar="N", help="(default 500)")
     group.add_argument(
@@ -79,7 +88,8 @@ def run(options: argparse.Namespace) -> int:
     """
     from jaxeik.plot.comparison import draw_calibration
 
-    if options.random or options.exact:
+    smoother = _smoother(options)
+    if options.random or options.exact or smoother:
         options.default_method = "scaled-quasi-reversibility"
     elif not options.sources:
         raise InputError("there is nothing to tune on; give a SOURCE, --random N or --exact FILE")
@@ -87,7 +97,7 @@ def run(options: argparse.Namespace) -> int:
     against = options.against
     if against in shared.METHODS:
         against = shared.METHODS[against]()
-    cases = [case for source in options.sources or () for case in _cases(source, options)]
+    cases = [case for source in options.sources or () for case in _cases(source, smoother, options)]
     cases += [_exact_case(path, options) for path in options.exact]
     family = examples.random_family(options.random, options.seed) if options.random else []
     cases += [Case(each.caustic, each.v_max, each.exact) for each in family]
@@ -112,20 +122,22 @@ def run(options: argparse.Namespace) -> int:
         progress=True,
         held_out=held_out or None,
         batch_size=options.batch_size,
+        smoother=smoother,
     )
     # Before the picture, which takes long enough for a second Ctrl-C.
-    save_method(options.out / "parameters.json", fit.method)
+    save_method(options.out / "parameters.json", fit.method, fit.smoother)
 
     loss_name = "residual" if against == RESIDUAL else "relative error"
     shown = cases[0]
-    before, after = (solve(shown.caustic, shown.v_max, *mesh, m) for m in (method, fit.method))
+    best = Tunable(fit.method, fit.smoother)
+    before, after = (shown.solved(each, *mesh) for each in (Tunable(method, smoother), best))
     target = shown.reference(against, *mesh)
     files: output.Files = {
-        "parameters.json": lambda path: save_method(path, fit.method),
+        "parameters.json": lambda path: save_method(path, fit.method, fit.smoother),
         "history.csv": lambda path: _write_history(path, fit),
         "calibration.png": draw_calibration(fit, before, after, target, loss_name).savefig,
     }
-    tuned = ", ".join(f"{name} {getattr(fit.method, name):.4g}" for name in fit.parameters)
+    tuned = ", ".join(f"{name} {best.value(name):.4g}" for name in fit.parameters)
     lines = [
         f"{after.method} on {len(cases)} caustic{'s' * (len(cases) > 1)}, "
         f"{fit.steps[-1]:,} steps{' before Ctrl-C' * fit.interrupted}",
@@ -138,10 +150,30 @@ def run(options: argparse.Namespace) -> int:
     return 130 if fit.interrupted else 0
 
 
-def _cases(source: str, options: argparse.Namespace) -> list[Case]:
-    if shared.example_name(source) in examples.NAMES and not os.path.isfile(source):
-        example = getattr(examples, shared.example_name(source))()
-        return [Case(example.caustic, options.v_max or example.v_max, example.exact)]
+def _is_example(source: str) -> bool:
+    return shared.example_name(source) in examples.NAMES and not os.path.isfile(source)
+
+
+def _smoother(options: argparse.Namespace) -> KernelSmoother | None:
+    """The smoother to start from, if any example is to be drawn with noise."""
+    if not (options.noise and any(map(_is_example, options.sources or ()))):
+        if options.points is not None:
+            raise InputError("--points describes noisy draws; add --noise and name an example")
+        return None
+    saved = shared.chosen_smoother(options)
+    if saved is not None and options.points in (None, saved.num_points):
+        return saved
+    return KernelSmoother(31 if options.points is None else options.points)
+
+
+def _cases(source: str, smoother: KernelSmoother | None, options: argparse.Namespace) -> list[Case]:
+    if _is_example(source):
+        found = [getattr(examples, shared.example_name(source))()]
+        if smoother is not None:
+            found = found[0].sampled(
+                smoother.num_points, options.noise, options.draws, options.seed
+            )
+        return [Case(e.caustic, options.v_max or e.v_max, e.exact, e.points) for e in found]
     _, caustics, notes = shared.fit_file(source, shared.chosen_index(options), options)
     for note in notes:
         print(f"note: {source}: {note}")

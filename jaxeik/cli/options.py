@@ -17,9 +17,10 @@ from jaxeik.media.medium import Index
 from jaxeik.methods.angle_march import AngleMarch
 from jaxeik.methods.base import Method
 from jaxeik.methods.complex_rays import ComplexRays
-from jaxeik.methods.parameters import load_method
+from jaxeik.methods.parameters import load_method, load_smoother
 from jaxeik.methods.quasi_reversibility import QuasiReversibility
 from jaxeik.methods.scaled_quasi_reversibility import ScaledQuasiReversibility
+from jaxeik.numerics.kernel import KernelSmoother
 from jaxeik.points.splitting import split_arcs, unused_rows
 from jaxeik.solver.solve import check_mesh
 from jaxeik.storage import PathLike
@@ -148,6 +149,10 @@ def chosen_method(options: argparse.Namespace) -> Method:
     return METHODS[label](**given)
 
 
+def chosen_smoother(options: argparse.Namespace) -> KernelSmoother | None:
+    return None if options.parameters is None else load_smoother(options.parameters)
+
+
 def chosen_index(options: argparse.Namespace) -> Index:
     text = options.index
     try:
@@ -177,9 +182,17 @@ def fit_file(
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     caustics, notes = [], [note for note, _ in table.notes]
+    tuned, remarks = chosen_smoother(options), []
     for arc in arcs:
+        suits = tuned is not None and tuned.num_points == len(arc.points) and not arc.closed
+        if tuned is not None and not suits:
+            remarks.append(
+                f"the smoother of {options.parameters} is for an open arc of {tuned.num_points} "
+                f"points, so the arc of rows {arc.rows[0]} to {arc.rows[-1]} has the automatic fit"
+            )
+        given = arc.points, index, arc.closed, options.noise
         try:
-            caustics.append(Caustic.from_samples(arc.points, index, arc.closed, options.noise))
+            caustics.append(Caustic.from_samples(*given, smoother=tuned if suits else None))
         except InputError as error:
             notes.append(f"the arc of rows {arc.rows[0]} to {arc.rows[-1]} has no fit: {error}")
     if not caustics:
@@ -188,4 +201,4 @@ def fit_file(
     if len(unused):
         shown = ", ".join(map(str, unused[:8])) + (", ..." if len(unused) > 8 else "")
         notes.append(f"{len(unused):,} of the points lie on no convex arc (rows {shown}, from 0)")
-    return points, caustics, notes
+    return points, caustics, notes + remarks

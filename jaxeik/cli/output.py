@@ -10,13 +10,12 @@ from typing import Any
 import numpy as np
 
 from jaxeik.caustic.caustic import Caustic
+from jaxeik.loading import GRID_VERSIONS
 from jaxeik.solver.solution import Solution
 from jaxeik.status import Status
 from jaxeik.storage import atomic_path, make_folder, write_arrays
 
 Files = dict[str, Callable[[Path], Any]]
-
-VERSIONS = {"jaxeik field": 1, "jaxeik wave": 1}
 
 _OURS = re.compile(r"(solution|field)(-\d+)?\.npz|field\.png")
 _ROWS_AT_ONCE = 50_000
@@ -39,7 +38,7 @@ def deliver(folder: Path, files: Files, lines: Sequence[str]) -> None:
 
 def archive(kind: str, **arrays: Any) -> Callable[[Path], None]:
     """What writes these arrays, under the format mark `kind`."""
-    return functools.partial(write_arrays, kind=kind, version=VERSIONS[kind], arrays=arrays)
+    return functools.partial(write_arrays, kind=kind, version=GRID_VERSIONS[kind], arrays=arrays)
 
 
 def numbered(stem: str, writers: Sequence[Callable[[Path], Any]]) -> Files:

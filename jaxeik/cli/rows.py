@@ -3,12 +3,17 @@
 import argparse
 import collections
 import concurrent.futures as futures
+import dataclasses
+import hashlib
 import multiprocessing
 import os
+import re
 import signal
 import threading
 import warnings
 from collections.abc import Generator, Iterator
+from operator import itemgetter
+from pathlib import Path
 from typing import Any
 
 import equinox as eqx
@@ -22,11 +27,14 @@ from jaxeik.cli import output, runtime
 from jaxeik.cli.options import fit_file
 from jaxeik.errors import InputError
 from jaxeik.methods.base import Method
+from jaxeik.solver.solution import Solution
 from jaxeik.solver.solve import solve
 from jaxeik.status import Status
+from jaxeik.storage import make_folder
 from jaxeik.sweeps.chunks import usable_cores
 
 BAD_FILE, CRASH = "bad_file", "internal_error"
+SHADOW = "shadow"  # The column that names a saved solution.
 
 Row = dict[str, Any]
 
@@ -78,25 +86,39 @@ class Survey:
             for start in range(0, len(arcs), width):
                 batch = arcs[start : start + width]
                 try:
-                    meshes = self._solve([caustic for _, caustic, _ in batch], width)
-                    for (row, caustic, notes), mesh in zip(batch, meshes, strict=False):
-                        row |= _figures(caustic, notes, *mesh)
+                    solutions = self._solve([caustic for _, caustic, _ in batch], width)
+                    for (row, caustic, notes), solution in zip(batch, solutions, strict=True):
+                        row |= _figures(caustic, notes, solution)
+                        if self.options.shadows:
+                            row[SHADOW] = self._save(row, solution)
                 except Exception as error:
                     rows |= {row["file"]: [_failure(row["file"], error)] for row, *_ in batch}
         return list(rows.values())
 
-    def _solve(self, caustics: list[Caustic], width: int) -> Any:
-        """The `_mesh` of each. A short batch is padded, so that one program serves."""
+    def _save(self, row: Row, solution: Solution) -> str:
+        """The name comes from the content, so a run with other options overwrites nothing."""
+        digest = hashlib.sha256(b"".join(np.asarray(a).tobytes() for a in output.mesh_of(solution)))
+        stem = re.sub(r"[^A-Za-z0-9_-]", "_", Path(row["file"]).stem)[:64]
+        name = f"shadows/{stem}-{row['arc']}-{digest.hexdigest()[:12]}.npz"
+        make_folder(self.options.out / "shadows")
+        solution.save(self.options.out / name)
+        return name
+
+    def _solve(self, caustics: list[Caustic], width: int) -> list[Solution]:
+        """A short batch is padded, so that one program serves."""
         v_max, sizes = self.options.v_max, (self.options.num_u, self.options.num_v)
         if width == 1:
-            return [_mesh(caustics[0], v_max, self.method, sizes)]
+            return [solve(caustics[0], v_max, *sizes, self.method)]
         medium = set(map(id, jax.tree.leaves(caustics[0].index)))  # a large grid is not copied
         is_own = jax.tree.map(lambda leaf: id(leaf) not in medium, caustics[0])
         padded = caustics + caustics[-1:] * (width - len(caustics))
         own = jax.tree.map(lambda *each: np.stack(each), *(eqx.filter(c, is_own) for c in padded))
         common = eqx.filter(caustics[0], is_own, inverse=True)
-        meshes = _meshes(own, common, v_max, self.method, sizes=sizes)
-        return zip(*jax.device_get(meshes), strict=True)
+        batch = jax.device_get(_solve_each(own, common, v_max, self.method, sizes=sizes))
+        return [
+            dataclasses.replace(jax.tree.map(itemgetter(number), batch), _medium=caustic.index)
+            for number, caustic in enumerate(caustics)
+        ]
 
 
 def _in_processes(
@@ -144,18 +166,19 @@ def _failure(name: str, error: Exception) -> Row:
     return {"file": name, "status": CRASH, "message": f"{type(error).__name__}: {error}"}
 
 
-def _mesh(caustic: Caustic, v_max: Any, method: Method, sizes: tuple[int, int]) -> list[Any]:
-    solution = solve(caustic, v_max, *sizes, method)
-    return [solution.status, *output.mesh_of(solution)]
-
-
 @compiled
-def _meshes(own: Caustic, common: Caustic, v_max: Any, method: Method, *, sizes: Any) -> list[Any]:
-    return jax.vmap(lambda own: _mesh(eqx.combine(own, common), v_max, method, sizes))(own)
+def _solve_each(own: Caustic, common: Caustic, v_max: Any, method: Method, *, sizes: Any) -> Any:
+    """The solutions, without the medium that they share."""
+
+    def member(own: Caustic) -> Solution:
+        solution = solve(eqx.combine(own, common), v_max, sizes[0], sizes[1], method)
+        return dataclasses.replace(solution, _medium=None)  # type: ignore[arg-type]
+
+    return jax.vmap(member)(own)
 
 
-def _figures(caustic: Caustic, notes: list[str], code: int, *mesh: Any) -> Row:
-    status = Status(int(code))
+def _figures(caustic: Caustic, notes: list[str], solution: Solution) -> Row:
+    status = Status(int(solution.status))
     assert caustic.fit is not None
     return {
         "status": status.name.lower(),
@@ -164,6 +187,6 @@ def _figures(caustic: Caustic, notes: list[str], code: int, *mesh: Any) -> Row:
         "noise": float(caustic.fit.noise),
         "length": float(caustic.length),
         "side": "left" if float(caustic.side) > 0 else "right",
-        **output.figures(*mesh),
+        **output.figures(*output.mesh_of(solution)),
         "message": "; ".join([status.message, *notes] if status else notes),
     }

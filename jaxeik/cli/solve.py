@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from jaxeik import examples
+from jaxeik.calibration import calibrate
 from jaxeik.caustic.caustic import Caustic
 from jaxeik.cli import options as shared
 from jaxeik.cli import output
 from jaxeik.errors import check_count
 from jaxeik.methods.quasi_reversibility import QuasiReversibility
+from jaxeik.methods.scaled_quasi_reversibility import ScaledQuasiReversibility
 from jaxeik.numerics.kernel import KernelSmoother
 from jaxeik.solver.solution import Solution
 from jaxeik.solver.solve import solve
@@ -68,13 +70,21 @@ def run_example(options: argparse.Namespace) -> None:
 
 def add_paper(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0, help="of the noise (default 0)")
+    parser.add_argument(
+        "--steps",
+        type=int,
+        default=100,
+        metavar="N",
+        help="of calibration; 0 skips it (default 100)",
+    )
 
 
 def run_paper(options: argparse.Namespace) -> None:
-    """the paper's noisy example, by its scheme and by the default method
+    """the paper's noisy example, by its scheme, by the default method and calibrated
 
     Section 5 of arXiv:0905.2690: 31 points of Tschirnhausen's cubic, with noise of up to 0.05.
-    Draws both methods beside the exact solution in comparison.png.
+    The smoother and the scaled scheme are calibrated on 16 other draws of such noise. Draws each
+    method beside the exact solution in comparison.png.
     """
     from jaxeik.plot.comparison import draw_comparison
 
@@ -82,11 +92,19 @@ def run_paper(options: argparse.Namespace) -> None:
     example = examples.tschirnhausen()
     points = np.asarray(example.caustic.curve(np.linspace(-1.5, 2.2, 31)))
     points = points + np.random.default_rng(options.seed).uniform(-0.05, 0.05, points.shape)
-    denoised = Caustic.from_samples(points, smoother=KernelSmoother(31, lam=0.005, mu=0.126))
-    solutions = {
-        "the paper's scheme": solve(denoised, example.v_max, method=QuasiReversibility()),
-        "the default method": solve(Caustic.from_samples(points), example.v_max),
-    }
+    published = KernelSmoother(31, lam=0.005, mu=0.126)
+    denoised = Caustic.from_samples(points, smoother=published)
+    solutions = {"the paper's scheme": solve(denoised, example.v_max, method=QuasiReversibility())}
+    solutions["the default method"] = solve(Caustic.from_samples(points), example.v_max)
+    if options.steps:
+        # Gaussian noise of the same variance, from another generator than the points'.
+        draws = example.sampled(31, 0.05 / 3**0.5, 16, options.seed + 1)
+        start = ScaledQuasiReversibility(lam=0.005, mu=0.126, nu=0.5, xi=0.001)
+        fit = calibrate(start, draws, options.steps, smoother=published, progress=True)
+        if fit.interrupted:
+            raise KeyboardInterrupt
+        denoised = Caustic.from_samples(points, smoother=fit.smoother)
+        solutions["calibrated"] = solve(denoised, example.v_max, method=fit.method)
     lines = ["Tschirnhausen's cubic from 31 noisy points. Relative error:"]
     lines += [f"  {name}: {example.relative_error(s):.3f}" for name, s in solutions.items()]
     figure = draw_comparison(example, points, solutions)

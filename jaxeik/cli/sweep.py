@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxeik._version import __version__
 from jaxeik.cli import options as shared
-from jaxeik.cli.rows import CRASH, Row, Survey
+from jaxeik.cli.rows import CRASH, SHADOW, Row, Survey
 from jaxeik.errors import InputError
 from jaxeik.methods.base import Method
 from jaxeik.storage import atomic_path, make_folder
@@ -46,6 +46,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="keep the rows that another version of jaxeik saved, and do not solve those again",
     )
+    parser.add_argument(
+        "--shadows",
+        action="store_true",
+        help="also save each arc's solution in shadows/, and name its file in the summary",
+    )
     parser.set_defaults(defaults=vars(parser.parse_known_args(["POINTS"])[0]))
 
 
@@ -64,7 +69,7 @@ def run(options: argparse.Namespace) -> None:
     kept = make_folder(options.out / "progress")
     settings = _settings(options, survey.method)
     records = {name: _record_path(kept, name, settings) for name in names}
-    done = _recall(records, options.keep_earlier)
+    done = _recall(records, options.keep_earlier, options.out)
     num_recalled = len(done)
     results = survey.rows([name for name in names if name not in done])
     try:
@@ -113,6 +118,10 @@ def _settings(options: argparse.Namespace, method: Method) -> list[Any]:
         for name in sorted(options.defaults.keys() - {*_FIRST_OPTIONS, *_NUMBERS, *_INCIDENTAL})
         if getattr(options, name) != options.defaults[name]
     ]
+    if (smoother := shared.chosen_smoother(options)) is not None:
+        later.append(
+            ["smoother", f"{smoother.num_points} {float(smoother.lam)} {float(smoother.mu)}"]
+        )
     chosen = [getattr(options, name) for name in _FIRST_OPTIONS] + later
     return [VERSION, _FIRST_RELEASE, chosen, parameters, _content_digest(options.index)]
 
@@ -140,14 +149,17 @@ def _keep(path: Path | None, rows: list[Row]) -> None:
             temporary.write_text(json.dumps(record), encoding="ascii")
 
 
-def _recall(records: dict[str, Path | None], keep_earlier: bool) -> dict[str, list[Row]]:
+def _recall(
+    records: dict[str, Path | None], keep_earlier: bool, folder: Path
+) -> dict[str, list[Row]]:
     """The rows of earlier runs. A record that is missing or damaged is just made again."""
     done, outdated = {}, 0
     for name, path in records.items():
         with contextlib.suppress(OSError, ValueError, LookupError, TypeError, AttributeError):
             record = json.loads(path.read_bytes()) if path else {}
             rows, needed = record["rows"], {"file", "status", "message"}
-            if rows and all(needed <= row.keys() <= set(COLUMNS) for row in rows):
+            whole = all((folder / row.get(SHADOW, "")).exists() for row in rows)
+            if rows and whole and all(needed <= row.keys() <= {*COLUMNS, SHADOW} for row in rows):
                 if keep_earlier or record.get("jaxeik", _FIRST_RELEASE) == __version__:
                     done[name] = rows
                 else:
@@ -164,12 +176,13 @@ def _recall(records: dict[str, Path | None], keep_earlier: bool) -> dict[str, li
 def _write_table(path: Path, rows: list[Row]) -> None:
     # Spreadsheets need the mark to read UTF-8. Simpler readers trip on it, so ASCII has none.
     plain = all((row["file"] + row["message"]).isascii() for row in rows)
+    columns = [*COLUMNS, *[SHADOW] * any(SHADOW in row for row in rows)]
     encoding = "ascii" if plain else "utf-8-sig"
     with (
         atomic_path(path) as temporary,
         open(temporary, "w", encoding=encoding, errors="backslashreplace", newline="") as stream,
     ):
-        writer = csv.DictWriter(stream, COLUMNS, quoting=csv.QUOTE_NONNUMERIC)
+        writer = csv.DictWriter(stream, columns, quoting=csv.QUOTE_NONNUMERIC)
         writer.writeheader()
         for row in rows:
             message = " ".join(row["message"].split())

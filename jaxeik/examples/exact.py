@@ -10,15 +10,21 @@ methods that it judges, and runs in NumPy's float64 unless it is traced.
 
 import dataclasses
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxeik._jax import compiled, scalar
 from jaxeik.caustic.caustic import Caustic
-from jaxeik.errors import InputError, is_concrete
+from jaxeik.errors import InputError, check_count, check_positive, is_concrete
+from jaxeik.media.medium import Medium
+from jaxeik.points.polygon import MIN_POINTS
 
+_MOST_SAMPLES = 10_000
 _NUM_LEVELS = 32
 _GAUSS = np.polynomial.legendre.leggauss(24)
 
@@ -31,17 +37,51 @@ class Example:
         caustic: the curve and its medium.
         v_max: the depth to solve to.
         exact: (u, v) -> (x, y), each of shape (len(v), len(u)), where the eikonal is u + iv.
+        points: the noisy points that the caustic was fitted to, if it was.
     """
 
     caustic: Caustic
     v_max: float
     exact: Callable[[ArrayLike, ArrayLike], tuple[Any, Any]]
+    points: Any = dataclasses.field(default=None, repr=False, compare=False)
+
+    def sampled(self, num_points: int, noise: float, count: int, seed: int = 0) -> list["Example"]:
+        """`count` examples with this shadow, each fitted to its own noisy points of this caustic.
+
+        The points are evenly spaced in the curve's t, and `noise` is the standard deviation of the
+        Gaussian error in each coordinate. A fit that fails has a `status`, and raises nothing.
+        """
+        check_count("num_points", num_points, MIN_POINTS, _MOST_SAMPLES)
+        check_count("count", count, 1, _MOST_SAMPLES)
+        check_count("seed", seed, 0, 2**63)
+        check_positive("noise", scalar("noise", noise) or 1)
+        caustic = self.caustic
+        first, last = map(float, caustic.interval)
+        t = np.linspace(first, last, num_points, endpoint=not caustic.closed)
+        errors = np.random.default_rng(seed).normal(0, noise, (count, num_points, 2))
+        points = np.asarray(caustic.curve(t)) + errors
+        fits = jax.device_get(_fit_each(points, caustic.index, closed=caustic.closed))
+        members = (jax.tree.map(itemgetter(number), fits) for number in range(count))
+        return [
+            Example(dataclasses.replace(fit, index=caustic.index), self.v_max, self.exact, own)
+            for fit, own in zip(members, points, strict=True)
+        ]
 
     def relative_error(self, solution: Any) -> Any:
         """The RMS error of all the nodes, over their RMS distance from the caustic."""
         x, y = self.exact(solution.u, solution.v)
         miss = (solution.x - x) ** 2 + (solution.y - y) ** 2
         return (miss.mean() / ((x - x[:1]) ** 2 + (y - y[:1]) ** 2).mean()) ** 0.5
+
+
+@compiled
+def _fit_each(points: jax.Array, medium: Medium, *, closed: bool) -> Caustic:
+    """The fitted caustics, without the medium that they share."""
+
+    def fit(points: jax.Array) -> Caustic:
+        return dataclasses.replace(Caustic.from_samples(points, medium, closed), index=None)  # type: ignore
+
+    return jax.vmap(fit)(points)
 
 
 @dataclasses.dataclass(frozen=True)

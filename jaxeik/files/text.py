@@ -147,6 +147,7 @@ class TextTable(Table):
         for start, k in enumerate(content[:_MAX_HEADING_LINES]):  # noqa: B007
             cells = self._split(k)
             is_header = cells == numbered and width > 2 and not self._has_corner
+            is_header |= self._names_curves(cells, content[start + 1 : start + 2])
             if self._lacks_corner(cells) or (self._is_row(k) and not is_header):
                 break
         else:
@@ -171,6 +172,11 @@ class TextTable(Table):
             ):
                 break  # whatever stands above a header is no row of its table
         return start, stop
+
+    def _names_curves(self, cells: list[str], below: list[int]) -> bool:
+        """Whether a line has a name over each curve's X and Y, as a digitiser's export does."""
+        names = [cell.lower() for k in below for cell in self._split(k)]
+        return bool(names) and names == ["x", "y"] * (len(cells) // 2) and not any(cells[1::2])
 
     def _is_box(self, k: int) -> bool:
         """Whether a line has the limits x0, x1, y0, y1 of a box round the points, as for MSES."""

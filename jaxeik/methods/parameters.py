@@ -14,14 +14,16 @@ from jaxeik.caustic.table import CurveTable
 from jaxeik.errors import InputError, is_concrete
 from jaxeik.methods.base import Method
 from jaxeik.methods.quasi_reversibility import Note
+from jaxeik.numerics.kernel import KernelSmoother
 from jaxeik.status import Status
 from jaxeik.storage import PathLike, atomic_path, open_input
 
 __all__ = ["load_method", "save_method"]
 
 FORMAT = "jaxeik parameters"
-VERSION = 1
+VERSION = 2  # It adds the smoother. A file without one is still written as version 1.
 
+_SMOOTHER = "num_points", "lam", "mu"
 _MAX_BYTES = 65_536
 # Tuned values are far from home past these: factors in length and in nodes, and a move in lengths.
 _FAR_SCALE, _FAR_MESH, _FAR_MOVE = 2.0, 1.5, 0.5
@@ -51,8 +53,8 @@ class Tuning(NamedTuple):
         return cls(min(lengths), max(lengths), max(distances), int(num_u), int(num_v))
 
 
-def save_method(path: PathLike, method: Method) -> None:
-    """Write the method's name and every argument of its constructor."""
+def save_method(path: PathLike, method: Method, smoother: KernelSmoother | None = None) -> None:
+    """Write the method's name and every argument of its constructor, and those of a smoother."""
     if not isinstance(method, Method):
         raise InputError(f"method must be an object such as AngleMarch(), not {method!r}")
     values = {name: getattr(method, name) for name in _arguments(type(method))}
@@ -62,10 +64,16 @@ def save_method(path: PathLike, method: Method) -> None:
         raise InputError(f"cannot write {path}: a parameter is out of range; correct it")
     document = {
         "format": FORMAT,
-        "format_version": VERSION,
+        "format_version": 1 if smoother is None else VERSION,
         "method": type(method).__name__,
         "parameters": {name: np.asarray(value).item() for name, value in values.items()},
     }
+    if smoother is not None:
+        if not isinstance(smoother, KernelSmoother) or not is_concrete(smoother):
+            raise InputError(f"cannot write {path}: smoother must be a plain KernelSmoother")
+        document["smoother"] = {
+            name: np.asarray(getattr(smoother, name)).item() for name in _SMOOTHER
+        }
     # An optional entry, which a reader of version 1 may pass over.
     if (tuning := tuning_of(method)) is not None:
         document["tuned_for"] = tuning._asdict()
@@ -95,6 +103,19 @@ def load_method(path: PathLike) -> Method:
         raise InputError(f"{path}: {error}") from error
     tuning = document.get("tuned_for")
     return method if tuning is None else remember(method, _tuning(path, tuning))
+
+
+def load_smoother(path: PathLike) -> KernelSmoother | None:
+    """The smoother in a parameter file, if it has one."""
+    if (entry := _read(path).get("smoother")) is None:
+        return None
+    named = isinstance(entry, dict) and {"num_points"} <= entry.keys() <= set(_SMOOTHER)
+    if not named or not all(type(value) in (int, float) for value in entry.values()):
+        raise InputError(f'{path}: "smoother" must hold the numbers {", ".join(_SMOOTHER)}')
+    try:
+        return KernelSmoother(**entry)
+    except InputError as error:
+        raise InputError(f"{path}: in the smoother, {error}") from error
 
 
 def _tuning(path: PathLike, entry: Any) -> Tuning:

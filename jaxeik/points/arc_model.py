@@ -66,9 +66,11 @@ class Model:
         angle = heading + matmul(real(grid.running), mean_rate * rate + bend * speed)
         return lax.complex(speed * jnp.cos(angle), speed * jnp.sin(angle))
 
-    def curve(self, parameters: jax.Array, *given: Any) -> tuple[Complex[Array, " terms"], Any]:
+    def curve(
+        self, parameters: jax.Array, bend: jax.Array, turning: Any
+    ) -> tuple[Complex[Array, " terms"], Any]:
         """The series of z, and the gap that had to be spread along a closed curve to close it."""
-        velocity = self.velocity(parameters, *given)
+        velocity = self.velocity(parameters, bend, turning)
         z = RealMatrix(real(self.grid.integral)) @ velocity
         return z.at[0].set(lax.complex(*parameters[:2])), 2 * self.closed * velocity.mean()
 

@@ -22,6 +22,8 @@ from jaxeik.points.ridge import Ridge, ridge
 NUM_DRAWS = 12
 _STEPS = 16
 _DECAYS = np.array([0.5, 0.7, 1.0, 1.4, 2.0, 2.8])  # The degrees over which the prior falls by e.
+_MOST_FOLDS = 20  # So that its precision is finite in float32.
+_ROUGHNESS = 0.8  # The log odds against each longer one: ripples put false foci in a shadow.
 _LONGEST_STEP = 1.0  # In the root sum of squares of the angles and logarithms.
 _LONGEST_SLIDE = 0.2  # Of a foot's t, lest it jump to another branch.
 _OUTLYING = 4.5  # A point this many standard deviations off has half its weight.
@@ -31,15 +33,15 @@ _FLATTEST = 0.1  # Of its mean: the least curvature of that sketch.
 
 
 class Data(NamedTuple):
-    """Points of unit spread. The first `count` are used, and the rest only fill the array."""
+    """Points of unit spread. The first `num_used` count, and the rest only fill the array."""
 
     z: Complex[Array, " points"]
-    count: Int[Array, ""]
+    num_used: Int[Array, ""]
     noise: Float[Array, ""]  # As stated, or 0.
 
     @property
     def used(self) -> Bool[Array, " points"]:
-        return jnp.arange(len(self.z)) < self.count
+        return jnp.arange(len(self.z)) < self.num_used
 
 
 class Trial(NamedTuple):
@@ -68,26 +70,22 @@ def descend(model: Model, data: Data, slope: Any) -> tuple[Trial, Linearised]:
     """The best curve. `slope(z)` is grad log n as a complex number, or None if n is uniform."""
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def step(carry: tuple[Trial, Any], _: None) -> tuple[tuple[Trial, Any], tuple]:
-        trial, change = carry
+    def step(trial: Trial, change: jax.Array) -> tuple[Trial, jax.Array, Linearised]:
         trial = trial._replace(parameters=trial.parameters + change)
         trial, linear = _linearise(model, data, _follow(model, data, trial, slope))
         change = linear.posterior.step
-        return (trial, change * lax.rsqrt(1 + jnp.sum(change[2:] ** 2) / _LONGEST_STEP**2)), linear
-
-    def keep_last(carry: tuple, _: None) -> tuple[tuple, None]:
-        return step(carry[0], None), None
+        return trial, change * lax.rsqrt(1 + jnp.sum(change[2:] ** 2) / _LONGEST_STEP**2), linear
 
     first = _sketch(model, data, slope)
     start = first, jnp.zeros_like(first.parameters)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, start, None)[1])
-    (trial, _), linear = lax.scan(keep_last, (start, blank), length=_STEPS)[0]
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, *start)[2])
+    trial, _, linear = lax.fori_loop(0, _STEPS, lambda _, now: step(*now[:2]), (*start, blank))
     return trial, linear
 
 
 def _sketch(model: Model, data: Data, slope: Any) -> Trial:
     """A first curve, from the angles of long chords."""
-    rank, count, used = jnp.arange(len(data.z)), data.count, data.used
+    rank, count, used = jnp.arange(len(data.z)), data.num_used, data.used
 
     def at(shift: Any) -> jax.Array:
         return (rank + shift) % count if model.closed else jnp.clip(rank + shift, 0, count - 1)
@@ -173,16 +171,16 @@ def _ends(model: Model, trial: Trial) -> Int[Array, " ends"]:
     return jnp.stack([kept.argmax(), len(kept) - 1 - kept[::-1].argmax()][: 2 - model.closed])
 
 
-def _rows(model: Model, trial: Trial, offsets: jax.Array, gap: jax.Array) -> jax.Array:
+def _rows(weights: jax.Array, ends: jax.Array, offsets: jax.Array, gap: jax.Array) -> jax.Array:
     """The distances across the curve, those along it at its ends, and a closed curve's gap."""
-    closing = jnp.stack([gap.real, gap.imag])[: 2 * model.closed]
-    across = offsets.imag * jnp.sqrt(trial.weights + epsilon() ** 2)
-    return jnp.concatenate([across, offsets.real[_ends(model, trial)], closing])
+    closing = jnp.stack([gap.real, gap.imag])[: 2 * (len(ends) == 1)]
+    across = offsets.imag * jnp.sqrt(weights + epsilon() ** 2)
+    return jnp.concatenate([across, offsets.real[ends], closing])
 
 
 def _linearise(model: Model, data: Data, trial: Trial) -> tuple[Trial, Linearised]:
     basis = model.basis(trial.feet)
-    shape = functools.partial(lambda p: model.curve(p, trial.bend, trial.turning))
+    shape = functools.partial(model.curve, bend=trial.bend, turning=trial.turning)
     (z, gap), change = jax.linearize(shape, trial.parameters)
     point, velocity = model.jet(z, basis)
     unturn = velocity.conj() / jnp.abs(velocity)
@@ -190,19 +188,11 @@ def _linearise(model: Model, data: Data, trial: Trial) -> tuple[Trial, Linearise
 
     # The median distance is a measure of the noise that outliers do not move.
     distance = jnp.abs(offsets.imag)
-    spare = at_least(real(data.count) - trial.num_resolved + 2 - model.closed, 1)
-    median = jnp.sort(jnp.where(data.used, distance, np.inf))[data.count // 2]
-    scale = median / NormalDist().inv_cdf(0.75) * jnp.sqrt(real(data.count) / spare)
+    spare = at_least(real(data.num_used) - trial.num_resolved + 2 - model.closed, 1)
+    median = jnp.sort(jnp.where(data.used, distance, np.inf))[data.num_used // 2]
+    scale = median / NormalDist().inv_cdf(0.75) * jnp.sqrt(real(data.num_used) / spare)
     weights = data.used / (1 + (distance / (_OUTLYING * scale + _LEAST_OUTLIER)) ** 6)
-    ends_kept = trial._replace(weights=jnp.where(trial.weights > 0.5, 1.0, 0.0))
-    weighted = trial._replace(weights=weights)
-
-    def rows(offsets: jax.Array, gap: jax.Array) -> jax.Array:
-        return jnp.where(
-            np.arange(len(offsets) + 2 + model.closed) < len(offsets),
-            _rows(model, weighted, offsets, gap),
-            _rows(model, ends_kept, offsets, gap),
-        )
+    rows = functools.partial(_rows, weights, _ends(model, trial))
 
     def column(unit: jax.Array) -> jax.Array:
         z, gap = change(unit)
@@ -214,22 +204,22 @@ def _linearise(model: Model, data: Data, trial: Trial) -> tuple[Trial, Linearise
     noise = jnp.sqrt(at_least(scatter, data.noise**2) + (100 * epsilon()) ** 2)
     matrix, misfit = matrix / noise, misfit / noise
 
-    free = np.tile([0, 0, 0, 0, model.closed], (len(_DECAYS), 1))  # A closed curve has no m.
-    folds = np.minimum(np.maximum(model.degrees - 2, 0)[None] / _DECAYS[:, None], 20)
-    priors = real(np.hstack([free, np.exp(2 * folds)]))
-    evidence = jax.vmap(lambda prior: ridge(matrix, misfit, trial.parameters, prior).evidence)(
-        priors
-    )
-    chosen = jax.nn.softmax(evidence - real(PEN * np.arange(len(_DECAYS))))
-    precision = jnp.where(
-        priors[0] > 0, jnp.exp(matmul(chosen, jnp.log(priors + (priors == 0)))), 0
-    )
+    precision = _prior(model, matrix, misfit, trial.parameters)
     posterior = ridge(matrix, misfit, trial.parameters, precision)
-    weighted = weighted._replace(num_resolved=posterior.num_resolved)
-    return weighted, Linearised(matrix, misfit, offsets, noise, precision, posterior)
+    trial = trial._replace(weights=weights, num_resolved=posterior.num_resolved)
+    return trial, Linearised(matrix, misfit, offsets, noise, precision, posterior)
 
 
-PEN = 0.8
+def _prior(model: Model, matrix: Any, misfit: Any, parameters: Any) -> Float[Array, " parameters"]:
+    """The prior's precisions, for the mean of the decays under their evidence."""
+    # A closed curve does not use m, so a prior holds it in place.
+    has_prior = real(np.append([0, 0, 0, 0, model.closed], np.ones(len(model.degrees))))
+    folds = np.minimum(np.maximum(model.degrees - 2, 0)[None] / _DECAYS[:, None], _MOST_FOLDS)
+    logs = real(np.pad(2 * folds, ((0, 0), (NUM_FREE, 0))))
+    precisions = has_prior[None] * jnp.exp(logs)
+    evidence = jax.vmap(functools.partial(ridge, matrix, misfit, parameters))(precisions).evidence
+    odds = jax.nn.softmax(evidence - real(_ROUGHNESS * np.arange(len(_DECAYS))))
+    return has_prior * jnp.exp(matmul(odds, logs))
 
 
 def draws(model: Model, data: Data, trial: Trial, linear: Linearised, spread: Any) -> jax.Array:
@@ -238,29 +228,20 @@ def draws(model: Model, data: Data, trial: Trial, linear: Linearised, spread: An
     # The points' own numbers come last, so that a curve's draws do not depend on its padding.
     size = len(trial.parameters) + len(linear.misfit)
     normal = np.random.default_rng(0).standard_normal((size, NUM_DRAWS))
-    normal = real(normal / normal.std(axis=1, keepdims=True))
-    of_prior, of_rows = jnp.split(normal, [len(trial.parameters)])
+    normal /= normal.std(axis=1, keepdims=True)
+    of_prior, of_rows = jnp.split(real(normal), [len(trial.parameters)])
     pull = matmul(linear.matrix.T, jnp.roll(of_rows, count, axis=0)) * spread
     steps = matmul(covariance, pull + jnp.sqrt(linear.precision)[:, None] * of_prior)
 
     def curve(step: jax.Array) -> jax.Array:
-        promised = linear.misfit - matmul(linear.matrix, step)
-
-        # The posterior is linearised, so each draw is brought back to the distances promised.
-        def correct(now: Trial, _: None) -> tuple[Trial, None]:
-            now = _follow(model, data, now, None)
-            z, gap = model.curve(now.parameters, now.bend, now.turning)
-            point, velocity = model.jet(z, model.basis(now.feet))
-            found = _rows(model, now, (data.z - point) * velocity.conj() / jnp.abs(velocity), -gap)
-            change = matmul(covariance, matmul(linear.matrix.T, found / linear.noise - promised))
-            return now._replace(parameters=now.parameters + change), None
-
-        drawn = lax.scan(correct, trial._replace(parameters=trial.parameters + step), length=CORR)[
-            0
-        ]
-        return model.curve(drawn.parameters, drawn.bend, drawn.turning)[0]
+        """The posterior is linearised, so a draw is corrected to the distances it promised."""
+        drawn = _follow(model, data, trial._replace(parameters=trial.parameters + step), None)
+        z, gap = model.curve(drawn.parameters, drawn.bend, drawn.turning)
+        point, velocity = model.jet(z, model.basis(drawn.feet))
+        offsets = (data.z - point) * velocity.conj() / jnp.abs(velocity)
+        found = _rows(trial.weights, _ends(model, trial), offsets, -gap) / linear.noise
+        excess = found - (linear.misfit - matmul(linear.matrix, step))
+        corrected = drawn.parameters + matmul(covariance, matmul(linear.matrix.T, excess))
+        return model.curve(corrected, drawn.bend, drawn.turning)[0]
 
     return jax.vmap(curve, in_axes=1)(steps)
-
-
-CORR = 1

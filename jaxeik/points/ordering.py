@@ -98,6 +98,7 @@ def _along_rows(
     if sum(len(cut_at_jumps(z, core, noise)) for core in cores) > _MOST_JUMPS + len(z) / 10:
         return None
     chains = _long(smooth_chains(z, cores, noise, closed))
+    chains = _merged(z, chains, noise) if len(strands) > 1 else chains
     if len(z) - (num_held := sum(len(chain.rows) for chain in chains)) >= MIN_POINTS:
         grown = _regrown(z, chains, noise)
         chains = grown.chains if len(z) - grown.num_strays > num_held else chains
@@ -124,6 +125,24 @@ def _along_rows(
         order = np.argsort(np.append(np.arange(len(rows)), place[mine]), kind="stable")
         chains[number] = Chain(np.append(rows, mine)[order], is_ring)
     return Ordering(chains, noise, int(num_strays))
+
+
+def _merged(z: np.ndarray, chains: list[Chain], noise: Noise) -> list[Chain]:
+    """Each chain that lies along a longer one joins it.
+
+    Where a file has fewer branches than elsewhere, one curve is dealt out among several strands.
+    """
+    kept: list[Chain] = []
+    for chain in sorted(chains, key=lambda chain: -np.abs(np.diff(z[chain.rows])).sum()):
+        owner, place = _locate(z[chain.rows], z, kept, noise.level)
+        number = np.argmax(np.bincount(owner + 1)) - 1
+        if number < 0 or np.mean(owner == number) < 1 - OUTLIER_SHARE:
+            kept.append(chain)
+            continue
+        (rows, is_ring), on_it = kept[number], owner == number
+        order = np.argsort(np.append(np.arange(len(rows)), place[on_it]), kind="stable")
+        kept[number] = Chain(np.append(rows, chain.rows[on_it])[order], is_ring)
+    return _long(kept)
 
 
 def _by_geometry(

@@ -5,16 +5,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxeik._jax import Closure, einsum, own_closure, real
+from jaxeik._jax import Closure, computed_once, einsum, matmul, own_closure, real
 from jaxeik.numerics import chebyshev
 
 _NEGLIGIBLE = 2e-15  # of a series' largest term: ten roundings
 _BLOCK = 16  # terms of a `SeriesCurve`; about the root of its size, for the fewest polynomials
+_SHORT = 64  # A series of no more terms is summed term by term.
 _PACKED_SIZES = (128, 512)  # so few that new points seldom need a new program
 
 
@@ -132,9 +135,46 @@ class SeriesCurve(eqx.Module):
             point = point[:2] + jnp.sin(np.pi * s) * point[2:]
         return point[0], point[1]
 
+    def on_arrays(self, t: Array) -> Array:
+        """The points at an array of real t, with x and y on a last axis."""
+        count = len(self.coefficients)
+        if count > _SHORT:
+            return jax.vmap(lambda t: jnp.asarray(self(t)))(t.ravel()).reshape(*t.shape, 2)
+        s, plain = 2 * real(t) - 1, matmul(real(_out_of_blocks(count)), self.coefficients)
+        parts = _sum_short(plain, jnp.cos(np.pi * s) if self.closed else s)
+        if self.closed:
+            parts = parts[:2] + jnp.sin(np.pi * s)[None] * parts[2:]
+        return jnp.moveaxis(parts, 0, -1)
+
     def as_closure(self) -> Closure:
         """The curve as a function of arrays, which can be pickled."""
         return own_closure(_point, (self.coefficients,), self.closed)
+
+
+@jax.custom_jvp
+def _sum_short(series: Float[Array, "terms columns"], x: Array) -> Float[Array, "columns *points"]:
+    """By Clenshaw's recurrence, which XLA makes one short loop."""
+    return computed_once(chebyshev.evaluate(jnp.expand_dims(series, range(2, 2 + x.ndim)), x[None]))
+
+
+@functools.partial(_sum_short.defjvp, symbolic_zeros=True)
+def _sum_short_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """The series of the derivative is summed, where JAX would go back through every term."""
+    (series, x), (of_series, of_x), changes = primals, tangents, []
+    if not isinstance(of_x, SymbolicZero):
+        slope = matmul(real(chebyshev.derivative(len(series))), series)
+        changes.append(_sum_short(slope, x) * of_x[None])
+    if not isinstance(of_series, SymbolicZero):
+        changes.append(einsum("...k,kc->c...", chebyshev.polynomials(x, len(series)), of_series))
+    return _sum_short(series, x), functools.reduce(jnp.add, changes)
+
+
+def _out_of_blocks(count: int) -> np.ndarray:
+    """The matrix from a `SeriesCurve`'s coefficients to Chebyshev's: 2 T_n T_l = T_n+l + T_n-l."""
+    matrix, terms = np.zeros((count, count)), np.arange(count)
+    for sign in 1, -1:
+        matrix[np.abs(terms - terms % _BLOCK + sign * (terms % _BLOCK)), terms] += 0.5
+    return matrix
 
 
 def _point(closed: bool, coefficients: Array, t: Array) -> Array:

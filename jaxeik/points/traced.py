@@ -23,11 +23,11 @@ _CHUNK = 32  # Members of a vmap on a CPU.
 # of the second never is.
 _LEAST_MISS, _WORST_MISS = 1e-3, 0.1
 # The power of neighbouring residuals' sums over that of their differences is 1 for independent
-# noise (von Neumann, Ann. Math. Stat. 12, 367, 1941). Past these it is correlated, or a wrong shape.
+# noise (von Neumann, Ann. Math. Stat. 12, 367, 1941). These mark correlation, and a wrong shape.
 _CORRELATED, _WRONG_SHAPE = 3.0, 6.0
 
 
-class _Inputs(NamedTuple):
+class _Given(NamedTuple):
     points: Float[Array, "points 2"]
     medium: Medium
     noise: Float[Array, ""]  # 0 if it is not stated.
@@ -43,12 +43,12 @@ def fit_traced(
     samples.check_options(closed, noise)
     samples.check_enough(len(points))
     samples.check_smoother(smoother, len(points), closed)
-    inputs = _Inputs(real(points), medium, real(0 if noise is None else noise), smoother)
+    inputs = _Given(real(points), medium, real(0 if noise is None else noise), smoother)
     guard = _unless_closed_failed if closed else _unless_open_failed
     return in_chunks(_fit, inputs, most=_CHUNK, guard=guard, closed=bool(closed))
 
 
-def _unless_failed(inputs: _Inputs, closed: bool) -> _Inputs:
+def _unless_failed(inputs: _Given, closed: bool) -> _Given:
     return mask_gradient(_fit(lax.stop_gradient(inputs), closed=closed)[1] == 0, inputs)
 
 
@@ -57,7 +57,7 @@ _unless_closed_failed = jax.tree_util.Partial(_unless_failed, closed=True)
 
 
 @compiled
-def _fit(inputs: _Inputs, *, closed: bool) -> tuple[FittedCurve, jax.Array]:
+def _fit(inputs: _Given, *, closed: bool) -> tuple[FittedCurve, jax.Array]:
     points, medium, stated, smoother = inputs
     given = ~jnp.isnan(points).all(axis=1)
     count, order = given.sum(), jnp.argsort(~given, stable=True)
@@ -83,8 +83,8 @@ def _fit(inputs: _Inputs, *, closed: bool) -> tuple[FittedCurve, jax.Array]:
     # Errors that neighbours share average out less, and the fit has taken their slowest waves.
     share = jnp.maximum(1 - trial.num_resolved / real(count), 0.25)
     spread = jnp.maximum(miss * jnp.sqrt(correlation / share**3) / linear.noise, 1)
-    others = (size * gauss_newton.draws(model, data, trial, linear, spread)).at[:, 0].add(centre)
-    others = SeriesCurve(series.pack_traced(others, closed), closed)
+    drawn = (size * gauss_newton.draws(model, data, trial, linear, spread)).at[:, 0].add(centre)
+    others = SeriesCurve(series.pack_traced(drawn, closed), closed)
     num_outliers = jnp.sum(used & (trial.weights < 0.5))
     report = FitReport(
         num_points=count,

@@ -8,8 +8,9 @@ import numpy as np
 from jaxeik.errors import InputError
 from jaxeik.points import polygon, series
 from jaxeik.points.bends import CUSP_ANGLE, Bending
-from jaxeik.points.families import Fit, Samples, rms
+from jaxeik.points.families import ORDERS, Fit, Samples, rms
 from jaxeik.points.polygon import LEAST_NOISE, TINY, Noise
+from jaxeik.points.regression import ROUNDING, Posterior
 
 NUM_ALTERNATIVES = 12  # their RMS distance is good to 20%
 NUM_PROBES = 257  # two to each term of the longest series
@@ -213,7 +214,7 @@ def straight(is_uniform: bool) -> InputError:
 def plausible_curves(candidates: list[Candidate]) -> tuple[list[np.ndarray], float]:
     """The series of the best curve, then of draws from all the families; and the length cut."""
     best, closed, random = candidates[0], candidates[0].fit.data.closed, np.random.default_rng(0)
-    rivals = [rival for rival in candidates if rival.extent.sign == best.extent.sign]
+    rivals = [_with_room(rival) for rival in candidates if rival.extent.sign == best.extent.sign]
     odds = np.cumsum([np.exp((rival.score - best.score) / _TEMPER) for rival in rivals])
     # So few draws are spread evenly over each distribution, rather than left to chance.
     quantiles = (np.arange(NUM_ALTERNATIVES) + 0.5) / NUM_ALTERNATIVES
@@ -233,6 +234,22 @@ def plausible_curves(candidates: list[Candidate]) -> tuple[list[np.ndarray], flo
     return curves, best.extent.lost + margins.sum()
 
 
+def _with_room(candidate: Candidate) -> Candidate:
+    """The same curve as a longer series, if the points use every term of its own.
+
+    The terms that it lacks then bend it between sparse points, and the draws must show that.
+    """
+    fit = candidate.fit
+    if fit.shape is None or not fit.posterior.is_saturated:
+        return candidate
+    order = len(fit.parameters) - fit.shape.num_fixed
+    shape, parameters = fit.lengthened(min(2 * order, ORDERS[-1]))
+    rows, _, feet = shape.linearise(parameters, fit.foot_points, fit.data)
+    posterior = Posterior(fit.data.regression(rows), fit.posterior.decay)
+    longer = Fit(fit.data, shape, parameters, feet, rows, posterior, fit.evidence)
+    return candidate._replace(fit=longer)
+
+
 def _draw(candidate: Candidate, quantile: float, shake: Shake) -> tuple[np.ndarray, Extent]:
     """A draw that is a caustic too. After several failures, ever smaller steps are tried."""
     fit, data, posterior = candidate.fit, candidate.fit.data, candidate.fit.posterior
@@ -242,12 +259,13 @@ def _draw(candidate: Candidate, quantile: float, shake: Shake) -> tuple[np.ndarr
         target[:count] += 2 * shake[2] * rms(posterior.residual[:count])
     noise = max(posterior.noises[choice], 0 if data.is_correlated else posterior.slow_noise())
     centre = posterior.solve(target, choice)
+    allowed = 3 * noise + len(target) * ROUNDING  # The distances of exact points are rounded too.
     for size in (1, 1, 1, 1, 0.7, 0.5, 0.3, 0.1):
         step = centre + posterior.deviation(choice, random, noise) - fit.parameters
         draw = fit.parameters + size * step
         if fit.shape is not None:  # the posterior is linearised, so the draw needs correcting
             trials = fit.corrected(draw, 4, choice)
-            close = (each for each, *_, excess in trials if np.linalg.norm(excess) < 3 * noise)
+            close = (each for each, *_, excess in trials if np.linalg.norm(excess) < allowed)
             if (draw := next(close, None)) is None:
                 continue
         extent = examine(curve := fit.curve(draw), fit, shake)

@@ -107,3 +107,21 @@ def test_bad_input_is_one_line(arguments, words, capsys):
     assert main(["calibrate", *arguments.split()]) == 2
     [line] = capsys.readouterr().err.splitlines()
     assert words in line
+
+
+@pytest.mark.slow
+def test_noisy_draws_tune_the_smoother_which_solve_then_uses(capsys):
+    arguments = "tschirnhausen --noise 0.029 --steps 40 --nu 0.5 --num-u 51 --num-v 31"
+    assert main(["calibrate", *arguments.split()]) == 0
+    (method, smoother), history = je.load("out/parameters.json"), je.load("out/history.csv")
+    best = history.loss.argmin()
+    assert (history.smoother_mu[best], history.nu[best]) == (smoother.mu, method.nu)
+    assert history.loss[best] < 0.5 * history.loss[0]
+
+    example = je.examples.tschirnhausen()
+    points = example.sampled(31, 0.029, 16, seed=7)[0].points
+    np.savetxt("arc.txt", points)
+    assert main(["solve", "arc.txt", "--parameters", "out/parameters.json", "--v-max=0.45"]) == 0
+    solution = je.load("out/solution.npz")
+    np.testing.assert_allclose(solution.x[0, 0], smoother.evaluate(points, 0.0)[0], atol=1e-6)
+    assert example.relative_error(solution) < 0.2

@@ -66,8 +66,9 @@ def test_an_example_reports_its_true_error(capsys):
 @pytest.mark.slow
 def test_the_papers_example(capsys):
     assert main(["paper", "--device", "cpu"]) == 0
-    paper, default = (float(line.split()[-1]) for line in capsys.readouterr().out.split("\n")[1:3])
-    assert default < 0.08 < paper < 0.5
+    lines = capsys.readouterr().out.split("\n")[1:4]
+    paper, default, calibrated = (float(line.split()[-1]) for line in lines)
+    assert default < 0.08 < paper < 0.5 and calibrated < paper / 3
     assert imread("out/comparison.png").std() > 0.05
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import jaxeik as je
 from jaxeik.cli import main
 from jaxeik.cli import rows as solving
 
@@ -116,3 +117,19 @@ def test_workers_and_batches_give_the_rows_of_one_file_at_a_time():
     [alone] = run("./scans/../scans/19.txt")[1]
     assert float(rows[19]["error"]) == pytest.approx(float(alone["error"]), rel=0.01)
     assert rows[19]["valid_fraction"] == alone["valid_fraction"]
+
+
+def test_the_folder_opens_and_each_shadow_can_be_kept(capsys):
+    write_arc("one.txt", 1.5)
+    Path("bad.txt").write_text("0 0\n1 oops\n2 3\n")
+    assert "shadow" not in run("bad.txt", "one.txt")[1][0]
+    for _ in range(2):  # The second run finds its shadow gone, and solves it again.
+        run("bad.txt", "one.txt", "--shadows")
+        values, status = survey = je.load("out")
+        assert list(status) == [je.Status.BAD_CURVE, 0]
+        assert list(survey.parameters) == ["./bad.txt", "./one.txt"]
+        np.testing.assert_allclose(values["length"], [np.nan, 3])
+        kept = Path("out") / values["shadow"][1]
+        chi = np.arccosh(1.5 / np.hypot(je.load(kept).x, je.load(kept).y)[-1])
+        np.testing.assert_allclose(1.5 * (chi - np.tanh(chi)), 0.05, rtol=1e-5)
+        kept.unlink()

@@ -293,3 +293,12 @@ def test_other_numbers_settle_what_a_mark_means(read):
 def test_coordinates_in_two_units_get_a_warning(read):
     with pytest.warns(UserWarning, match="x is in km and y in m"):
         read("x (km),y_m\n" + CLEAN)
+
+
+def test_curves_named_by_numbers_are_no_row_of_the_table(tmp_path):
+    path = tmp_path / "curves.csv"
+    path.write_text(
+        "10,,20,\nX,Y,X,Y\n" + "".join(f"{x},{x * x},{x},{x * x + 1}\n" for x in range(5))
+    )
+    for columns, shift in ((0, 1), 0), ((2, 3), 1):
+        assert read_points(path, columns).tolist() == [[x, x * x + shift] for x in range(5)]

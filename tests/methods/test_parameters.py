@@ -60,7 +60,7 @@ def test_version_1_is_read_with_defaults_and_a_byte_order_mark(tmp_path):
     ("change", "words"),
     [
         ({"format": "other"}, "not a parameter file"),
-        ({"format_version": 2}, "upgrade"),
+        ({"format_version": 3}, "upgrade"),
         ({"format_version": "1"}, "damaged"),
         ({"method": "Euler"}, "AngleMarch"),
         ({"tuned_for": {"num_u": 101}}, "tuned_for"),

@@ -217,3 +217,17 @@ def test_a_slice_of_the_trust_study():
     outcomes = [trust_study.run(case) for case in cases if case.curve != "ellipse"]
     covered, silent, share_valid = trust_study.figures(outcomes)
     assert len(outcomes) > 25 and covered >= 0.99 and silent == 0 and share_valid >= 0.9
+
+
+@pytest.mark.parametrize("first", [4e-4, 1e-4])
+def test_the_error_covers_the_sparse_end_of_graded_exact_points(first):
+    from scipy.optimize import brentq
+
+    growth = brentq(lambda q: first * (q**60 - 1) / (q - 1) - 3, 1.01, 2)
+    x = -1.5 + np.append(0, np.cumsum(first * growth ** np.arange(60)))
+    solution = je.solve(je.Caustic.from_samples(np.column_stack([x, np.cosh(x)])), 0.45)
+    exact = je.examples.catenary().exact(solution.u, solution.v)
+    miss = np.hypot(solution.x - exact[0], solution.y - exact[1])
+    assert (
+        solution.valid.mean() > 0.9 and np.mean((miss <= 3 * solution.error)[solution.valid]) > 0.95
+    )

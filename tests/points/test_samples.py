@@ -252,11 +252,6 @@ def test_bad_input(given, options, message):
         je.Caustic.from_samples(given, **options)
 
 
-def test_traced_points_are_refused():
-    with pytest.raises(je.InputError, match="outside jit"):
-        jax.jit(je.Caustic.from_samples)(ARC)
-
-
 def test_the_fit_loads_no_scipy():
     code = (
         "import sys; from jaxeik.points.samples import fit_points; "

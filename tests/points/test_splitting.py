@@ -230,3 +230,15 @@ def test_refusals(points, message):
 def test_a_traced_index_is_refused():
     with pytest.raises(InputError, match="outside jit"):
         jax.jit(lambda index: split_arcs(pairs(unit(np.arange(9) / 4)), index))(1.5)
+
+
+@pytest.mark.parametrize(("start", "stop"), [(-1.5, 0), (-1.493, 0), (-4, -2), (-3, -1)])
+def test_a_second_branch_in_part_of_a_file_leaves_the_first_whole(start, stop):
+    x = np.linspace(-4, -0.004, 500)
+    rows = [
+        [(a, 0.8 * np.exp(0.3 * a))] + [(a, 0.7 * np.exp(a))] * int(start <= a < stop) for a in x
+    ]
+    points = np.concatenate(rows)
+    arcs = sorted(split_arcs(points), key=lambda arc: -len(arc.rows))
+    assert [len(arc.rows) for arc in arcs] == [500, len(points) - 500]
+    assert all((np.diff(arc.points[:, 0]) > 0).all() for arc in arcs)
