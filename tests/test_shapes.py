@@ -8,9 +8,11 @@ import importlib.util, sys, types
 from beartype import BeartypeConf, beartype
 from jaxtyping import TypeCheckError, _import_hook, install_import_hook
 
-# The hook passes an argument that Python 3.15 has removed.
-name_cache = importlib.util.cache_from_source
+# The hook passes an argument that Python 3.15 has removed, and lacks one that it has added.
+name_cache, loader = importlib.util.cache_from_source, _import_hook._JaxtypingLoader
 _import_hook.cache_from_source = lambda path, _, **rest: name_cache(path, **rest)
+to_code = loader.source_to_code
+loader.source_to_code = lambda self, data, path, *_, **rest: to_code(self, data, path, **rest)
 
 # As in mypy, an int may stand for a float.
 run = beartype(conf=BeartypeConf(is_pep484_tower=True))
