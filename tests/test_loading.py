@@ -26,6 +26,7 @@ def assert_same(found, expected):
     [
         (RING, lambda: 1.5),
         (RING[:15], lambda: je.ProfileIndex(AXIS, 1 + 0.1 * AXIS)),
+        (RING[:15], lambda: je.ProfileIndex(AXIS, 1 + 0.1 * AXIS, 1.0, quantity="squared")),
         pytest.param(
             RING[:15],
             lambda: je.GridIndex(AXIS, AXIS[1:], np.tile(1 + 0.1 * AXIS, (8, 1))),

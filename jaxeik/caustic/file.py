@@ -9,6 +9,7 @@ from jaxeik._jax import in_working_precision
 from jaxeik.caustic.table import CurveTable
 from jaxeik.errors import InputError, is_concrete
 from jaxeik.media.grid import TabulatedIndex
+from jaxeik.media.interpolants import Jets
 from jaxeik.media.medium import Medium
 from jaxeik.points.samples import FitReport
 from jaxeik.points.series import SeriesCurve
@@ -38,6 +39,9 @@ _FIGURES = (
     "residual", "trimmed", "noise_is_correlated",
 )  # fmt: skip
 _REPORT: Entries = {f"fit.{name}": (name, ()) for name in _FIGURES}
+_JETS = "index.jets", "index.twin_jets", "index.raw_twin_jets", "index.ringing"
+_INTERPOLATIONS = None, "quintic", "monotone", "linear"  # A file holds their places in these.
+_QUANTITIES = "index", "speed", "squared"
 
 
 def write_caustic(
@@ -55,7 +59,10 @@ def write_caustic(
         arrays |= {name: getattr(owner, field) for name, (field, _) in entries.items()}
     if isinstance(index := medium.source, TabulatedIndex):
         arrays |= dict(zip(("index.y", "index.x"), index.axes, strict=False))
-        arrays |= {"index.jets": index.jets, "index.twin_jets": index.twin_jets}
+        jets = zip(_JETS, index._jets, strict=True)
+        arrays |= {name: array for name, array in jets if array is not None}
+        arrays["index.interpolation"] = _INTERPOLATIONS.index(index._interpolation)
+        arrays["index.quantity"] = _QUANTITIES.index(index._quantity)
     elif medium.uniform:
         arrays["index"] = index
     else:
@@ -79,8 +86,16 @@ def read_caustic(path: PathLike) -> tuple[Any, ...]:
         names = ["y", "x"][: 1 + ("index.x" in entries.arrays)]
         axes = tuple(entries.array(f"index.{name}", (name,), "f") for name in names)
         shape = tuple(size for name in names for size in (name, 3))
-        jets = (entries.array(f"index.{name}", shape, "f") for name in ("jets", "twin_jets"))
-        medium = Medium(TabulatedIndex._of_jets(axes, *jets))
+        own, twin = (entries.array(name, shape, "f") for name in _JETS[:2])
+        raw = entries.array(_JETS[2], shape, "f") if _JETS[2] in entries.arrays else None
+        ringing = entries.array(_JETS[3], tuple(size for name in names for size in (name, 1)), "f")
+        how, what = (int(entries.array(f"index.{a}", ())) for a in ("interpolation", "quantity"))
+        if how not in range(len(_INTERPOLATIONS)) or what not in range(len(_QUANTITIES)):
+            raise InputError(f"{path} is damaged: its index is of no known kind; write it again")
+        jets = Jets(own, twin, raw, ringing)
+        medium = Medium(
+            TabulatedIndex._of_jets(axes, jets, _INTERPOLATIONS[how], _QUANTITIES[what])
+        )
     tables = (
         CurveTable(**entries.group(each), closed=closed) for each in (CURVE_TABLE, _PLAUSIBLE)
     )

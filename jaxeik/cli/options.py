@@ -38,7 +38,8 @@ _PARAMETERS = {
     "nu": "quasi-reversibility: the viscosity, at most pi/2 (default 0.5)",
     "xi": "quasi-reversibility: the mollifier's strength (default 0.9)",
 }
-_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".npy", ".npz")
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".npy", ".npz", ".cnv", ".tvel", ".nd")
+_OF_A_TABLE = "index_columns", "quantity", "interpolation", "repeats", "smoothing"
 _POSITIVE = "v_max", "wavenumber", "frequency", "time"
 _COUNTS = {"pixels": (2, 4096), "jobs": (1, 1024), "random": (1, MAX_COUNT)}  # least and most
 
@@ -64,8 +65,8 @@ def add_common(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_medium(group: argparse._ActionsContainer) -> None:
-    """The arguments that `chosen_index` reads."""
+def add_medium(group: argparse._ActionsContainer, *columns: str) -> None:
+    """The arguments that `chosen_index` reads. `columns` are further names of --index-columns."""
     group.add_argument(
         "--index",
         default="1",
@@ -73,7 +74,23 @@ def add_medium(group: argparse._ActionsContainer) -> None:
         "profile or a grid (default 1)",
     )
     group.add_argument(
-        "--quantity", choices=("index", "speed"), help="what that file holds, if it has no header"
+        "--index-columns",
+        *columns,
+        metavar="Y,VALUES",
+        help="that file's columns, by name or position from 0; a grid's x comes first",
+    )
+    group.add_argument(
+        "--quantity",
+        choices=("index", "speed", "squared", "refractivity"),
+        help="what the values are, if the header does not say: n, 1/n, n^2 or N-units",
+    )
+    group.add_argument(
+        "--interpolation",
+        choices=("linear", "monotone", "quintic"),
+        help="between the nodes (default: quintic, and monotone where that would swing)",
+    )
+    group.add_argument(
+        "--repeats", choices=("jump", "mean"), help="what a repeated y is (default: by the values)"
     )
     add_numbers(group, "--smoothing", "LENGTH", "smooth a measured profile over this")
 
@@ -155,14 +172,15 @@ def chosen_smoother(options: argparse.Namespace) -> KernelSmoother | None:
 
 def chosen_index(options: argparse.Namespace) -> Index:
     text = options.index
+    of_file = {name: getattr(options, name) for name in _OF_A_TABLE}
     try:
         number = float(text)
     except ValueError:
         if os.path.isfile(text) or text.lower().endswith(_TABLE_SUFFIXES):
-            return read_index(text, options.quantity, options.smoothing)
+            return read_index(text, columns=of_file.pop("index_columns"), **of_file)
         number = None
-    if options.quantity or options.smoothing is not None:
-        raise InputError("--quantity and --smoothing apply to a file; give one as --index")
+    if flags := [name.replace("_", "-") for name, value in of_file.items() if value is not None]:
+        raise InputError(f"options such as --{flags[0]} apply to a file; give one as --index")
     if number is None:
         return parse_index(text)
     check_positive("--index", number)

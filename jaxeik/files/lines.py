@@ -4,6 +4,7 @@ import csv
 import enum
 import re
 from collections import Counter
+from collections.abc import Sequence
 
 BLANKS = " "  # stands for any run of white space
 SEPARATORS = (";", "\t", ",", BLANKS, "|")  # on a tie, the earlier one wins
@@ -82,7 +83,9 @@ def unit_in_cells(lines: list[str]) -> re.Pattern[str] | None:
     return None
 
 
-def find_separator(lines: list[str]) -> tuple[str, list[list[str]]]:
+def find_separator(
+    lines: list[str], among: Sequence[str] = SEPARATORS
+) -> tuple[str, list[list[str]]]:
     """The separator that finds most numbers in rows of one width, and those rows."""
     best: tuple[int, str, list[list[str]]] = (0, BLANKS, [])
     # Between digits, a semicolon or a tab never belongs to a number, and a comma often does.
@@ -90,7 +93,7 @@ def find_separator(lines: list[str]) -> tuple[str, list[list[str]]]:
     numeric = [line for line in lines if re.search(r"\d", line)]
     has_firm = 2 * sum(map(bool, map(_FIRM_SEPARATOR.search, numeric))) > len(numeric)
     unlabelled = [_TABBED_LABEL.sub(lambda cell: cell[0].replace(" ", "_"), line) for line in lines]
-    for separator in SEPARATORS:
+    for separator in among:
         if separator == "," and has_firm:
             continue
         rows = [split_cells(line, separator) for line in lines]

@@ -1,68 +1,90 @@
-"""Files of a medium: a profile or a grid, of indices or of speeds."""
+"""Files of a medium: a profile or a grid, of indices, speeds or what they follow from."""
 
-import re
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from jaxeik.errors import InputError
-from jaxeik.files.lines import is_number, to_number
-from jaxeik.files.table import METRES, ArrayTable, Table, check_row_count, read_source, words
+from jaxeik.files import casts, grids
+from jaxeik.files.conversions import Found, as_quantity, in_one_unit, of_seawater
+from jaxeik.files.headings import Heading, find_heading
+from jaxeik.files.readings import (
+    Columns,
+    Reading,
+    choose_reading,
+    settle_quantity,
+)
+from jaxeik.files.roles import Meaning
+from jaxeik.files.table import ArrayTable, Table, check_row_count, read_source
 from jaxeik.files.text import TextTable
-from jaxeik.media.grid import MAX_GRID_NODES, GridIndex, ProfileIndex
+from jaxeik.media.grid import GridIndex, ProfileIndex
+from jaxeik.media.nodes import MAX_GRID_NODES, QUANTITIES, check_choice
 from jaxeik.storage import PathLike
 
-_SPEED_SYMBOLS = "c", "vel", "ssp", "sv", "svel", "vp", "vs"
-_NAMES = {  # in order of preference
-    "x": ("x", "range", "distance", "r"),
-    "y": ("y", "depth", "z", "height", "altitude", "elevation"),
-    "index": ("n", "index", "slowness", "ri"),
-    "speed": ("sound", "soundspeed", "speed", "velocity", *_SPEED_SYMBOLS),
-    "value": ("values", "value"),  # an index by custom, unless the numbers look like speeds
-}
-_LARGEST_INDEX = 30  # above the indices of optics and radio, below the speeds of sound in m/s
-
-_Arrays = list[np.ndarray]  # x if there is one, y and the values
+_NOT_POSITIVE = "is not a positive value; correct it or crop the table"
 
 
 def read_index(
-    path: PathLike, quantity: str | None = None, smoothing: float | None = None
+    path: PathLike,
+    quantity: str | None = None,
+    smoothing: float | None = None,
+    *,
+    columns: Columns = None,
+    interpolation: str | None = None,
+    repeats: str | None = None,
 ) -> GridIndex | ProfileIndex:
     """The profile n(y) or the grid n(x, y) in a text, .npy or .npz file. A speed c gives n = 1/c.
 
-    If the header gives units of length that differ, all are converted to that of y.
+    Each column gets a role and a unit from the header, and the file is read only if exactly one
+    reading fits. Lengths are converted to y's unit, and times to seconds. A warning tells of all
+    that was converted, computed or left out.
 
     Args:
-        path: rows of y and a value; rows of x, y and a value; or a matrix with x along its first
-            row and y down its first column.
-        quantity: "index" or "speed", for a file whose header does not say which it holds.
+        path: rows of y and a value; rows of x, y and a value; a matrix with x along its first row
+            and y down its first column; an instrument's cast; or a .tvel or .nd seismic model.
+        quantity: "index", "speed", "squared" (n^2) or "refractivity" (in N-units), for a file
+            whose header does not say which it holds.
         smoothing: for a measured profile, the length that `ProfileIndex` smooths over.
+        columns: y and the values, after x for a grid, each by name or by position from 0. A
+            temperature and a salinity may stand for the values.
+        interpolation: as for `ProfileIndex`. A seismic model is linear by default.
+        repeats: as for `ProfileIndex`.
 
     >>> np.savetxt("sea.csv", [[0, 1520], [1000, 1480]], delimiter=",", header="depth,speed")
     >>> print(f"{1 / je.read_index('sea.csv')(0.0, 1000.0):.0f}")
     1480
     """
-    if quantity not in (None, "index", "speed"):
-        raise InputError(f"quantity must be 'index' or 'speed', not {quantity!r}")
-    source, content = str(path), read_source(path)
+    check_choice("quantity", quantity, (None, *QUANTITIES, "refractivity"))
+    source, content, heading = str(path), read_source(path), None
     table: Table
-    if isinstance(content, dict):  # the arrays' names are read as a header's would be
-        table = ArrayTable(source, np.zeros(1, [(name, float) for name in content or [""]]))
-        (*axes, values), stated = _from_archive(table, content, quantity)
+    if isinstance(content, dict):
+        table, found = _from_archive(source, content, quantity, columns)
     else:
         if isinstance(content, str):
-            table = TextTable(source, content, MAX_GRID_NODES, has_corner=True)
+            table, heading = _text_table(source, content)
         else:
             table = ArrayTable(source, content)
-        (*axes, values), stated = _from_table(table, quantity)
+        check_row_count(source, table.num_rows, MAX_GRID_NODES)
+        if not heading and table.num_rows <= 3 and table.row_labels():
+            table = table.turned()
+        if heading and heading.seismic:
+            columns, interpolation = columns or (0, 1), interpolation or "linear"
+        found = _from_table(table, heading, quantity, columns)
+
+    *axes, values = in_one_unit(table, found)
+    values, held = as_quantity(table, values, found.meanings[-1].role, quantity is not None)
+    repeats = repeats or found.repeats
+    options: dict[str, Any] = {"interpolation": interpolation, "quantity": held, "repeats": repeats}
+    if len(axes) == 2 and smoothing is not None:
+        raise InputError(
+            f"{source}: smoothing applies to a profile, and this is a grid; leave it out"
+        )
     try:
-        if values.dtype.kind in "iuf" and values.size:
-            values = _as_index(values, quantity, stated)
         if len(axes) == 1:
-            index: GridIndex | ProfileIndex = ProfileIndex(axes[0], values, smoothing)
-        elif smoothing is not None:
-            raise InputError("smoothing applies to a profile, and this is a grid; leave it out")
+            index: GridIndex | ProfileIndex = ProfileIndex(axes[0], values, smoothing, **options)
         else:
-            index = GridIndex(axes[0], axes[1], values)
+            index = GridIndex(axes[0], axes[1], values, **options)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
     table.warn_of_notes()
@@ -77,184 +99,124 @@ def read_grid(path: PathLike) -> GridIndex:
     return index
 
 
-def _as_index(values: np.ndarray, quantity: str | None, stated: str | None) -> np.ndarray:
-    """`stated` is what the header names: "index", "speed", "value", or None if it is in doubt."""
-    if quantity and stated in {"index", "speed"} - {quantity}:
-        raise InputError(f"its header says {stated}, not {quantity}; correct one of them")
-    kind = quantity or stated
-    if kind is None or (kind == "value" and (values.ndim == 1 or values.min() > _LARGEST_INDEX)):
+def _text_table(source: str, text: str) -> tuple[TextTable, Heading | None]:
+    check_row_count(source, text.count("\n") // 3, MAX_GRID_NODES)
+    if (heading := find_heading(source, text)) is None:
+        return TextTable(source, text, MAX_GRID_NODES, has_corner=True), None
+    table = TextTable(source, heading.body, MAX_GRID_NODES, separators=heading.separators)
+    if len(heading.names) != len(table.names):
         raise InputError(
-            "it does not say whether it holds indices or speeds; name the column n or speed, "
-            "or give read_index a `quantity` (--quantity), 'index' or 'speed'"
+            f"{source} has names for {len(heading.names)} columns, but its rows have "
+            f"{len(table.names)}; give each column one name"
         )
-    return 1 / np.where(values > 0, values, np.nan) if kind == "speed" else values
-
-
-def _roles(table: Table, quantity: str | None) -> tuple[dict[str, int], str | None]:
-    """The columns that are named as "x", "y" and "values", and what the values are named as."""
-    roles: dict[str, int] = {}
-    for role in ["x", "y", *dict.fromkeys([quantity or "index", "index", "value", "speed"])]:
-        free = [k for k in table.numeric if k not in roles.values()]
-        if role == "index" and free[:1] == [0] and _counts_rows(table):
-            del free[0]
-        matches = [[k for k in _named(table, name) if k in free] for name in _NAMES[role]]
-        if role == "speed":
-            matches += [[k for k in free if table.unit(k, per_second=True)]]
-        columns = next(filter(None, matches), [])
-        if len(columns) > 1:
-            raise InputError(
-                f"{table.source} has more than one {role} among the columns "
-                f"{table.listing()}; keep one, or rename the others"
-            )
-        if columns and role not in ("x", "y"):
-            in_speeds = role == "value" and table.unit(columns[0], per_second=True)
-            return roles | {"values": columns[0]}, "speed" if in_speeds else role
-        if columns:
-            roles[role] = columns[0]
-    return roles, None
-
-
-def _named(table: Table, name: str) -> list[int]:
-    """The c of "c_water" is a name, and that of "temperature_C" is not."""
-    columns = table.named(name, loosely=True)
-    if len(name) > 1 or name in "xyz":
-        return columns
-    return [k for k in columns if any(words(each)[:1] == [name] for each in table.names[k])]
-
-
-def _counts_rows(table: Table) -> bool:
-    return table.num_rows > 2 and all(table.cell(k, 0) in (f"{k}", f"{k + 1}") for k in range(3))
+    table.names, table.title = heading.names, heading.text
+    return table, heading
 
 
 def _from_archive(
-    names: Table, arrays: dict[str, np.ndarray], quantity: str | None
-) -> tuple[_Arrays, str | None]:
-    roles, stated = _roles(names, quantity)
-    if not {"y", "values"} <= roles.keys():
+    source: str, arrays: dict[str, np.ndarray], quantity: str | None, columns: Columns
+) -> tuple[Table, Found]:
+    """The arrays' names are read as a header's would be."""
+    named = {name: array for name, array in arrays.items() if array.ndim}
+    names = ArrayTable(source, np.zeros(1, [(name, float) for name in named or [""]]))
+    try:
+        reading = choose_reading(names, quantity, columns)
+    except InputError as error:
+        if "none is known" not in str(error):
+            raise
         raise InputError(
-            f"{names.source} has the arrays {list(arrays)[:8]}; save y, x if it is a grid, and the "
-            "index as values or n, or else speed"
-        )
-    found = [list(arrays.values())[k] for k in roles.values()]
-    if not all(array.dtype.kind in "iuf" for array in found):
-        return found, stated
-    if len({array.shape for array in found}) == 1:
-        table = ArrayTable(names.source, np.stack(found, axis=-1).reshape(-1, len(found)))
-        found = _from_rows(table, table.numeric)
-    return _in_one_unit(names, list(roles.values()), found), stated
+            f"{source} has the arrays {list(arrays)[:8]}; save y, x if it is a grid, and the index "
+            "as values or n, or else speed; or choose them with `columns`"
+        ) from None
+    chosen = [list(named.values())[k] for k in reading.columns]
+    if not all(array.dtype.kind in "iuf" for array in chosen):
+        raise InputError(f"{source} holds {[str(a.dtype) for a in chosen]}; save real numbers")
+    meanings = [reading.meanings[k] for k in reading.columns]
+    if len({array.shape for array in chosen}) > 1:
+        if len(reading.values) > 1 or reading.meanings[reading.y].role == "pressure":
+            raise InputError(f"{source} has arrays of different shapes; save each as a whole mesh")
+        _refuse_fills(names, chosen[-1])
+        return names, Found(chosen, meanings)
+    table = ArrayTable(source, np.stack(chosen, axis=-1).reshape(-1, len(chosen)))
+    table.names, table.notes = [names.names[k] for k in reading.columns], names.notes
+    y = int(reading.x is not None)
+    renumbered = Reading(0 if y else None, y, tuple(range(y + 1, len(chosen))), meanings)
+    return table, _from_columns(table, renumbered, None)
 
 
-def _from_table(table: Table, quantity: str | None) -> tuple[_Arrays, str | None]:
-    check_row_count(table.source, table.num_rows, MAX_GRID_NODES)
-    if table.num_rows <= 3 and table.row_labels():
-        table = table.turned()
-    roles, stated = _roles(table, quantity)
-    count = len(table.numeric)
-    for name in () if stated else _NAMES["speed"] + _NAMES["index"]:
-        for column in set(_named(table, name)) - set(table.numeric):
-            raise table.bad_cell(0, column, "is not a number; give one in each row, without a unit")
-    # A title such as "Sound speed" names no column, but it forbids taking the values for indices.
-    unnamed = None if re.search(r"(?i)speed|velocity|m/s", table.title) else "value"
-    has_corner = count == len(table.names) == 3 and _corner_number(table) is None
-    if (count > 3 or has_corner) and len(roles) < 2:
-        return _from_matrix(table), unnamed
-    others = [column for column in table.numeric if column not in roles.values()]
-    if "values" not in roles and others and (count <= 3 or len(others) == 1):
-        roles["values"], stated = others.pop(), unnamed
-        if not quantity and count > 2 and _is_named(table, [roles["values"]]):
-            note = f"took {table.label(roles['values'])} for the index; name it n, or else speed"
-            table.notes.append((note, True))
-    # Two or three columns may leave their axes unnamed, but "wavelength,n" is no profile.
-    if "y" not in roles and others and (count == 3 or quantity or not _is_named(table, others)):
-        roles["y"] = others.pop()
-    if not {"y", "values"} <= roles.keys():
+def _from_table(
+    table: Table, heading: Heading | None, quantity: str | None, columns: Columns
+) -> Found:
+    if heading is None and columns is None and grids.is_matrix(table):
+        arrays, meanings = grids.from_matrix(table)
+        role = settle_quantity(table.source, meanings[-1].role, quantity)
+        meanings[-1] = meanings[-1]._replace(role=role)
+        _check_cells(table, table.numeric[1:], role, first_row=1)
+        _refuse_fills(table, arrays[-1])
+        return Found(arrays, meanings)
+    return _from_columns(table, choose_reading(table, quantity, columns), heading)
+
+
+def _from_columns(table: Table, reading: Reading, heading: Heading | None) -> Found:
+    columns, declared = reading.columns, heading.fills if heading else []
+    meanings = [reading.meanings[k] for k in columns]
+    written = {each.written for each in meanings} - {""}
+    if table.cell_unit and written and table.cell_unit not in written:
         raise InputError(
-            f"{table.source} has the columns {table.listing()}; name the index's column n or "
-            "speed, and the axes x and y, or y alone for a profile"
+            f"{table.source} has the unit {table.cell_unit} in its cells and others in its header; "
+            "give them all in the header"
         )
-    if "x" not in roles and count == 3 and not _is_profile(table, roles["y"], roles["values"]):
-        roles["x"] = others.pop()
-    columns = [roles[role] for role in ("x", "y", "values") if role in roles]
-    return _in_one_unit(table, columns, _from_rows(table, columns)), stated
+    if reading.x is not None and len(np.unique(table.numbers([reading.x]))) > 1:
+        numbers, meanings = of_seawater(table, table.numbers(columns), meanings, 1)
+        if len(reading.values) == 1:
+            _check_cells(table, list(reading.values), meanings[-1].role)
+        _refuse_fills(table, numbers[:, -1], declared)
+        return Found(grids.from_rows(table, numbers), meanings, x_label=table.label(reading.x))
+
+    first = int(reading.x is not None)  # An x that never changes is of no use.
+    return _profile(table, columns[first:], meanings[first:], heading)
 
 
-def _is_named(table: Table, columns: list[int]) -> bool:
-    return any(any(table.names[column]) for column in columns)
-
-
-def _is_profile(table: Table, y: int, values: int) -> bool:
-    """Whether the column y is named as such, and never repeats itself."""
-    named = any(y in _named(table, name) for name in _NAMES["y"])
-    return named and len(np.unique(table.numbers([y, values])[:, 0])) == table.num_rows
-
-
-def _in_one_unit(table: Table, columns: list[int], arrays: _Arrays) -> _Arrays:
-    """The arrays, with x and the speed in the unit of length that y has."""
-    *axes, values = columns
-    units = [*map(table.unit, axes), table.unit(values, per_second=True)]
-    if target := units[-2]:
-        for place in range(-len(arrays), 0):
-            if (unit := units[place]) and METRES[unit] != METRES[target]:
-                arrays[place] = arrays[place] * (METRES[unit] / METRES[target])
-                label = table.label(columns[place])
-                table.notes.append((f"converted {label} from {unit} to {target}, as y is", True))
-    return arrays
-
-
-def _corner_number(table: Table) -> float | None:
-    corner = table.cell(0, table.numeric[0])
-    return to_number(corner) if is_number(corner) and corner.lower() != "nan" else None
-
-
-def _from_matrix(table: Table) -> _Arrays:
-    first, last = table.numeric[0], table.numeric[-1]
-    corner = table.cell(0, first)
-    # A bare matrix has an index here, and its first row and column must not pass for axes.
-    if _corner_number(table) not in (None, 0, last - first):
-        raise table.bad_cell(
-            0,
-            first,
-            "should be the empty or 0 corner of a matrix with x along its first row and y down "
-            "its first column; add those axes, or name three columns x, y and n",
+def _profile(
+    table: Table, columns: list[int], meanings: list[Meaning], heading: Heading | None
+) -> Found:
+    numbers, rows = table.numbers(columns, gaps=True), np.arange(table.num_rows)
+    for k, column in enumerate(columns):
+        fills = casts.are_fills(numbers[rows, k], heading.fills if heading else (), is_axis=k == 0)
+        shown = table.cell(rows[fills.argmax()], column)
+        why = f"where {table.label(column)} has the fill value {shown}"
+        rows = casts.leave_out(
+            table, rows, fills, why if shown else f"where {table.label(column)} is empty"
         )
-    down, _, across = corner.partition("\\")
-    x_runs_down = bool(set(words(down)[:1]) & set(_NAMES["x"]))
-    if x_runs_down and not set(words(across)) & set(_NAMES["y"]):
-        raise table.bad_cell(
-            0, first, r"leaves the axes in doubt; write y\x if y runs down, or x\y if x does"
-        )
-    cells = table.numbers(range(first, last + 1), skip_corner=True)
-    _check_positive(table, cells[1:, 1:], 1, list(range(first + 1, last + 1)))
-    cells = cells.T if x_runs_down else cells
-    return [cells[0, 1:], cells[1:, 0], cells[1:, 1:]]
+    is_model = heading is not None and heading.seismic
+    # An instrument that logs more than a profile needs also logs while it is out of the water.
+    is_log = not is_model and heading is not None and len(table.numeric) > 2
+    if is_log and meanings[-1].role == "speed":
+        rows = casts.leave_out(table, rows, numbers[rows, 1] == 0, "where the speed is 0")
+    if len(columns) == 2 and meanings[-1].role not in ("squared", "refractivity"):
+        for row in rows[numbers[rows, 1] <= 0][:1]:
+            raise table.bad_cell(row, columns[1], _NOT_POSITIVE)
+    rows, in_time = casts.one_pass(table, rows, numbers)
+    if in_time and is_log and np.median(numbers[rows, 0]) > 0:
+        rows = casts.leave_out(table, rows, numbers[rows, 0] < 0, "which are above the surface")
+    numbers, meanings = of_seawater(table, numbers[rows], meanings, 0)
+    if in_time and not np.diff(numbers[:, 0]).all():
+        table.notes.append(("took the mean of the readings at each repeated y", True))
+    numbers = numbers[np.append(True, np.diff(numbers, axis=0).any(axis=1))]
+    return Found(list(numbers.T), meanings, "jump" if is_model else "mean" if in_time else None)
 
 
-def _from_rows(table: Table, columns: list[int]) -> _Arrays:
-    rows = table.numbers(columns)
-    _check_positive(table, rows[:, -1:], 0, columns[-1:])
-    if len(columns) == 2:
-        rows = np.insert(rows, 0, 0, axis=1)
-    (x, i), (y, j) = (np.unique(rows[:, k], return_inverse=True) for k in range(2))
-    nodes, first, node_of_row = np.unique(j * len(x) + i, return_index=True, return_inverse=True)
-    values = rows[first, 2]
-    if (differs := values[node_of_row] != rows[:, 2]).any():
-        row = int(np.argmax(differs))
-        at_x, at_y = rows[row, :2]
-        place = f"y = {at_y}" if len(columns) == 2 else f"(x, y) = ({at_x}, {at_y})"
-        raise InputError(f"{table.place(row)}: {place} came before with another index; keep one")
-    if len(nodes) < len(x) * len(y):
-        missing = np.argmax(np.append(nodes, -1) != np.arange(len(nodes) + 1))
+def _check_cells(table: Table, columns: list[int], role: str | None, first_row: int = 0) -> None:
+    if role not in ("squared", "refractivity"):
+        for row, k in np.argwhere(table.numbers(columns)[first_row:] <= 0)[:1]:
+            raise table.bad_cell(first_row + row, columns[k], _NOT_POSITIVE)
+
+
+def _refuse_fills(table: Table, values: np.ndarray, declared: Sequence[float] = ()) -> None:
+    """A grid needs every node, so a fill value cannot be left out."""
+    fills = casts.are_fills(values.ravel().astype(float), declared)
+    if fills.any():
         raise InputError(
-            f"{table.source} has {len(x):,} different x and {len(y):,} different y, but no row "
-            f"for (x, y) = ({x[missing % len(x)]}, {y[missing // len(x)]}); give every node of a "
-            "rectangular grid as x, y, n"
-        )
-    return [y, values] if len(x) == 1 else [x, y, values.reshape(len(y), len(x))]
-
-
-def _check_positive(table: Table, values: np.ndarray, first_row: int, columns: list[int]) -> None:
-    if (wrong := values <= 0).any():
-        row, k = divmod(int(np.argmax(wrong)), len(columns))
-        raise table.bad_cell(
-            first_row + row, columns[k], "is not a positive value; correct it or crop the table"
+            f"{table.source} has the fill value {values.ravel()[fills][0]:.6g} at {fills.sum():,} "
+            "of its nodes; fill them in, or crop the grid"
         )

@@ -13,7 +13,6 @@ from jaxeik.errors import InputError, warn
 from jaxeik.storage import PathLike, open_input, read_npy, read_npz
 
 MAX_FILE_BYTES = 512 * 2**20
-METRES = {"km": 1e3, "m": 1, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "ft": 0.3048}
 
 _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it comes first
     codecs.BOM_UTF32_LE: "utf-32",
@@ -28,9 +27,7 @@ _PLAIN = str.maketrans(
     | dict.fromkeys("\u00a0\u2007\u2009\u202f\u3000", " ")
     | dict.fromkeys("\u200b\u200e\u200f\ufeff", "")
 )
-_LENGTH = rf"(?:^|[\s_(\[]|(?<!1)/)({'|'.join(METRES)})"
-_LENGTH_UNIT = re.compile(rf"{_LENGTH}[)\]]?$")
-_SPEED_UNIT = re.compile(rf"{_LENGTH}(?:[/_p]s(?:ec)?|[ .·]?s\^?-1)[)\]]?$")
+_LENGTH_UNIT = re.compile(r"(?:^|[\s_(\[]|(?<!1)/)([kcmun]?m|ft)[)\]]?$")
 _UNIT = re.compile(r"\s*(\(.*\)|\[.*\])$")
 _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|[^\W\d_]+")
 
@@ -80,6 +77,14 @@ def check_row_count(source: str, count: int, most: int) -> None:
         raise InputError(f"{source} is over the limit of {most:,} rows; thin the data")
 
 
+def in_runs(noun: str, numbers: np.ndarray) -> str:
+    """Rising numbers in a few words, as in "lines 3, 7 to 9"."""
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+    shown = ", ".join(f"{run[0]}" + f" to {run[-1]}" * (len(run) > 1) for run in runs[:4])
+    more = f" and {sum(map(len, runs[4:])):,} more" if runs[4:] else ""
+    return f"{noun}{'s' * (len(numbers) > 1)} {shown}{more}"
+
+
 def words(name: str) -> list[str]:
     """The words of a column's name, in lower case, without a unit in brackets."""
     return [word.casefold() for word in _WORD.findall(_UNIT.sub("", name))]
@@ -91,6 +96,7 @@ class Table(abc.ABC):
     names: list[list[str]]  # for each column, one name from each header row
     numeric: list[int]  # the columns that hold numbers
     title: str = ""  # the text above the rows
+    cell_unit: str = ""  # a unit that follows numbers in the cells
     notes: list[tuple[str, bool]]  # what was skipped or assumed, and whether that needs a warning
 
     @abc.abstractmethod
@@ -98,16 +104,29 @@ class Table(abc.ABC):
         """The file and the line or row, to begin a message with."""
 
     @abc.abstractmethod
+    def places(self, rows: np.ndarray) -> str:
+        """Some lines or rows, for the middle of a message."""
+
+    def blocks(self) -> np.ndarray:
+        """For each row, how many gaps there are above it."""
+        return np.zeros(self.num_rows, int)
+
+    @abc.abstractmethod
     def cell(self, row: int, column: int) -> str:
         """A cell as it is written."""
 
     @abc.abstractmethod
-    def _convert(self, columns: Sequence[int], skip_corner: bool) -> np.ndarray: ...
+    def _convert(self, columns: Sequence[int], skip_corner: bool, gaps: bool) -> np.ndarray: ...
 
-    def numbers(self, columns: Sequence[int], skip_corner: bool = False) -> np.ndarray:
-        """These columns as finite float64. A skipped first cell reads as 0."""
-        values = self._convert(columns, skip_corner)
-        if (wrong := ~np.isfinite(values)).any():
+    def numbers(
+        self, columns: Sequence[int], skip_corner: bool = False, gaps: bool = False
+    ) -> np.ndarray:
+        """These columns as finite float64. A skipped first cell reads as 0.
+
+        With `gaps`, a cell may be empty or NaN, and then reads as NaN.
+        """
+        values = self._convert(columns, skip_corner, gaps)
+        if (wrong := np.isinf(values) if gaps else ~np.isfinite(values)).any():
             row, k = divmod(int(np.argmax(wrong)), len(columns))
             raise self.bad_cell(row, columns[k], "is not finite; correct it or remove the row")
         return values
@@ -135,11 +154,13 @@ class Table(abc.ABC):
 
     def label(self, column: int) -> str:
         names = " ".join(self.names[column]).strip()
-        return f"column {column}" + (f" ({names[:30]!r})" if names else "")
+        return f"column {column}" + (f" ({names[:50]!r})" if names else "")
 
-    def listing(self) -> str:
+    def listing(self, most: int = 8) -> str:
         labels = [self.label(column).removeprefix("column ") for column in range(len(self.names))]
-        return ", ".join(labels if len(labels) <= 8 else [*labels[:7], "...", labels[-1]])
+        return ", ".join(
+            labels if len(labels) <= most else [*labels[: most - 1], "...", labels[-1]]
+        )
 
     def named(self, name: str, loosely: bool = False) -> list[int]:
         """The columns of that name, by the strictest reading that finds any.
@@ -158,10 +179,10 @@ class Table(abc.ABC):
                 return columns
         return []
 
-    def unit(self, column: int, per_second: bool = False) -> str | None:
-        """The unit of length in a column's name, such as the km of "x (km)" or of "c_km/s"."""
-        pattern = _SPEED_UNIT if per_second else _LENGTH_UNIT
-        matches = (pattern.search(re.sub("[µμ]", "u", name.strip())) for name in self.names[column])
+    def unit(self, column: int) -> str | None:
+        """The unit of length in a column's name, such as the km of "x (km)" or of "x_km"."""
+        names = (re.sub("[µμ]", "u", name.strip()) for name in self.names[column])
+        matches = map(_LENGTH_UNIT.search, names)
         return next((match[1] for match in matches if match), None)
 
     def axes(self) -> list[int] | None:
@@ -199,10 +220,13 @@ class ArrayTable(Table):
     def place(self, row: int) -> str:
         return f"{self.source}, row {row}"
 
+    def places(self, rows: np.ndarray) -> str:
+        return in_runs("row", rows)
+
     def cell(self, row: int, column: int) -> str:
         return str(self._columns[column][row])
 
-    def _convert(self, columns: Sequence[int], skip_corner: bool) -> np.ndarray:
+    def _convert(self, columns: Sequence[int], skip_corner: bool, gaps: bool) -> np.ndarray:
         for column in set(columns) - set(self.numeric):
             raise self.bad_cell(0, column, "is not a real number; choose another column")
         values = np.stack([self._columns[column] for column in columns], axis=1, dtype=np.float64)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxeik.errors import InputError
 from jaxeik.files.lines import (
     BLANKS,
+    SEPARATORS,
     Likeness,
     column_names,
     find_separator,
@@ -19,7 +20,7 @@ from jaxeik.files.lines import (
     to_number,
     unit_in_cells,
 )
-from jaxeik.files.table import Table, check_row_count
+from jaxeik.files.table import Table, check_row_count, in_runs
 
 _MAX_LINE_LENGTH = 10**6
 _MAX_HEADING_LINES = 10_000
@@ -31,6 +32,7 @@ _COMMENT = re.compile(rf'\s*"?(?:{_HASH}|[%!](?![\d.,])|//|```)')
 _TRAILING_COMMENT = re.compile(rf"(?<=[\d.])\s+{_HASH}.*")
 _QUOTED_NAME = re.compile(r'"(?<![^\r\n,;\t]")[^\W\d][^"]{0,200}"(?![^\r\n,;\t])')
 _EMPTY = re.compile(r'[\s,;|"]*$')
+_GAP = re.compile(r"|#?n/?a|null|none|--?", re.IGNORECASE)
 _UNSURE = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _IN_PLAIN_ROWS = "0123456789+-.eE,; \t"
 _TOTAL = r"(grand |sub-?)?totale?s?|sum(me?e?|a)?|gesamt|Σ"
@@ -57,7 +59,14 @@ class TextTable(Table):
     A line beside the data that may be a damaged row counts as a row, so that reading it fails.
     """
 
-    def __init__(self, source: str, text: str, max_rows: int, has_corner: bool = False) -> None:
+    def __init__(
+        self,
+        source: str,
+        text: str,
+        max_rows: int,
+        has_corner: bool = False,
+        separators: Sequence[str] = SEPARATORS,
+    ) -> None:
         """With `has_corner`, the first row may lack its first cell, as a matrix's axis does."""
         self.source = source
         # Blank rows are allowed for, and a vast file is refused before it is cut up.
@@ -68,14 +77,15 @@ class TextTable(Table):
                 f"{source} has a line of over {_MAX_LINE_LENGTH:,} characters; "
                 "write one line for each point"
             )
-        content = [k for k, line in enumerate(lines) if not _is_skipped(line)]
+        content = [k for k, line in enumerate(lines) if not is_skipped(line)]
         check_row_count(source, len(content) - _MAX_HEADING_LINES, max_rows)
         for k in (k for k in content if "#" in lines[k]):
             lines[k] = _TRAILING_COMMENT.sub("", lines[k])
         sample = content[:: -max(1, len(content) // 25)]
         if unit := unit_in_cells([lines[k] for k in sample]):
+            self.cell_unit = next(found[1] for k in sample if (found := unit.search(lines[k])))
             lines[:] = (unit.sub("", line) for line in lines)
-        self.separator, rows = find_separator([lines[k] for k in sample])
+        self.separator, rows = find_separator([lines[k] for k in sample], separators)
         if not rows:
             raise InputError(
                 f"{source} has no rows of two or more numbers; "
@@ -101,6 +111,13 @@ class TextTable(Table):
 
     def place(self, row: int) -> str:
         return f"{self.source}, line {self._rows[row] + 1}"
+
+    def places(self, rows: np.ndarray) -> str:
+        return in_runs("line", np.sort(np.array(self._rows)[rows]) + 1)
+
+    def blocks(self) -> np.ndarray:
+        gaps = np.diff(self._rows, prepend=self._rows[0])
+        return np.cumsum(gaps > np.median(gaps))
 
     def cell(self, row: int, column: int) -> str:
         return self._cells(row)[column]
@@ -217,7 +234,7 @@ class TextTable(Table):
         headings: set[int] = set()
         top = self.title.splitlines()
         for k in worded:
-            opens = k > rows[0] and (k - 1 in headings or _is_skipped(lines[k - 1]))
+            opens = k > rows[0] and (k - 1 in headings or is_skipped(lines[k - 1]))
             if (opens or lines[k] in top) and k not in summaries and self._is_heading(k):
                 headings.add(k)
         self._skip(sorted(summaries), "a summary of other rows", might_be_data=True)
@@ -249,7 +266,7 @@ class TextTable(Table):
             f"have {width}; {_REMOVE_OR_MARK}"
         )
 
-    def _convert(self, columns: Sequence[int], skip_corner: bool) -> np.ndarray:
+    def _convert(self, columns: Sequence[int], skip_corner: bool, gaps: bool) -> np.ndarray:
         values = np.empty((self.num_rows, len(columns)))
         marks = _Marks()
         step = max(1, _CELLS_AT_ONCE // len(columns))
@@ -258,6 +275,8 @@ class TextTable(Table):
             cells = [row[column] for row in rows for column in columns]
             if skip_corner and start == 0:
                 cells[0] = "0"
+            if gaps:
+                cells = ["nan" if _GAP.fullmatch(cell) else cell for cell in cells]
             try:
                 if "_" in "".join(cells):  # which float() would pass over
                     raise ValueError
@@ -317,7 +336,8 @@ def _split_lines(text: str) -> list[str]:
     return joined.splitlines()
 
 
-def _is_skipped(line: str) -> bool:
+def is_skipped(line: str) -> bool:
+    """Whether a line is empty or a comment."""
     return not line[:1].isdigit() and bool(_EMPTY.match(line) or _COMMENT.match(line))
 
 

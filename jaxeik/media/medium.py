@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxeik._jax import Closure, as_closure, real, scalar
 from jaxeik.errors import InputError, check_positive
 from jaxeik.media.grid import TabulatedIndex
+from jaxeik.media.hermite import round_corners
 
 Index = ArrayLike | Callable[[Any, Any], Any]
 
@@ -31,7 +32,7 @@ class Medium(eqx.Module):
     A `tabulated` medium is known only to its interpolation error. Its `twin` is another plausible
     interpolant, so the change in n, in `local` or in any result between the two estimates that
     error. The twin has the same pytree structure, and runs in the same compiled programs.
-    `defect` names a table's jump or ringing, for a message.
+    `defect` names a table's jump, kinks or ringing, for a message.
     """
 
     source: jax.Array | np.ndarray | Closure | TabulatedIndex
@@ -57,9 +58,24 @@ class Medium(eqx.Module):
         """The medium itself, unless it is tabulated."""
         return Medium(self.source.twin) if isinstance(self.source, TabulatedIndex) else self
 
+    def without_kinks(self) -> "Medium":
+        """The medium itself, unless it is a linear table. A kink is a thin lens that rays need."""
+        if isinstance(table := self.source, TabulatedIndex) and table._degree == 1:
+            return Medium(table._with_quintics(*round_corners(table.axes, table.jets)))
+        return self
+
+    @property
+    def _may_vanish(self) -> bool:
+        is_squared = isinstance(self.source, TabulatedIndex) and self.source._quantity == "squared"
+        return is_squared or isinstance(self.source, Closure)
+
     def defect(self) -> str | None:
-        """Where a table jumps or rings, if it does. None under a trace."""
+        """Why a table is not smooth, if it is not. None under jit, vmap or grad."""
         return self.source.defect() if isinstance(self.source, TabulatedIndex) else None
+
+    def lack_of_smoothness(self) -> str | None:
+        """What a linear or a monotone table lacks."""
+        return self.source._low_degree() if isinstance(self.source, TabulatedIndex) else None
 
     def __call__(self, x: ArrayLike, y: ArrayLike) -> jax.Array:
         if callable(self.source):
@@ -68,9 +84,10 @@ class Medium(eqx.Module):
 
     def contains(self, x: jax.Array, y: jax.Array) -> jax.Array:
         """Where the index is known, finite and positive."""
-        if isinstance(self.source, TabulatedIndex):
-            return self.source.contains(x, y)
-        return _positive(self(x, y))
+        if not isinstance(self.source, TabulatedIndex):
+            return _positive(self(x, y))
+        inside = self.source.contains(x, y)
+        return inside & _positive(self(x, y)) if self._may_vanish else inside
 
     def local(self, x: jax.Array, y: jax.Array) -> Local:
         """The index and the gradient of its logarithm, at arrays of one shape."""
@@ -89,7 +106,7 @@ class Medium(eqx.Module):
         continues smoothly past its edge, which disturbs a march less than a refuge would.
         """
         sound = jnp.isfinite(x + y)
-        if isinstance(self.source, Closure):
+        if self._may_vanish:
             sound &= _positive(lax.stop_gradient(self(x, y)))
         x, y = (
             jnp.where(sound, a, jnp.broadcast_to(b, a.shape))

@@ -1,63 +1,33 @@
-"""The interpolating not-a-knot quintic spline on one axis or two, in Hermite form.
+"""The interpolating not-a-knot quintic spline on one axis or two, as jets at its nodes.
 
-A quintic is fixed by its value, slope and second derivative (its "jet") at both ends of a cell.
-Keeping the jets makes evaluation a look-up and six fixed polynomials, and keeps the data exactly.
+A node's jet is its value, slope and second derivative. `xp` is numpy or jax.numpy: concrete data
+are done long before JAX would have compiled this.
 """
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxeik._jax import mask_gradient
-
-_POLYNOMIAL_CELLS = 16  # further out, an end polynomial mostly magnifies rounding
-_MARGIN = 0.5  # of the axis's length; beyond it the spline is constant
+LEAST_JUMP = 3e-3  # of the index, so that the last digit of a rounded table is no jump
 _JUMP_CONTRAST = 20  # over the spread of the slopes nearby; noise almost never gets there
-_LEAST_JUMP = 3e-3  # of the index, so that the last digit of a rounded table is no jump
 _NOISE_ORDER = 12  # differences this high leave little of a wave with eight nodes to a period
-_ORDERS = np.arange(6) % 3  # of the derivatives in the jets at a cell's two ends
-
-# Each column has the coefficients, lowest power first, of a quintic whose jets have a single 1.
-_HERMITE = np.array(
-    [
-        [1, 0, 0.0, 0, 0, 0.0],
-        [0, 1, 0.0, 0, 0, 0.0],
-        [0, 0, 0.5, 0, 0, 0.0],
-        [-10, -6, -1.5, 10, -4, 0.5],
-        [15, 8, 1.5, -15, 7, -1.0],
-        [-6, -3, -0.5, 6, -3, 0.5],
-    ]
-)
-
-_slice = functools.partial(jax.lax.dynamic_slice, allow_negative_indices=False)
 
 
-def table_jets(axes: Any, values: Any, smoothing: Any, xp: Any = np) -> tuple[Any, ...]:
-    """The ascending axes, and the jets (N, 3) or (N, 3, M, 3) of the spline and of its twin.
+def spline_jets(axes: Any, values: Any, twin: Any, xp: Any) -> tuple[Any, Any]:
+    """The jets (N, 3) or (N, 3, M, 3) of the spline through `values`, and of its twin.
 
-    `xp` is numpy or jax.numpy: concrete data is done long before JAX has compiled this.
+    The axes ascend. The twin goes through the values `twin`, disturbed as much as they seem noisy.
     """
-    rising = []
-    for k, axis in enumerate(axes):
-        falls = axis[0] > axis[-1]
-        rising.append(xp.where(falls, axis[::-1], axis))
-        values = xp.where(falls, xp.flip(values, k), values)
-    twin = values
-    if smoothing is not None:  # two lengths differ by about the noise let through, and the bias
-        values, twin = (_smoothed(rising[0], values, scale * smoothing, xp) for scale in (1, 1.5))
     jets, blurred, is_value = values, xp.zeros_like(values), np.array(True)
-    for axis in reversed(rising):  # each turn brings the last axis to the front
+    for axis in reversed(axes):  # each turn brings the last axis to the front
         values, is_value = values.T, np.multiply.outer([[True, False, False]], is_value)
         jumps = find_jumps(axis, values, xp)
         blurred = blurred.T + _blur(values, jumps, xp)
         jets = _node_jets(axis, xp.moveaxis(jets, -1, 0), jumps, xp)
         twin = _node_jets(axis, xp.moveaxis(twin, -1, 0), jumps, xp, twin=True)
-    return tuple(rising), jets, twin + xp.expand_dims(blurred, (1, 3)[: len(axes)]) * is_value
+    return jets, twin + xp.expand_dims(blurred, (1, 3)[: len(axes)]) * is_value
 
 
 def _node_jets(axis: Any, values: Any, jumps: Any, xp: Any, twin: bool = False) -> Any:
@@ -69,7 +39,7 @@ def _node_jets(axis: Any, values: Any, jumps: Any, xp: Any, twin: bool = False) 
     The `twin` has another degree, and its data are disturbed as much as they seem noisy.
     """
     if twin:
-        axis, values = _frozen(axis, values, xp)
+        axis, values = frozen(axis, values, xp)
     count, data = len(axis), values.reshape(len(axis), -1)
     # Without the shift, data constant along the axis would get slopes of rounding size.
     smooth = data - data[:1]
@@ -88,9 +58,9 @@ def _node_jets(axis: Any, values: Any, jumps: Any, xp: Any, twin: bool = False) 
 
 def find_jumps(axis: Any, values: Any, xp: Any) -> Any:
     """The cells (N - 1, ...) whose slope stands far out among the nine nearest."""
-    axis, values = _frozen(axis, values, xp)
+    axis, values = frozen(axis, values, xp)
     rise = xp.diff(values.T)
-    slope, large = rise / xp.diff(axis), abs(rise) > _LEAST_JUMP * values.T[..., 1:]
+    slope, large = rise / xp.diff(axis), abs(rise) > LEAST_JUMP * abs(values.T[..., 1:])
     if len(axis) < 10 or (xp is np and not large.any()):
         return xp.zeros_like(slope.T, bool)
     first = np.clip(np.arange(len(axis) - 1) - 4, 0, len(axis) - 10)
@@ -102,17 +72,6 @@ def find_jumps(axis: Any, values: Any, xp: Any) -> Any:
     return (isolated & large).T
 
 
-def ringing(axis: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """At each node (N, ...), how far the spline swings against data that keep rising or falling."""
-    rise, slope, widths = np.diff(values.T), slopes.T[..., 1:-1], np.diff(axis)
-    before, after = rise[..., :-1], rise[..., 1:]
-    against = np.where(slope > 0, np.maximum(before, after) <= 0, np.minimum(before, after) >= 0)
-    swing = np.zeros_like(values.T)
-    # The height of a parabolic arch that leaves the node with this slope.
-    swing[..., 1:-1] = against * abs(slope) * np.maximum(widths[:-1], widths[1:]) / 4
-    return swing.T
-
-
 def _blur(values: Any, jumps: Any, xp: Any) -> Any:
     """What moves the nodes on both sides of each jump a quarter of the way towards each other."""
     steps = xp.where(jumps, xp.diff(values, axis=0), 0) / 4
@@ -120,7 +79,7 @@ def _blur(values: Any, jumps: Any, xp: Any) -> Any:
     return xp.diff(xp.concatenate([zero, steps, zero]), axis=0)
 
 
-def _frozen(axis: Any, values: Any, xp: Any) -> tuple[Any, Any]:
+def frozen(axis: Any, values: Any, xp: Any) -> tuple[Any, Any]:
     """Estimates and tests need no derivatives, which are slow to trace."""
     return jax.lax.stop_gradient((axis, values)) if xp is jnp else (axis, values)
 
@@ -166,7 +125,7 @@ def _jets(axis: Any, values: Any, data: Any, degree: int, xp: Any) -> Any:
     return xp.stack([values, *derivatives], axis=1)
 
 
-def _smoothed(axis: Any, values: Any, length: Any, xp: Any) -> Any:
+def smoothed(axis: Any, values: Any, length: Any, xp: Any) -> Any:
     """The f (N,) that minimises the integral of (f - values)^2 + (length / 2 pi)^6 f'''^2."""
     count = len(axis)
     if count < 4:
@@ -217,59 +176,3 @@ def _b_splines(windows: Any, degree: int, xp: Any) -> Any:
         zero = xp.zeros_like(basis[..., :1])
         basis = xp.concatenate([basis - rising, zero], -1) + xp.concatenate([zero, rising], -1)
     return basis
-
-
-def interpolate(
-    axes: tuple[Array, ...], jets: Array, *at: Array, sound: Array | None = None
-) -> tuple[Array, Array]:
-    """At one point, the value at a node nearby, and the spline's change from there.
-
-    Only the change goes through the weights, whose slopes nearly cancel. If `sound` is False, no
-    derivative passes back to the table.
-    """
-    read = (lambda part: part) if sound is None else functools.partial(mask_gradient, sound)
-    cells, weights = zip(*map(functools.partial(_cell_weights, read), axes, at), strict=True)
-    corner = [start for cell in cells for start in (cell, jnp.zeros_like(cell))]
-    ends = read(_slice(jets, corner, (2, 3) * len(axes))).reshape((6,) * len(axes))
-    node = ends[(0,) * len(axes)]
-    change = ends - node * functools.reduce(np.outer, [_ORDERS == 0] * len(axes))
-    factors = jnp.meshgrid(*weights, indexing="ij", sparse=True)
-    return node, jnp.sum(functools.reduce(jnp.multiply, factors, change))
-
-
-def _cell_weights(read: Callable, axis: Array, at: Array) -> tuple[Array, Array]:
-    """The cell of an ascending axis that serves the scalar `at`, and the weights of its 2 jets."""
-    first, last = read((axis[0], axis[-1]))
-    margin = _MARGIN * (last - first)
-    at = clamp(at, first - margin, last + margin)
-    cell = jnp.searchsorted(axis, at, side="right").clip(1, len(axis) - 1) - 1
-    start, end = read(_slice(axis, (cell,), (2,)))
-    width = end - start
-    scales = jnp.where(_ORDERS == 0, 1, jnp.where(_ORDERS == 1, width, width**2))
-    return cell, _hermite(0, (at - start) / width) * scales
-
-
-def clamp(value: Array, low: Array, high: Array) -> Array:
-    """Like clip, with a derivative that compiles faster."""
-    return jnp.where(value < low, low, jnp.where(value > high, high, value))
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _hermite(order: int, fraction: Array) -> Array:
-    """A derivative of the six quintics, each continued far outside by its tangent."""
-    near = jnp.clip(fraction, -_POLYNOMIAL_CELLS, 1 + _POLYNOMIAL_CELLS)
-
-    def derivative(order: int) -> Array:
-        rows = np.polynomial.polynomial.polyder(_HERMITE, order).astype(near.dtype)
-        return functools.reduce(lambda total, row: total * near + row, rows[::-1], 0 * near)
-
-    if order == 0:
-        return derivative(0) + (fraction - near) * derivative(1)
-    within = jnp.abs(fraction - 0.5) <= _POLYNOMIAL_CELLS + 0.5
-    return derivative(1) if order == 1 else jnp.where(within, derivative(order), 0)
-
-
-@_hermite.defjvp
-def _hermite_jvp(order: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # Differentiating Horner's rule step by step nearly doubles the time to compile and to run.
-    return _hermite(order, *primals), _hermite(order + 1, *primals) * tangents[0]

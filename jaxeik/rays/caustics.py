@@ -57,6 +57,11 @@ def one_arc(fan: Fan, t0: Any, t1: Any, order: int, closed: bool) -> Arc:
 
 def all_arcs(fan: Fan, order: int, margin: float) -> list[Arc]:
     """Every smooth arc. A stretch that fails is scouted again by itself, more finely."""
+    if defect := fan.medium.lack_of_smoothness():
+        raise InputError(
+            f"{defect}, and each jump breaks the caustic; for its arcs use the default "
+            "interpolation, with `smoothing` if the data are rough"
+        )
     arcs, failures = [], []
 
     def explore(t0: float, t1: float, periodic: bool, looks: int) -> tuple[Touch, np.ndarray, int]:

@@ -75,6 +75,11 @@ def solve(
     fields = solve_to(scalar("v_max", v_max), method)
     if is_concrete(fields["status"]) and np.asarray(fields["status"]) == Status.PRECISION_LOST:
         warn(Status.PRECISION_LOST.message)
+    if is_concrete(fields["status"]) and (defect := caustic.index.lack_of_smoothness()):
+        warn(
+            f"{defect}, but solve needs a smooth index, and a shadow that crosses a node is not "
+            "to be trusted; use the default interpolation, with `smoothing` if the data are rough"
+        )
     if warning := far_from_tuning(method, caustic._table, num_u, num_v, fields["status"]):
         warn(warning)
     name = type(method).__name__

@@ -94,7 +94,7 @@ def follow(
     """
     at_start = start.point, start.momentum, start.point
     extra = 0 if integrands is None else len(jax.eval_shape(lambda: integrands(*at_start)))
-    problem = _Problem(medium, integrands, as_rows(start, 1 + extra))
+    problem = _Problem(medium.without_kinks(), integrands, as_rows(start, 1 + extra))
     duration = jnp.broadcast_to(duration, start.time.shape)
     bounded = stop_at_edge and medium.tabulated
     count = 2 + 2 * len(start.point_change)

@@ -7,6 +7,9 @@ from jaxeik.cli import options
 from jaxeik.errors import InputError
 from jaxeik.files import read_grid, read_index
 
+# Some of these small tables are too coarse for a spline, which is beside the point here.
+pytestmark = pytest.mark.filterwarnings("ignore:.* rings by")
+
 X, Y = np.array([0.0, 0.5, 2.0]), np.array([-1.0, 1.0])
 VALUES = np.array([[1.1, 1.2, 1.3], [1.4, 1.5, 1.6]])
 ROWS = "0,-1,1.1\n2,1,1.6\n.5,-1,1.2\n2,-1,1.3\n0,1,1.4\n.5,1,1.5\n"
@@ -70,7 +73,6 @@ def test_refusals(tmp_path, text, message):
         read_grid(tmp_path / "n.csv")
 
 
-@pytest.mark.filterwarnings("ignore:.* rings by")
 @pytest.mark.parametrize("seed", range(20))
 def test_random_grids_are_read_exactly_and_any_damaged_cell_is_refused(tmp_path, seed):
     rng, path = np.random.default_rng(seed), tmp_path / "n.txt"
@@ -174,3 +176,17 @@ def test_the_command_line_takes_a_measured_profile(tmp_path):
     np.testing.assert_allclose(1 / index.values[30:-30], 1500 + y[30:-30] / 50, atol=1e-3)
     with pytest.raises(InputError, match="apply to a file"):
         options.chosen_index(parser.parse_args(flags))
+
+
+def test_the_command_line_chooses_columns_and_interpolation(tmp_path):
+    (tmp_path / "crust.csv").write_text(
+        "depth,vp,vs\n0,5.8,3.4\n20,5.8,3.4\n20,6.5,3.7\n40,6.9,3.9"
+    )
+    parser = argparse.ArgumentParser()
+    options.add_medium(parser, "--columns")
+    for flag in "--columns", "--index-columns":
+        flags = [flag, "depth,vs", "--interpolation", "linear", "--repeats", "jump"]
+        index = options.chosen_index(
+            parser.parse_args(["--index", str(tmp_path / "crust.csv"), *flags])
+        )
+        assert 1 / index(0, 25) == pytest.approx(3.75)

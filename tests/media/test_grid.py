@@ -32,7 +32,7 @@ def test_values_and_gradients_match_scipy_on_uneven_axes(num_x, num_y):
     values = rng.uniform(2, 2.1, (num_y, num_x))
     at_x, at_y = rng.uniform(x[0] - 0.1, x[-1] + 0.1, 20), rng.uniform(y[0] - 0.1, y[-1] + 0.1, 20)
     at_x[:2], at_y[:2] = x[[0, -1]], y[[1, -1]]
-    grid = GridIndex(x, y, values)
+    grid = GridIndex(x, y, values, interpolation="quintic")
     index, slopes = jax.vmap(jax.value_and_grad(grid, (0, 1)))(at_x, at_y)
     expected = [
         [scipy_spline(x, y, values, *point, *orders) for point in zip(at_x, at_y, strict=True)]
@@ -188,7 +188,7 @@ STEP_X, STEP_Y = np.linspace(-2, 2, 81), np.linspace(-1, 3, 81)
 def test_a_jump_is_named_and_does_not_ring(inside, place):
     with pytest.warns(UserWarning, match="the index grid jumps from " + place) as caught:
         grid = GridIndex(STEP_X, STEP_Y, 1 + 0.5 * (inside(*np.meshgrid(STEP_X, STEP_Y)) > 0))
-    assert caught[0].filename == __file__ and as_medium(grid).defect() == str(caught[0].message)
+    assert caught[0].filename == __file__ and as_medium(grid).defect() in str(caught[0].message)
     x, y = np.random.default_rng(0).uniform([-2, -1], [2, 3], (2000, 2)).T
     miss, away = abs(grid(x, y) - 1 - 0.5 * (inside(x, y) > 0)), abs(inside(x, y))
     error, slope_error = grid.error(x, y)
@@ -198,7 +198,7 @@ def test_a_jump_is_named_and_does_not_ring(inside, place):
 
 def test_ringing_is_named():
     y = np.array([0, 25, 50, 100, 150, 200, 500, 1000, 2000.0])
-    with pytest.warns(UserWarning, match="index profile rings by about .* near y = "):
+    with pytest.warns(UserWarning, match="index profile rings by up to .* near y = "):
         ProfileIndex(y, 1 / np.interp(y, [0, 50, 200, 2000], [1530, 1531, 1490, 1520]))
 
 
