@@ -8,6 +8,7 @@ None changes matplotlib's settings. The command line passes its own axes, and ne
 
 from jaxeik.plot.comparison import calibration
 from jaxeik.plot.field import field, rays
+from jaxeik.plot.medium import medium
 from jaxeik.plot.shadow import shadow
 
-__all__ = ["calibration", "field", "rays", "shadow"]
+__all__ = ["calibration", "field", "medium", "rays", "shadow"]

@@ -98,3 +98,24 @@ def test_what_cannot_be_drawn_is_named(circle):
     ]:
         with pytest.raises(je.InputError, match=message):
             draw()
+
+
+def test_a_medium_shows_its_nodes_and_what_lies_between():
+    from matplotlib.figure import Figure
+
+    depth, speed = [0, 20, 20, 100], [5.8, 6.0, 6.5, 8.1]
+    crust = je.ProfileIndex(depth, speed, interpolation="linear", quantity="speed", repeats="jump")
+    axes = je.plot.medium(crust, Figure().add_subplot())
+    line, nodes = axes.lines
+    np.testing.assert_allclose(nodes.get_data(), [speed, depth])
+    deep = line.get_ydata() > 20
+    np.testing.assert_allclose(line.get_xdata()[deep], 6.1 + line.get_ydata()[deep] / 50)
+    assert axes.yaxis_inverted() and "speed" in axes.get_xlabel()
+
+    axes = je.plot.medium(
+        je.GridIndex([0, 1], [0, 2], [[1, 1.2], [1.4, 1.6]]), Figure().add_subplot()
+    )
+    assert axes.collections[0].get_clim() == pytest.approx((1, 1.6))
+    assert len(axes.lines[0].get_xdata()) == 4 and not axes.yaxis_inverted()
+    with pytest.raises(je.InputError, match="ProfileIndex or GridIndex"):
+        je.plot.medium(1.5)
