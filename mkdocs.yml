@@ -59,6 +59,7 @@ nav:
   - Sources:
       - Rays: rays.md
       - The wave of a source: wave.md
+      - Measured media: media.md
   - Many solves:
       - Calibration: calibration.md
       - Sweeps: sweeps.md

@@ -15,6 +15,7 @@ from jaxeik.media.medium import Medium, as_medium
 from jaxeik.rays import Family
 from jaxeik.rays.sketch import sketch_caustics
 from jaxeik.waves.review import EdgeWarning
+from jaxeik.waves.roughness import as_seen
 
 _TAPER, _SKIRT = 12, 1.3  # a beam's amplitude is exp(-s^12), which is 1e-10 at s = 1.3
 _SPARE_TIME = 1.1  # over that of a straight line to the furthest corner
@@ -27,7 +28,7 @@ _DECIBELS = 20 / np.log(10)  # in a neper
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = shared.add_numbers
     group = parser.add_argument_group("the medium")
-    shared.add_medium(group)
+    shared.add_medium(group, "--columns")
     add(group, "--absorption", "DB", "in dB per unit of length (default 0)", default=0.0)
 
     group = parser.add_argument_group("the source")
@@ -89,7 +90,7 @@ def run(options: argparse.Namespace) -> None:
     psi, error = map(np.asarray, found)
     if np.isnan(psi).all():
         raise InputError("the medium is not given anywhere in --window; move the window")
-    caustics = sketch_caustics(family._fan)
+    caustics = sketch_caustics(as_seen(family._fan, k)[0])
     doubtful = _doubtful(psi, error)
     with np.errstate(divide="ignore"):
         level = 20 * np.log10(np.abs(psi) / (_reference(medium, k, options) if sound else 1))

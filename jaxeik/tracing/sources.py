@@ -10,6 +10,7 @@ from jax import lax
 
 from jaxeik._jax import Closure, as_closure, compiled, real, scalar
 from jaxeik.errors import InputError, is_concrete
+from jaxeik.media.grid import TabulatedIndex
 from jaxeik.media.medium import Index, Medium
 from jaxeik.tracing.hamilton import Ray
 
@@ -80,6 +81,8 @@ class Fan(eqx.Module):
     weight: Closure  # t -> the real and imaginary parts of the source's amplitude
     status: jax.Array
     num_steps: int = eqx.field(static=True)
+    # Where `medium` is a table smoothed for the rays, this keeps the detail that the phase feels.
+    detailed: TabulatedIndex | None = None
 
     @property
     def from_point(self) -> bool:

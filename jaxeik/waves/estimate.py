@@ -3,8 +3,10 @@
 The true wave does not depend on Gamma, nor on where the packets lie. So the sum is taken again with
 wider packets, on other rays that are followed for longer. The difference shows the error of the
 approximation, of the quadrature and the tracer, of rounding, and of cutting rays off. What both
-sums lack is added from closed forms.
+sums lack is added from closed forms. A table adds its own doubt, through a sum in its twin.
 """
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,11 +21,20 @@ from jaxeik.waves.lattice import ALIASING, Forecast
 from jaxeik.waves.packets import Batch, Lattice, Packets, speed
 from jaxeik.waves.receivers import Receivers
 
-_WIDER = 0.7  # The second sum's Gamma over the first's.
-_SAFETY = 1 / (1 - _WIDER)  # From the difference to an error that is in proportion to Gamma.
+WIDER = 0.7  # The second sum's Gamma over the first's.
+_SAFETY = 1 / (1 - WIDER)  # From the difference to an error that is in proportion to Gamma.
 _SPREAD = 16  # On the variance that diffraction adds. A flat-topped beam's fringes need so much.
 _FURTHEST = 8  # The second sum's rays are followed to points up to this many times `time` away.
 _PLACES = np.linspace(0, 1, 17)  # Distances are measured from these shares of the range of t.
+
+
+class OtherSums(NamedTuple):
+    """What the estimate is made from, beside the sum itself."""
+
+    second: jax.Array
+    fringes: jax.Array
+    in_twin: jax.Array
+    doubted: jax.Array  # Whether the sum in the table's twin was taken.
 
 
 @compiled
@@ -32,11 +43,11 @@ def second_lattice(fan: Fan, lattice: Lattice, receivers: Receivers) -> Lattice:
     way = jnp.where(jnp.isfinite(sum(receivers.each())), _way(fan, receivers), 0).max()
     time = 2 * jnp.clip(way, fan.time, _FURTHEST * fan.time)
     return lattice._replace(
-        gamma=_WIDER * lattice.gamma,
+        gamma=WIDER * lattice.gamma,
         batches=lattice.batches + (lattice.batches > 0),
         duration=jnp.where(lattice.duration > 0, time + lattice.duration - fan.time, 0),
         tolerance=lattice.tolerance * fan.time / time,
-        corrected=real(_WIDER),
+        corrected=real(WIDER),
         coast=jnp.array(True),
     )
 
@@ -74,17 +85,17 @@ def error(
     forecast: Forecast,
     receivers: Receivers,
     sums: jax.Array,
-    second: jax.Array,
-    fringes: jax.Array,
+    others: OtherSums,
     factor: tuple[jax.Array, jax.Array],
 ) -> jax.Array:
-    """|psi - true| at the receivers, from the two sums and the factor that makes them waves."""
-    sums, (size, known) = lax.stop_gradient((sums, factor))
+    """|psi - true| at the receivers, from the sums and the factor that makes them waves."""
+    fan, receivers, sums, (size, known) = lax.stop_gradient((fan, receivers, sums, factor))
     k, way = receivers.each()[2], _way(fan, receivers)
     # Behind a feature of the medium the true wave diffracts as a packet does, but all the way.
-    total = _SAFETY * jnp.hypot(1, way * forecast.spreading / 2) * jnp.abs(sums - second)
+    total = _SAFETY * jnp.hypot(1, way * forecast.spreading / 2) * jnp.abs(sums - others.second)
 
-    total += fringes.real
+    total += others.fringes.real + jnp.where(others.doubted, jnp.abs(sums - others.in_twin), 0)
+    total += forecast.level * forecast.scattered / k
 
     share = forecast.roughness / k
     if fan.from_point:  # This is the first term that ray theory leaves out of a Hankel function.

@@ -19,12 +19,14 @@ from jaxeik._jax import (
     summarise,
     summed,
 )
+from jaxeik.media.grid import TabulatedIndex
+from jaxeik.media.smoothing import smoothing_length
 from jaxeik.tracing.hamilton import dot
 from jaxeik.tracing.paths import TIME, Ending, RayPaths
 from jaxeik.tracing.sources import Fan
 from jaxeik.waves import widths
 from jaxeik.waves.gaussians import REACH
-from jaxeik.waves.packets import BATCH, Batch, Lattice, determinants, speed, trace_batch
+from jaxeik.waves.packets import BATCH, DELAY, Batch, Lattice, determinants, speed, trace_batch
 
 ALIASING = 1e-9  # This is sought of the trapezoid rule, whose error is exp(-2 pi^2 / spacing^2).
 _SPACING = np.pi * np.sqrt(-2 / np.log(ALIASING))  # In packet widths.
@@ -41,6 +43,7 @@ class Forecast(NamedTuple):
     level: Float[Array, ""]  # A typical |psi|, at k = 1.
     roughness: Float[Array, ""]  # Over k, it is about the relative error that the medium causes.
     spreading: Float[Array, ""]  # 1 over the travel time in which a real packet would spread.
+    scattered: Float[Array, ""]  # The share of the wave that a rough table's detail scatters.
     phase: Float[Array, ""]  # The greatest |X.P|, whose rounding spoils a phase.
     lost: Float[Array, " endings"]  # The share of the power that each `Ending` takes before time.
 
@@ -125,9 +128,24 @@ def _from_survey(fan: Fan, trial: Lattice, batch: Batch, k: jax.Array) -> tuple[
         level=2 * np.pi * lattice.loudest * jnp.sqrt(intensity),
         roughness=roughness,
         spreading=spreading / mean_squared,
+        scattered=real(0) if fan.detailed is None else _scattered(fan.detailed, survey),
         phase=phase,
         lost=jnp.stack(lost) / total,
     )
+
+
+def _scattered(detailed: TabulatedIndex, survey: widths.TrialRays) -> Float[Array, ""]:
+    """A step in n^2 reflects step / (4 P^2) of a wave whose momentum across it is P (Fresnel).
+
+    The detail that the rays were spared is taken to step from one sign to the other in each
+    smoothing length that they cross. The reflections have unrelated phases, so their powers add.
+    """
+    force, momentum = survey.found.force, survey.found.ray.momentum
+    pull, detail = dot(force, force), 2 * survey.found.rates[DELAY]
+    across = dot(force, momentum) ** 2 / jnp.where(pull > 0, pull, 1)
+    squared, across, way = survey.means(detail**2, across, jnp.sqrt(across) * survey.tau)
+    total = 2 * jnp.sqrt(squared * way / smoothing_length(detailed))
+    return jnp.where(total > 0, total / (total + 4 * across), 0)
 
 
 def _survey(paths: RayPaths, power: Float[Array, " rays"]) -> widths.TrialRays:

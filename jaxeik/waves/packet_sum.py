@@ -28,7 +28,7 @@ from jaxeik._jax import (
 from jaxeik.errors import is_concrete
 from jaxeik.media.medium import Index
 from jaxeik.tracing.sources import Fan, PointSource, as_absorption
-from jaxeik.waves import estimate
+from jaxeik.waves import estimate, roughness
 from jaxeik.waves.gaussians import Gaussians, add_up
 from jaxeik.waves.lattice import Forecast, choose_lattice
 from jaxeik.waves.packets import (
@@ -68,18 +68,19 @@ def _field(fan: Fan, absorption: Closure, x: Any, y: Any, k: Any, *, with_error:
         return jnp.zeros(shape, complex), jnp.zeros(shape) if with_error else None
     wanted, place = arrange(x, y, k, shape)
     receivers, band = _usable(wanted)
+    # A k that is known lets a smooth table be passed over, even under jit.
+    measured, highest = fan, np.max(k) if is_concrete(k) else band[1]
+    fan, scale = roughness.as_seen(measured, highest)
     lattice, forecast = choose_lattice(fan, absorption, band)
     if is_concrete(lattice, forecast, band, fan):
-        review(fan, lattice, forecast, np.asarray(band), math.prod(shape))
+        review(measured, lattice, forecast, np.asarray(band), math.prod(shape), scale)
 
     factor, batches = _common_factor(fan, lattice, forecast, wanted, receivers)
     lattice = lattice._replace(batches=batches)
     sums, error = _sum(fan, absorption, lattice, receivers), None
     if with_error:
-        fan, absorption, receivers = lax.stop_gradient((fan, absorption, receivers))
-        second = _sum(fan, absorption, estimate.second_lattice(fan, lattice, receivers), receivers)
-        fringes = _sum(fan, absorption, lattice, receivers, estimate.fringes_of)
-        error = estimate.error(fan, lattice, forecast, receivers, sums, second, fringes, factor)
+        others = _other_sums(measured, scale, highest, absorption, lattice, receivers)
+        error = estimate.error(fan, lattice, forecast, receivers, sums, others, factor)
     results = _product(factor, sums), error
     if arranger(results, place) is np:
         return jax.tree.map(lambda a: jax.device_put(np.asarray(a).ravel()[place]), results)
@@ -87,6 +88,22 @@ def _field(fan: Fan, absorption: Closure, x: Any, y: Any, k: Any, *, with_error:
 
 
 _sealed_field = compiled(_field)
+
+
+def _other_sums(measured: Fan, scale: Any, k: Any, *given: Any) -> estimate.OtherSums:
+    """For the estimate. `measured` is the fan in its medium as that was given."""
+    # What is known stays so, which lets a table's twin be passed over under jit.
+    measured, given = jax.tree.map(
+        lambda a: a if is_concrete(a) else lax.stop_gradient(a), (measured, given)
+    )
+    (absorption, lattice, receivers), fan = given, roughness.smoothed(measured, scale)
+    wider = estimate.second_lattice(fan, lattice, receivers)
+    second = _sum(roughness.smoothed(measured, scale, estimate.WIDER), absorption, wider, receivers)
+    fringes = _sum(fan, absorption, lattice, receivers, estimate.fringes_of)
+    twin, doubted = roughness.rival(measured, k)
+    lattice = lattice._replace(batches=lattice.batches * doubted)
+    in_twin = second if twin is None else _sum(twin, absorption, lattice, receivers)
+    return estimate.OtherSums(second, fringes, in_twin, doubted)
 
 
 @compiled_hastily

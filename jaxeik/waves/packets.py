@@ -11,7 +11,7 @@ Lengths in phase space are ds^2 = dX.Gamma.dX + dP.dP / Gamma, so that a packet 
 in every direction. The integral is taken by the trapezoid rule, in even steps of t and of s.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -43,7 +43,7 @@ BATCH = 256  # This many rays are traced side by side.
 STRETCH = 64  # This many packets of each are summed at once.
 MAX_PACKETS = 65_536  # A ray has no more than these, even on its way to infinity.
 NEAR = 4.0  # Within this many packet widths of a point source, narrower packets serve.
-_LOSS, _LENGTH = 1, 2  # The places of these among the integrals along a ray.
+_LOSS, _LENGTH, DELAY = 1, 2, 3  # The places of these among the integrals along a ray.
 
 
 class Lattice(NamedTuple):
@@ -64,15 +64,20 @@ class Lattice(NamedTuple):
 
 
 class _Integrands(eqx.Module):
-    """The rates in tau of the loss in nepers, and of s."""
+    """The rates in tau of the loss in nepers, of s, and of the delay in a rough table's detail."""
 
     absorption: Closure
     gamma: Float[Array, "2"]
+    tables: tuple[Any, Any] | None  # With that detail, and without it.
 
     def __call__(self, point: jax.Array, momentum: jax.Array, force: jax.Array) -> jax.Array:
         squared = dot(momentum, momentum)
         loss = self.absorption(*point) * jnp.sqrt(jnp.where(squared > 0, squared, 1))
-        return jnp.stack([loss, lax.stop_gradient(speed(self.gamma, momentum, force))])
+        rates = [loss, lax.stop_gradient(speed(self.gamma, momentum, force))]
+        if self.tables is not None:
+            detailed, smooth = (table.squared(*point) for table in self.tables)
+            rates.append(jnp.where(self.tables[0].contains(*point), (detailed - smooth) / 2, 0))
+        return jnp.stack(rates)
 
 
 class Batch(NamedTuple):
@@ -110,7 +115,8 @@ def trace_batch(fan: Fan, absorption: Closure, lattice: Lattice, number: ArrayLi
     start, *source = _launch_batch(fan, lattice, number)
     # A ray is read 9 times a step, so 16 steps see a lens of a hundredth of its length.
     accuracy = Accuracy(lattice.tolerance, longest=16, sweeps=5)
-    integrands = _Integrands(absorption, lattice.gamma)
+    tables = None if fan.detailed is None else (fan.detailed, fan.medium.source)
+    integrands = _Integrands(absorption, lattice.gamma, tables)
     paths = follow(
         fan.medium, start, lattice.duration, accuracy, integrands, num_steps=fan.num_steps
     )
@@ -242,7 +248,7 @@ def wave_of(lattice: Lattice, batch: Batch, packets: Packets) -> Gaussians:
         ray.point,
         ray.momentum,
         packets.gamma,
-        batch.eikonal[:, None] + ray.time,
+        batch.eikonal[:, None] + ray.time + packets.found.integrals[DELAY:].sum(axis=0),
         packets.weight * batch.amplitude[:, None],
         packets.weight * correction * lattice.corrected,
     )

@@ -5,6 +5,8 @@ import numpy as np
 
 from jaxeik._jax import epsilon
 from jaxeik.errors import InputError, warn
+from jaxeik.media.grid import TabulatedIndex
+from jaxeik.media.smoothing import FEWEST_CELLS, WaveScale
 from jaxeik.tracing.paths import Ending
 from jaxeik.tracing.sources import Fan
 from jaxeik.waves.lattice import Forecast
@@ -26,8 +28,15 @@ def is_feasible(fan: Fan, lattice: Lattice, forecast: Forecast) -> jax.Array:
     return (fan.status == 0) & within
 
 
-def review(fan: Fan, lattice: Lattice, forecast: Forecast, k: np.ndarray, values: int) -> None:
-    """For the wave numbers from k[0] to k[1], and this number of values."""
+def review(
+    fan: Fan,
+    lattice: Lattice,
+    forecast: Forecast,
+    k: np.ndarray,
+    values: int,
+    scale: WaveScale | None,
+) -> None:
+    """For the wave numbers from k[0] to k[1], this number of values, and any smoothing."""
     lattice, forecast = jax.device_get((lattice, forecast))
     if not np.isfinite(forecast.level):
         raise InputError("amplitude(t) is not finite for every t of the source; mend it")
@@ -39,10 +48,22 @@ def review(fan: Fan, lattice: Lattice, forecast: Forecast, k: np.ndarray, values
             f"{MAX_PAIRS:.0e} for the product; lower k, or cut time, the range of t or the points"
         )
     _warn_of_lost_rays(np.asarray(forecast.lost))
+    if isinstance(table := fan.medium.source, TabulatedIndex) and (jump := table._jump()):
+        warn(
+            f"{jump}; rays refract there or turn back, but the field lacks the wave that a jump "
+            "partly reflects; return_error=True counts it"
+        )
 
     time = float(fan.time)
-    least = (float(forecast.roughness) + 2 / time) / _DOUBTFUL
-    if k[0] < least:
+    # A smoothed table has detail at the wave's own scale at every k, so a higher k is no remedy.
+    smoothed = scale is not None and np.min(scale.cells) > FEWEST_CELLS
+    least = (float(forecast.roughness) * (not smoothed) + 2 / time) / _DOUBTFUL
+    if smoothed and forecast.roughness > k[0]:
+        warn(
+            f"at k = {k[0]:.4g} the table changes too sharply for rays, and the error may be as "
+            "large as the wave; return_error=True shows where"
+        )
+    elif k[0] < least:
         warn(
             f"k = {k[0]:.4g} is too low a frequency for rays: the source or the medium changes "
             f"within a few wavelengths, and the field is poor below about k = {least:.2g}; "
