@@ -8,6 +8,7 @@ import jax
 import pytest
 
 from jaxeik._jax import cache
+from jaxeik._jax.compilation import forget_programs
 
 os.environ["MPLBACKEND"] = "agg"
 
@@ -39,5 +40,6 @@ def _bounded_memory():
     yield
     with contextlib.suppress(FileNotFoundError):
         if Path("/proc/self/maps").read_bytes().count(b"\n") > MOST_MAPS:
+            forget_programs()
             jax.clear_caches()
             gc.collect()

@@ -15,6 +15,7 @@ from jaxeik.errors import is_concrete
 
 Result = TypeVar("Result")
 
+_KEPT: weakref.WeakSet[Any] = weakref.WeakSet()  # Each compiled function's programs.
 _PROGRAMS_KEPT = 32
 _RESULTS_KEPT = 4
 _SMALL = 1024  # elements; such arrays are compared by value, since they are often made anew
@@ -59,6 +60,8 @@ def compiled(function: Callable[..., Result], optimised: bool = True) -> Callabl
 
         return jax.jit(run), outermost, {}
 
+    _KEPT.add(programs)
+
     @functools.wraps(function)
     def call(*arguments: Any, **static: Any) -> Result:
         leaves, structure = jax.tree.flatten(arguments)
@@ -76,6 +79,12 @@ def compiled(function: Callable[..., Result], optimised: bool = True) -> Callabl
         return loaded[key](*leaves)
 
     return call
+
+
+def forget_programs() -> None:
+    """Drop those that `compiled` keeps in memory, which `jax.clear_caches` does not know of."""
+    for programs in _KEPT:
+        programs.cache_clear()
 
 
 def compiled_hastily(function: Callable[..., Result]) -> Callable[..., Result]:
