@@ -4,10 +4,13 @@ On a grid a Gaussian is a function of x times one of y, so the sum is a matrix p
 accelerator takes it whole. A CPU leaves out the tiles and groups of Gaussians that are far apart.
 """
 
+import functools
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
@@ -16,6 +19,8 @@ from jaxeik.waves.receivers import SIDE, Receivers, extent
 
 REACH = 6.2  # At this many standard deviations a Gaussian is 5e-9 of its peak.
 _GROUP = 8, 16  # A CPU leaves out this many packets of this many rays together.
+_SMALL_GROUP = 1, 8  # Or this many on a grid, whose tiles are costly enough to ask each Gaussian.
+_TOGETHER = 128  # It sums this many Gaussians at once.
 _TILES_TOGETHER = 64  # An accelerator takes this many tiles of scattered points at once.
 
 
@@ -34,12 +39,13 @@ class Gaussians(NamedTuple):
 
 
 def add_up(
-    gaussians: Gaussians, receivers: Receivers, wanted: Bool[Array, "*sums"]
+    gaussians: Gaussians, receivers: Receivers, wanted: Bool[Array, "*sums"], reach: float = REACH
 ) -> Complex[Array, "*sums"]:
     """The sum of Gaussians of shape (rays, packets). It may be 0 where it is not `wanted`."""
     if receivers.shape[0] == 1 and not receivers.grid:
         return _whole(gaussians, receivers, wanted)
-    return lax.platform_dependent(gaussians, receivers, wanted, cpu=_by_tiles, default=_whole)
+    by_tiles = functools.partial(_by_tiles, widths=reach)
+    return lax.platform_dependent(gaussians, receivers, wanted, cpu=by_tiles, default=_whole)
 
 
 def _whole(gaussians: Gaussians, receivers: Receivers, wanted: jax.Array) -> jax.Array:
@@ -53,24 +59,41 @@ def _whole(gaussians: Gaussians, receivers: Receivers, wanted: jax.Array) -> jax
     return lax.map(on_tile, (x, y, k), batch_size=_TILES_TOGETHER)
 
 
-def _by_tiles(gaussians: Gaussians, receivers: Receivers, wanted: jax.Array) -> jax.Array:
-    groups = jax.tree.map(_in_groups, gaussians)
+def _by_tiles(
+    gaussians: Gaussians, receivers: Receivers, wanted: jax.Array, widths: float = REACH
+) -> jax.Array:
+    shape = _SMALL_GROUP if receivers.grid else _GROUP
+    groups, at_once = (
+        jax.tree.map(lambda a: _in_groups(a, *shape), gaussians),
+        _TOGETHER // math.prod(shape),
+    )
     frozen = lax.stop_gradient(groups)
     used = ((frozen.amplitude != 0) | (frozen.correction != 0))[:, None]
     low, high = extent(jnp.where(used, frozen.centre, jnp.nan))
-    reach = REACH * lax.rsqrt(frozen.gamma.min(axis=-1))
+    reach = widths * lax.rsqrt(frozen.gamma.min(axis=-1))
     kernel = _on_grid if receivers.grid else _at_points
 
     def term(i: jax.Array, given: tuple) -> jax.Array:
         groups, order, tile = given
-        return kernel(jax.tree.map(lambda a: a[order[i]], groups), *tile)
+        chosen = jax.tree.map(lambda a: jnp.moveaxis(a[order[i]], 0, -2), groups)
+        return kernel(jax.tree.map(lambda a: a.reshape(*a.shape[:-2], -1), chosen), *tile)
 
     def on_tile(x: jax.Array, y: jax.Array, k: jax.Array, wanted: jax.Array) -> jax.Array:
         first, last = extent(jnp.stack([x, y]))
-        margin = reach * lax.rsqrt(extent(k.ravel())[0])
-        near = ((first[None] <= high + margin) & (low - margin <= last[None])).all(axis=1)
-        order = jnp.argsort(~near)
-        return summed(term, near.sum() * wanted.any(), (groups, order, (x, y, k)))
+        if receivers.grid:
+            ends = first[None, :, None], last[None, :, None]
+            apart = jnp.maximum(jnp.maximum(ends[0] - frozen.centre, frozen.centre - ends[1]), 0)
+            squared = frozen.gamma[:, 0] * apart[:, 0] ** 2 + frozen.gamma[:, 1] * apart[:, 1] ** 2
+            near = (used[:, 0] & (lax.stop_gradient(k) * squared <= widths**2)).any(axis=1)
+        else:
+            margin = reach * lax.rsqrt(extent(k.ravel())[0])
+            near = ((first[None] <= high + margin) & (low - margin <= last[None])).all(axis=1)
+        # The groups that are near come first.
+        count = near.sum(dtype=np.int32)
+        before, rank = jnp.cumsum(near, dtype=np.int32), jnp.arange(len(near), dtype=np.int32)
+        places = jnp.where(near, before - 1, count + rank - before)
+        order = jnp.zeros_like(rank).at[places].set(rank, unique_indices=True).reshape(-1, at_once)
+        return summed(term, -(-count // at_once) * wanted.any(), (groups, order, (x, y, k)))
 
     if not receivers.grid:
         return lax.map(lambda tile: on_tile(*tile), (receivers.x, receivers.y, receivers.k, wanted))
@@ -86,9 +109,9 @@ def _by_tiles(gaussians: Gaussians, receivers: Receivers, wanted: jax.Array) -> 
     return sums.reshape(*sizes, SIDE, SIDE).swapaxes(2, 3).reshape(receivers.shape)
 
 
-def _in_groups(values: jax.Array) -> jax.Array:
+def _in_groups(values: jax.Array, packets: int, rays: int) -> jax.Array:
     """From (..., rays, packets) to (groups, ..., size)."""
-    (packets, rays), lead = _GROUP, values.shape[:-2]
+    lead = values.shape[:-2]
     values = values.reshape(*lead, -1, rays, values.shape[-1] // packets, packets)
     return jnp.moveaxis(values, (-4, -2), (0, 1)).reshape(-1, *lead, rays * packets)
 
