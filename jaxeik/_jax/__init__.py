@@ -27,6 +27,7 @@ from jaxeik._jax.compilation import (
     remembered,
 )
 from jaxeik._jax.devices import arranger, beside_points, default_device, is_plain, is_staged
+from jaxeik._jax.loops import MAX_REPEATS, repeat
 from jaxeik._jax.maps import side_by_side
 from jaxeik._jax.matrices import (
     RealMatrix,
