@@ -11,7 +11,9 @@ from jaxeik.caustic.caustic import Caustic
 from jaxeik.errors import InputError
 from jaxeik.files import read_grid, read_index, read_points
 from jaxeik.loading import load
+from jaxeik.media.boundaries import Boundary
 from jaxeik.media.grid import GridIndex, ProfileIndex
+from jaxeik.media.materials import Material
 from jaxeik.methods.angle_march import AngleMarch
 from jaxeik.methods.complex_rays import ComplexRays
 from jaxeik.methods.quasi_reversibility import QuasiReversibility
@@ -28,11 +30,13 @@ if TYPE_CHECKING:
 
 __all__ = [
     "AngleMarch",
+    "Boundary",
     "Caustic",
     "ComplexRays",
     "GridIndex",
     "InputError",
     "KernelSmoother",
+    "Material",
     "ProfileIndex",
     "QuasiReversibility",
     "ScaledQuasiReversibility",

@@ -294,6 +294,19 @@ class ProfileIndex(TabulatedIndex):
                 raise InputError("smoothing must be one length, in the units of y, not an array")
         super().__init__(values, smoothing, interpolation, quantity, repeats, y=y)
 
+    def _held_to(self, low: float | None, high: float | None) -> TabulatedIndex:
+        """The profile, made longer by keeping its end values out to these y."""
+        more = int(low is not None), int(high is not None)
+        y = np.concatenate([[low][: more[0]], self.y, [high][: more[1]]]).astype(self.y.dtype)
+
+        def longer(jets: Any) -> np.ndarray:
+            jets = np.pad(jets, (more, (0, 0)), "edge")
+            jets[: 2 * more[0], 1:] = jets[len(jets) - 2 * more[1] :, 1:] = 0
+            return jets
+
+        jets = jax.device_put(jax.tree.map(longer, self._jets))
+        return self._of_jets((real(y),), jets, self._interpolation, self._quantity)
+
 
 @jax.jit
 def _evaluate(table: TabulatedIndex, x: Array, y: Array) -> Array:

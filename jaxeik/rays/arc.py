@@ -19,14 +19,39 @@ from jaxeik.caustic.caustic import Caustic
 from jaxeik.errors import check_positive
 from jaxeik.media.medium import Medium
 from jaxeik.numerics import chebyshev
+from jaxeik.tracing.bounces import depart
 from jaxeik.tracing.control import FINE
 from jaxeik.tracing.hamilton import Ray
 from jaxeik.tracing.loop import follow
-from jaxeik.tracing.sources import Source
+from jaxeik.tracing.sources import Fan, Source
+from jaxeik.tracing.walls import Walls
 
 NUM_RAYS = 256
 FRACTIONS = (chebyshev.zeros(NUM_RAYS) + 1) / 2  # of the range of t, at which rays are traced
 _COARSEST = 1e-4  # the largest error of a series, as a share of the arc's size
+
+
+class Approach(NamedTuple):
+    """The rays of a path, from its source to a caustic."""
+
+    fan: Fan
+    t: jax.Array  # At `FRACTIONS` of the arc's range.
+    time: jax.Array  # When each touches.
+
+    def gain(self, k: jax.Array) -> jax.Array:
+        """What the boundaries and earlier caustics do to the amplitude, as a Chebyshev series."""
+        now = depart(self.fan, self.t, FINE, k)[0]
+        exponent = -k * now.damping * (self.time - now.ray.time) - 0.5j * np.pi * real(
+            now.counts[0]
+        )
+        return matmul(
+            real(chebyshev.analysis(2 * FRACTIONS - 1)) + 0j, now.factor * jnp.exp(exponent)
+        )
+
+    def at(self, gain: jax.Array, t: jax.Array) -> jax.Array:
+        first, last = self.t[0], self.t[-1]
+        place = (2 * FRACTIONS[0] - 1) * (first + last - 2 * t) / (last - first)
+        return matmul(chebyshev.polynomials(place, NUM_RAYS) + 0j, gain)
 
 
 class Arc(eqx.Module):
@@ -45,20 +70,25 @@ class Arc(eqx.Module):
     error: jax.Array
     _source: Source = eqx.field(repr=False)
     _weight: Closure = eqx.field(repr=False)
+    _approach: Approach | None = eqx.field(repr=False, default=None)
 
     def amplitude(self, k: ArrayLike) -> Callable[[Any], jax.Array]:
         """The function of u that makes `Solution.field` the source's own wave, at one k.
 
         It is 2 sqrt(pi) k^(1/6) exp(i (k offset + pi/4 - order pi/2)) a / (2 curvature)^(1/6),
         where the incident ray has the amplitude a / sqrt(width), for the width per unit of u.
+        After a boundary, a holds its coefficient, and `order` counts earlier caustics too.
         An axisymmetric source's wave must also be divided by the root of the range.
         """
         check_positive("k", k)
-        return functools.partial(_amplitude, self, scalar("k", k))
+        k = scalar("k", k)
+        return functools.partial(
+            _amplitude, self, k, self._approach and self._approach.gain(real(k))
+        )
 
 
 @compiled
-def _amplitude(arc: Arc, k: jax.Array, u: jax.Array) -> jax.Array:
+def _amplitude(arc: Arc, k: jax.Array, gain: Any, u: jax.Array) -> jax.Array:
     table = arc.caustic._table
     fractions = real(u).ravel() / table.length
     fractions = fractions % 1 if table.closed else fractions
@@ -66,7 +96,12 @@ def _amplitude(arc: Arc, k: jax.Array, u: jax.Array) -> jax.Array:
     frame = table.at_time(jnp.where(inside, fractions, 0.5))
     velocity = jax.jvp(arc.caustic.curve, (frame.t,), (jnp.ones_like(frame.t),))[1]
     pace = frame.index * jnp.linalg.norm(velocity, axis=1)
-    strength = arc._source.strength(arc.caustic.index, frame.t, k)
+    if (approach := arc._approach) is None:
+        strength = arc._source.strength(arc.caustic.index, frame.t, k)
+    else:
+        strength = arc._source.strength(approach.fan.media[0], frame.t, k) * approach.at(
+            gain, frame.t
+        )
     strength *= lax.complex(*arc._weight(frame.t).T)
     size = 2 * jnp.sqrt(np.pi / pace) * (k / (2 * frame.curvature)) ** (1 / 6)
     phase = k * arc.offset + np.pi / 4 - real(arc.order) * (np.pi / 2)
@@ -86,13 +121,19 @@ class Touch(NamedTuple):
 
 @compiled
 def touch(
-    medium: Medium, start: Ray, duration: jax.Array, order: jax.Array, *, num_steps: int
+    medium: Medium,
+    start: Ray,
+    duration: jax.Array,
+    order: jax.Array,
+    walls: Walls | None = None,
+    *,
+    num_steps: int,
 ) -> Touch:
-    """The `order`th caustic of each ray."""
-    paths = follow(medium, start, duration, FINE, num_steps=num_steps)
+    """The `order`th caustic of each ray, within a further travel time."""
+    paths = follow(medium, start, duration, FINE, None, walls, num_steps=num_steps)
     tau, found = paths.caustic(order)
     there = paths.at(tau)
-    found &= there.ray.time <= duration
+    found &= there.ray.time <= start.time + duration
     error = lax.stop_gradient(jnp.where(found, there.error / jnp.hypot(*there.ray.momentum), 0))
     return Touch(*there.ray.point, there.ray.time, error, found, paths.ending)  # type: ignore[call-arg]
 

@@ -19,6 +19,7 @@ from jaxeik.errors import InputError, is_concrete, warn
 from jaxeik.rays.arc import (
     FRACTIONS,
     NUM_RAYS,
+    Approach,
     Arc,
     ArcSeries,
     Touch,
@@ -27,6 +28,8 @@ from jaxeik.rays.arc import (
     is_focus,
     touch,
 )
+from jaxeik.tracing.bounces import depart, walls_round
+from jaxeik.tracing.control import FINE
 from jaxeik.tracing.paths import Ending
 from jaxeik.tracing.sources import Fan, launch
 
@@ -52,7 +55,10 @@ def one_arc(fan: Fan, t0: Any, t1: Any, order: int, closed: bool) -> Arc:
             )
         raise InputError(_why_no_arc(fan, np.asarray(t), touches, series, order))
     caustic = Caustic.from_function(series.point, *series.interval, fan.medium, closed)
-    return Arc(caustic, series.offset, jnp.asarray(order), series.error, fan.source, fan.weight)
+    approach = Approach(fan, t, touches.time) if fan.turns else None
+    return Arc(
+        caustic, series.offset, jnp.asarray(order), series.error, fan.source, fan.weight, approach
+    )
 
 
 def all_arcs(fan: Fan, order: int, margin: float) -> list[Arc]:
@@ -110,10 +116,15 @@ def overlapping_arcs(fan: Fan) -> Iterator[list[Arc]]:
 
 def _touches(fan: Fan, t: jax.Array, order: int) -> tuple[Touch, jax.Array, jax.Array]:
     """The touching points, the eikonals at the source, and whether every ray could start."""
-    rays, start = launch(fan.source, fan.medium, t)
+    rays, start = launch(fan.source, fan.media[0], t)
     compatible = (jnp.abs(start.slope) < 1).all() & jnp.isfinite(start.state).all()
+    duration, walls = fan.time, None
+    if fan.turns:
+        now = depart(mask_gradient(compatible, fan), t, FINE)[0]
+        rays, walls = now.ray, walls_round(fan, now, fan.time)
+        duration = jnp.where(now.going, fan.time - rays.time, 0)
     medium, rays = mask_gradient(compatible, (fan.medium, rays))
-    touches = touch(medium, rays, fan.time, order, num_steps=fan.num_steps)
+    touches = touch(medium, rays, duration, order, walls, num_steps=fan.num_steps)
     return touches, start.eikonal, compatible
 
 
@@ -121,7 +132,7 @@ def _is_periodic(fan: Fan) -> bool:
     """Whether the source's formulas go on to repeat the same rays."""
     t0, t1 = map(float, fan.interval)
     t = t0 + (t1 - t0) * np.linspace(0, 1, NUM_RAYS // 2)
-    state = launch(fan.source, fan.medium, real(np.append(t, t + t1 - t0)))[1].state
+    state = launch(fan.source, fan.media[0], real(np.append(t, t + t1 - t0)))[1].state
     first, again = np.split(np.asarray(state).reshape(2, 2, -1), 2, axis=2)
     scale = np.abs(first).max(axis=(1, 2), keepdims=True)
     return bool(np.all(np.abs(first - again) <= 1000 * epsilon() * scale))
@@ -135,6 +146,8 @@ def _remedy(touches: Touch, rays: Any) -> str:
     ending = np.asarray(touches.ending)[rays]
     if np.any(ending == Ending.OUT_OF_STEPS):
         return "raise num_steps, which ran out"
+    if np.all(ending == Ending.BOUNDARY):
+        return "a boundary comes first; add it to the path"
     if np.all(ending != Ending.TIME_UP):
         return "the medium ends first, or the index vanishes or jumps; extend or smooth it"
     return "if the rays converge, raise time"

@@ -1,38 +1,33 @@
 """A one-parameter family of rays: the wave of a source, in geometrical optics."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxeik._jax import (
     as_closure,
-    as_complex_closure,
-    compiled_hastily,
     mask_gradient,
     own_closure,
     real,
     scalar,
 )
 from jaxeik.errors import InputError, check_count, check_positive, describe, is_concrete
-from jaxeik.media.medium import Index, Medium, as_medium
-from jaxeik.rays import caustics, eikonals
+from jaxeik.media.boundaries import Boundary
+from jaxeik.media.medium import Index
+from jaxeik.rays import bouncing, caustics, eikonals
 from jaxeik.rays.arc import Arc
-from jaxeik.rays.single import Rays, finite, outside, trace
-from jaxeik.status import Status, first_failure, in_words
-from jaxeik.tracing.loop import NUM_STEPS, check_steps
-from jaxeik.tracing.sources import CurveSource, Fan, PointSource, Source, launch
-from jaxeik.waves import packet_sum, shadows
-
-Profile = ArrayLike | Callable[[Any], Any]
-
-_CHECKED = np.linspace(0, 1, 1025)
+from jaxeik.rays.checks import Profile, checked_fan, checked_interval
+from jaxeik.rays.single import Rays, finite, trace
+from jaxeik.status import in_words
+from jaxeik.tracing.loop import NUM_STEPS
+from jaxeik.tracing.sources import CurveSource, Fan, PointSource, launch
+from jaxeik.waves import far_field, packet_sum, shadows
 
 
 class Family(eqx.Module):
@@ -52,6 +47,7 @@ class Family(eqx.Module):
         amplitude: Profile = 1.0,
         axisymmetric: bool = False,
         num_steps: int = NUM_STEPS,
+        boundaries: Sequence[Boundary] = (),
     ) -> "Family":
         """The rays of a point source, where the eikonal is 0. Their t is the launch angle.
 
@@ -66,20 +62,21 @@ class Family(eqx.Module):
             axisymmetric: whether the source is a point in three dimensions, in a medium that is
                 symmetric about the vertical through it. In a uniform medium its wave is then
                 exp(i k n r) / (4 pi r).
-            num_steps: the most steps a ray may take. Static under jit.
+            num_steps: the most steps a ray may take, if it does not bounce. Static under jit.
+            boundaries: where the rays reflect, any number of times.
         """
         try:
             first, last = angles
         except (TypeError, ValueError):
             raise InputError("angles must be a pair: the first and the last") from None
-        interval = _interval(("angles[0]", "angles[1]"), first, last)
+        interval = checked_interval(("angles[0]", "angles[1]"), first, last)
         if is_concrete(interval) and abs(float(interval[1]) - float(interval[0])) > 6.2832:
             raise InputError("the angles span more than a whole turn; give them in radians")
         if not isinstance(axisymmetric, bool | np.bool_):
             raise InputError(f"axisymmetric must be True or False, not {axisymmetric!r}")
         place = finite("x", scalar("x", x)), finite("y", scalar("y", y))
         source = PointSource(*place, bool(axisymmetric))
-        return cls(_fan(source, interval, time, index, amplitude, num_steps))
+        return cls(checked_fan(source, interval, time, index, amplitude, num_steps, boundaries))
 
     @classmethod
     def from_curve(
@@ -94,6 +91,7 @@ class Family(eqx.Module):
         *,
         amplitude: Profile = 1.0,
         num_steps: int = NUM_STEPS,
+        boundaries: Sequence[Boundary] = (),
     ) -> "Family":
         """The rays of one of the two eikonals that equal `data` on an initial curve.
 
@@ -108,11 +106,12 @@ class Family(eqx.Module):
             side: +1 for the rays that leave to the left, going from t0 to t1; -1 for the right.
             amplitude: a number or a function of t, which may be complex. On the curve the
                 wave is amplitude * exp(i k data).
-            num_steps: the most steps a ray may take. Static under jit.
+            num_steps: the most steps a ray may take, if it does not bounce. Static under jit.
+            boundaries: where the rays reflect, any number of times.
         """
         if not callable(curve):
             raise InputError("curve must be a function t -> (x, y)")
-        interval, side = _interval(("t0", "t1"), t0, t1), scalar("side", side)
+        interval, side = checked_interval(("t0", "t1"), t0, t1), scalar("side", side)
         if is_concrete(side) and abs(float(side)) != 1:
             raise InputError(f"side must be 1 (left) or -1 (right), not {side}")
         if callable(data):
@@ -124,7 +123,7 @@ class Family(eqx.Module):
             values,
             jnp.where((side > 0) == (interval[1] > interval[0]), real(1), real(-1)),
         )
-        return cls(_fan(source, interval, time, index, amplitude, num_steps))
+        return cls(checked_fan(source, interval, time, index, amplitude, num_steps, boundaries))
 
     @property
     def status(self) -> jax.Array:
@@ -145,9 +144,29 @@ class Family(eqx.Module):
         values |= {"t0": fan.interval[0], "t1": fan.interval[1], "time": fan.time, "index": index}
         if callable(index):
             values["index"] = type(index).__name__ if fan.medium.tabulated else "formula"
+        values |= {"boundaries": len(fan.boundaries)} if fan.boundaries else {}
+        if fan.turns:
+            values["path"] = " then ".join(
+                "refracted" if a.refracts else "reflected" for a in fan.turns
+            )
         if not is_concrete(fan.status) or np.any(fan.status):
             values["status"] = in_words(fan.status)
         return describe("Family", **values)
+
+    def reflected(self, boundary: Boundary) -> "Family":
+        """The family of the rays that next meet this boundary, and are reflected there.
+
+        It keeps the source, t and `time`, and carries the amplitude and the phase. Rays that miss
+        are dropped. The family's own `boundaries` now absorb the rays that meet them.
+        """
+        return Family(bouncing.turned(self._single(), boundary, refracts=False))
+
+    def refracted(self, boundary: Boundary) -> "Family":
+        """As `reflected`, for the rays that go on into the boundary's `Material`.
+
+        That is the new family's medium. Rays that are totally reflected are dropped.
+        """
+        return Family(bouncing.turned(self._single(), boundary, refracts=True))
 
     def field(
         self,
@@ -163,14 +182,14 @@ class Family(eqx.Module):
 
         It solves laplace(psi) + k^2 n^2 psi = 0 away from the source, for the time dependence
         exp(-i omega t), with a relative error of order 1 / k. Rays are absorbed after the
-        family's `time`, and at a table's edge, with a warning if they matter. Off a table the
-        wave is NaN.
+        family's `time`, and at a table's edge, with a warning if they matter. Off a table and
+        behind a boundary the wave is NaN.
 
         Args:
             x: the points' first coordinates, in an array of any shape.
             y: their second, which broadcast with x. A grid is quickest.
             k: the wave number where n = 1; 2 pi times the frequency if n is 1 / speed. An array
-                broadcasts with the points, and its members share one trace of the rays.
+                broadcasts with the points. Its members share their rays, unless those bounce.
             return_error: return (psi, error), with the estimated |psi - true| at each point.
             absorption: the amplitude's decay in nepers per length, much less than k n: a
                 number, or a JAX function of the scalars x and y.
@@ -181,7 +200,7 @@ class Family(eqx.Module):
         >>> print(f"{abs(source.field(1.0, 0.0, k=100)):.3f}")  # |H0(100)| / 4
         0.020
         """
-        fan = self._single()
+        fan = self._one_sheet("deep=True") if deep else self._single()
         if deep:
             shadows.check_deep((fan, x, y, k), absorption)
         psi, error = packet_sum.field(fan, x, y, k, absorption, bool(return_error or deep))
@@ -189,9 +208,27 @@ class Family(eqx.Module):
             psi, error = shadows.deepen(fan, caustics.overlapping_arcs(fan), x, y, k, psi, error)
         return (psi, error) if return_error else psi
 
+    def far_field(self, angle: ArrayLike, k: ArrayLike, *, return_error: bool = False) -> Any:
+        """The pattern F for which the wave tends to F exp(i k n r) / sqrt(r), r from the origin.
+
+        The medium that the rays end in must be uniform.
+
+        Args:
+            angle: the directions, in radians anticlockwise from the x axis.
+            k: the wave number where n = 1, which broadcasts with them.
+            return_error: return (F, error), with the estimated |F - true|.
+
+        >>> source = je.rays.Family.from_point(0, 0, time=2)
+        >>> print(f"{abs(source.far_field(1.0, k=100)):.3f}")  # 1 / sqrt(8 pi k)
+        0.020
+        """
+        pattern, error = far_field.far_field(self._single(), angle, k, bool(return_error))
+        return (pattern, error) if return_error else pattern
+
     def rays(self, t: ArrayLike, time: ArrayLike) -> Rays:
         """The rays launched at t, at these travel times from the source, as in `trace`."""
-        fan = self._single()
+        if (fan := self._single()).bounces:
+            return bouncing.positions(fan, finite("t", t), finite("time", time))
         x, y, *momentum = launch(fan.source, fan.medium, finite("t", t))[1].state
         angle = jnp.where(fan.status == 0, jnp.arctan2(momentum[1], momentum[0]), jnp.nan)
         return trace(x, y, angle, time, fan.medium, fan.num_steps)
@@ -207,7 +244,7 @@ class Family(eqx.Module):
     def eikonals(self, x: ArrayLike, y: ArrayLike, count: int = 2) -> Float[Array, "count *points"]:
         """The eikonals of the first `count` rays through each point, on a new first axis."""
         check_count("count", count, 1, 32)
-        return eikonals.first_arrivals(self._single(), x, y, int(count))
+        return eikonals.first_arrivals(self._one_sheet("an eikonal"), x, y, int(count))
 
     def caustics(self, order: int = 1, margin: float = 0.1) -> list[Arc]:
         """The smooth arcs of the caustic, in order of t. Not under jit, vmap or grad.
@@ -224,7 +261,7 @@ class Family(eqx.Module):
             )
         check_count("order", order, 1, 10_000)
         check_positive("margin", scalar("margin", margin), at_most=0.4)
-        return caustics.all_arcs(self._single(), order, float(margin))
+        return caustics.all_arcs(self._one_sheet("a caustic"), order, float(margin))
 
     def caustic(
         self, t0: ArrayLike | None = None, t1: ArrayLike | None = None, order: int = 1
@@ -234,9 +271,17 @@ class Family(eqx.Module):
         It works under jit, vmap and grad. There a failure is BAD_CURVE in the caustic's status.
         """
         check_count("order", order, 1, 10_000)
-        fan = self._single()
+        fan = self._one_sheet("a caustic")
         t0, t1 = fan.interval[0] if t0 is None else t0, fan.interval[1] if t1 is None else t1
-        return caustics.one_arc(fan, *_interval(("t0", "t1"), t0, t1), order, closed=False)
+        return caustics.one_arc(fan, *checked_interval(("t0", "t1"), t0, t1), order, closed=False)
+
+    def _one_sheet(self, wanted: str) -> Fan:
+        if (fan := self._single()).boundaries and not fan.turns:
+            raise InputError(
+                f"{wanted} is for one path, and these rays bounce any number of times; choose a "
+                "path with reflected(boundary), or leave out boundaries for the direct rays"
+            )
+        return fan
 
     def _single(self) -> Fan:
         if np.ndim(self.status):
@@ -246,70 +291,3 @@ class Family(eqx.Module):
 
 def _constant(value: Any, t: jax.Array) -> Any:
     return value
-
-
-def _parts(value: Any, t: jax.Array) -> jax.Array:
-    return jnp.stack([value.real, value.imag])
-
-
-def _interval(names: tuple[str, str], t0: Any, t1: Any) -> tuple[jax.Array, jax.Array]:
-    ends = scalar(names[0], t0), scalar(names[1], t1)
-    if is_concrete(ends) and not 0 < abs(float(ends[1]) - float(ends[0])) < np.inf:
-        raise InputError(f"{' and '.join(names)} must be finite and differ, not {t0} and {t1}")
-    return ends
-
-
-def _fan(
-    source: Source, interval: tuple, time: Any, index: Index, amplitude: Profile, num_steps: int
-) -> Fan:
-    """Check a source, and raise what is wrong with it if that is known."""
-    check_steps(num_steps)
-    check_positive("time", time)
-    medium, time = as_medium(index), scalar("time", time)
-    status, place = _inspect(source, medium, interval, time)
-    if is_concrete(status) and status:
-        t, x, y, slope = np.asarray(place)
-        if status == Status.BAD_INDEX:
-            raise InputError(outside(x, y))
-        if status == Status.BAD_CURVE:
-            raise InputError(
-                f"at t = {t:.4g} the initial curve or its data are not finite, or the curve "
-                "stands still; check their formulas and the range of t"
-            )
-        raise InputError(
-            f"no real eikonal fits these data: at t = {t:.4g}, (x, y) = ({x:.4g}, {y:.4g}), they "
-            f"change {slope:.4g} times as fast as the travel time along the curve; keep that "
-            "below 1 (where it is 1 throughout, the curve is itself a Caustic)"
-        )
-    if callable(amplitude):
-        weight = as_complex_closure(amplitude, "amplitude(t)")
-    else:
-        number = np.asarray(amplitude) if is_concrete(amplitude) else jnp.asarray(amplitude)
-        if number.shape or number.dtype.kind not in "biufc":
-            raise InputError(
-                "amplitude must be one number or a JAX function of t; use vmap for many"
-            )
-        weight = own_closure(_parts, (number.astype(jnp.result_type(complex)),))
-    return Fan(source, medium, interval, time, weight, status, int(num_steps))
-
-
-@compiled_hastily
-def _inspect(
-    source: Source, medium: Medium, interval: tuple, time: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """The status, and t, x, y and the data's slope at the worst place."""
-    source, medium, (t0, t1), time = lax.stop_gradient((source, medium, interval, time))
-    t = t0 + (t1 - t0) * real(_CHECKED)
-    state, eikonal, slope = source.launch(medium, t)
-    placed, inside = jnp.isfinite(state[:2]).all(axis=0), medium.contains(state[0], state[1])
-    sane = jnp.isfinite(state.sum(axis=0) + eikonal + slope)
-    status = first_failure(
-        (~placed.all() | (t0 == t1), Status.BAD_CURVE),
-        (~inside.all(), Status.BAD_INDEX),
-        (~sane.all(), Status.BAD_CURVE),
-        (jnp.abs(slope).max() >= 1 - 16 * jnp.finfo(t.dtype).eps, Status.BAD_PARAMETER),
-        (~((time > 0) & jnp.isfinite(time)), Status.BAD_PARAMETER),
-    )
-    faults = [~placed, ~inside, ~sane]
-    worst = jnp.select([a.any() for a in faults], [a.argmax() for a in faults], abs(slope).argmax())
-    return status, jnp.stack([t, state[0], state[1], jnp.abs(slope)])[:, worst]

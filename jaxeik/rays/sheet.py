@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxeik._jax import compiled, epsilon, real
 from jaxeik.numerics import roots
+from jaxeik.tracing.bounces import depart, walls_round
 from jaxeik.tracing.control import Accuracy
 from jaxeik.tracing.hamilton import dot
 from jaxeik.tracing.loop import follow
@@ -102,15 +103,19 @@ def trace_sheet(fan: Fan) -> Sheet:
 
 def _trace(fan: Fan, shares: jax.Array) -> Sheet:
     t = fan.t_at(shares)
-    rays, start = launch(fan.source, fan.medium, t)
-    eikonal = start.eikonal
-    if not fan.from_point:
+    rays, start = launch(fan.source, fan.media[0], t)
+    eikonal, slope = start.eikonal, dot(rays.momentum, rays.point_change[0])
+    going, walls = fan.status == 0, None
+    if fan.turns:
+        now = depart(fan, t, _ACCURACY)[0]
+        rays, going, walls = now.ray, now.going, walls_round(fan, now, fan.time)
+    elif not fan.from_point:
         rays = jax.tree.map(lambda *ways: jnp.concatenate(ways, axis=-1), rays, rays.reversed())
-        t, eikonal = jnp.tile(t, 2), jnp.concatenate([eikonal, -eikonal])
+        t, (eikonal, slope) = jnp.tile(t, 2), (jnp.concatenate([a, -a]) for a in (eikonal, slope))
     # The rays go a little further than asked, so that each has its neighbours to its very end.
-    duration = jnp.where(fan.status == 0, 1.05 * fan.time, 0)
-    paths = follow(fan.medium, rays, duration, _ACCURACY, num_steps=fan.num_steps)
-    return Sheet(paths, t, eikonal, dot(rays.momentum, rays.point_change[0]))
+    duration = jnp.where(going, 1.05 * fan.time - rays.time, 0)
+    paths = follow(fan.medium, rays, duration, _ACCURACY, None, walls, num_steps=fan.num_steps)
+    return Sheet(paths, t, eikonal, slope)
 
 
 def _pieces_needed(sheet: Sheet, time: jax.Array) -> jax.Array:

@@ -66,13 +66,13 @@ class Step(NamedTuple):
     unsettled: Float[Array, "coordinates rays"]  # How far the last sweep moved the end.
 
 
-def as_rows(ray: Ray, num_integrals: int) -> Rows:
-    """The rays in rows, with the integrals other than the travel time at 0."""
-    zeros = jnp.zeros((num_integrals, len(ray.time)), ray.time.dtype)
+def as_rows(ray: Ray, integrals: Float[Array, "integrals rays"]) -> Rows:
+    """The rays in rows, with these integrals after the travel time."""
+    zeros = jnp.zeros((1 + len(integrals), len(ray.time)), ray.time.dtype)
     point, momentum = (a.reshape(-1, len(ray.time)) for a in ray[2:4])
     return Rows(
         jnp.concatenate([ray.point, point, zeros]),
-        jnp.concatenate([ray.momentum, momentum, ray.time[None], zeros[1:]]),
+        jnp.concatenate([ray.momentum, momentum, ray.time[None], integrals]),
     )
 
 

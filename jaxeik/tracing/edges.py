@@ -21,20 +21,36 @@ def depths(box: Float[Array, "2 2"], point: Float[Array, "2 *rays"]) -> Float[Ar
 
 def cut_at_edge(paths: RayPaths, box: Float[Array, "2 2"]) -> RayPaths:
     """End the rays that left the box exactly on its edge. They are outside at `paths.end`."""
+    start, length, series = last_step(paths)
+    given = series[:, :2], length, box
+    frozen, left = lax.stop_gradient(given), paths.ending == Ending.TABLE_EDGE
+    tau = bisect(
+        lambda tau: _depth(frozen, tau)[0] < 0, 0 * start, lax.stop_gradient(paths.end) - start
+    )
+    return moved_end(paths, left, roots.implicit(_depth, given, (tau,), left)[0])
+
+
+def last_step(paths: RayPaths) -> tuple[jax.Array, jax.Array, Float[Array, "terms rows rays"]]:
+    """The start, the length and the series of each ray's last step."""
     which = np.arange(len(paths.end), dtype=np.int32)
     step = (paths.lengths > 0).sum(axis=1).clip(1) - 1
-    start, length = paths.starts[which, step], paths.lengths[which, step]
-    given = paths.series[step, which].T, jnp.where(length > 0, length, 1), box
-    frozen, left = lax.stop_gradient(given), paths.ending == Ending.TABLE_EDGE
-    tau = bisect(lambda tau: _depth(frozen, tau)[0] < 0, 0 * start, paths.end - start)
-    integrals = frozen[0][:, -len(paths.totals) :]
-    totals = evaluate(integrals, (2 * tau / frozen[1] - 1)[None], frozen[1][None])[1]
-    end = start + roots.implicit(_depth, given, (tau,), left)[0]
-    end, totals = jnp.where(left, end, paths.end), jnp.where(left[None], totals, paths.totals)
+    length = paths.lengths[which, step]
+    return paths.starts[which, step], jnp.where(length > 0, length, 1), paths.series[step, which].T
+
+
+def moved_end(paths: RayPaths, moved: jax.Array, tau: jax.Array) -> RayPaths:
+    """The paths, of which those that are `moved` now end at tau from their last step's start."""
+    start, length, series = lax.stop_gradient(last_step(paths))
+    place = 2 * lax.stop_gradient(tau) / length - 1
+    totals = evaluate(series[:, -len(paths.totals) :], place[None], length[None])[1]
+    end, totals = (
+        jnp.where(moved, start + tau, paths.end),
+        jnp.where(moved[None], totals, paths.totals),
+    )
     return dataclasses.replace(paths, end=end, totals=totals)
 
 
 def _depth(given: tuple, tau: jax.Array) -> tuple[jax.Array]:
     series, length, box = given
-    each = depths(box, evaluate(series[:, :2], (2 * tau / length - 1)[None], length[None])[0])
+    each = depths(box, evaluate(series, (2 * tau / length - 1)[None], length[None])[0])
     return (jnp.take_along_axis(each, each.argmin(axis=0)[None], axis=0)[0],)

@@ -36,11 +36,32 @@ from jaxeik.tracing.control import Accuracy, growth, judge
 from jaxeik.tracing.edges import cut_at_edge
 from jaxeik.tracing.hamilton import Ray, cross, dot
 from jaxeik.tracing.paths import Ending, RayPaths
+from jaxeik.tracing.walls import Walls, cut_at_wall
 
 NUM_STEPS = 256
 _TRIES = 4  # An accelerator reports to the host only after this many attempts at a step.
 _BLOCK = 16  # A derivative skips the unused steps in blocks of this many.
 _SHORTEST = 1e-7  # A ray ends where it needs a shorter step, as a share of its duration.
+
+
+class Past(NamedTuple):
+    """What rays bring from their earlier segments."""
+
+    integrals: Float[Array, "integrals rays"]  # Those of the integrands.
+    counts: Int[Array, "2 rays"]  # Of caustics and of crossings.
+    axis: Float[Array, " rays"]  # x at the source.
+    time: Float[
+        Array, "..."
+    ]  # That of the whole ray, which sets the tolerance and the longest step.
+
+
+class _Goal(NamedTuple):
+    """What steers the loop. It has no derivative."""
+
+    duration: Float[Array, " rays"]
+    accuracy: Accuracy
+    walls: Walls | None
+    past: Past | None
 
 
 class _Problem(NamedTuple):
@@ -64,6 +85,7 @@ class _Progress(NamedTuple):
     counts: Float[Array, "2 rays"]  # Of caustics and of crossings.
     going: Bool[Array, " rays"]
     ending: Int[Array, " rays"]
+    clear: Any  # The last tau known to be short of any wall.
 
 
 def check_steps(num_steps: Any) -> None:
@@ -77,6 +99,8 @@ def follow(
     duration: Float[Array, "#rays"],
     accuracy: Accuracy,
     integrands: Integrands | None = None,
+    walls: Walls | None = None,
+    past: Past | None = None,
     *,
     num_steps: int,
     stop_at_edge: bool = True,
@@ -89,44 +113,56 @@ def follow(
         duration: the travel time to go. A ray ends a little after it.
         accuracy: how closely to follow.
         integrands: a pytree that gives the rates of further integrals along the rays.
+        walls: boundaries at which the rays end.
+        past: if this is one segment of many. The tolerance then does not ease as steps run out.
         num_steps: the most steps that a ray may take.
         stop_at_edge: if False, rays go on into the smooth continuation of a table.
     """
     at_start = start.point, start.momentum, start.point
     extra = 0 if integrands is None else len(jax.eval_shape(lambda: integrands(*at_start)))
-    problem = _Problem(medium.without_kinks(), integrands, as_rows(start, 1 + extra))
-    duration = jnp.broadcast_to(duration, start.time.shape)
+    integrals = (
+        jnp.zeros((extra, len(start.time)), start.time.dtype) if past is None else past.integrals
+    )
+    problem = _Problem(medium.without_kinks(), integrands, as_rows(start, integrals))
+    goal = _Goal(jnp.broadcast_to(duration, start.time.shape), accuracy, walls, past)
     bounded = stop_at_edge and medium.tabulated
     count = 2 + 2 * len(start.point_change)
-    paths = _run(count, num_steps, bounded, problem, lax.stop_gradient((duration, accuracy)))
-    return cut_at_edge(paths, medium.box) if bounded else paths
+    paths = _run(count, num_steps, bounded, problem, lax.stop_gradient(goal))
+    paths = cut_at_edge(paths, medium.box) if bounded else paths
+    return paths if walls is None else cut_at_wall(paths, walls)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
-def _run(
-    count: int, num_steps: int, bounded: bool, problem: _Problem, goal: tuple[jax.Array, Accuracy]
-) -> RayPaths:
+def _run(count: int, num_steps: int, bounded: bool, problem: _Problem, goal: _Goal) -> RayPaths:
     """Take the steps. The first `count` rows of a state are coordinates, and the rest integrals."""
-    (medium, integrands, start), (duration, accuracy) = problem, goal
+    (medium, integrands, start), (duration, accuracy, walls, past) = problem, goal
+    whole = duration if past is None else jnp.broadcast_to(past.time, duration.shape)
     rays, slots = np.arange(len(duration), dtype=np.int32), -(-num_steps // _BLOCK) * _BLOCK
     squared = dot(start.momentum, start.momentum)
-    rounding = epsilon() * (duration + jnp.sqrt(dot(start.point, start.point) * squared))
+    rounding = epsilon() * (whole + jnp.sqrt(dot(start.point, start.point) * squared))
     deadline = start.momentum[count] + duration
     box = medium.box if bounded else real([[-np.inf] * 2, [np.inf] * 2])
-    longest = duration * accuracy.longest / num_steps
+    longest = whole * accuracy.longest / num_steps
 
     # What is 0 at the start, as the width is at a point source, takes the sign of its rate.
     width = _width(start.momentum, start.point, count)
     width = jnp.where(width == 0, _width(start.momentum, start.momentum, count), width)
-    signs = jnp.sign(jnp.stack([width, start.momentum[0]]))
+    axis = start.point[0] if past is None else past.axis
+    off_axis = jnp.where(start.point[0] == axis, start.momentum[0], start.point[0] - axis)
+    counts = real(jnp.zeros((2, len(rays))) if past is None else past.counts)
+    signs = jnp.sign(jnp.stack([width, off_axis])) * (1 - 2 * (counts % 2))
 
     def attempt(_: int, carry: tuple[_Progress, tuple]) -> tuple[_Progress, tuple]:
         now, (series, marks) = carry
         length = jnp.where(now.going, now.trial, 0)
+        if walls is not None:
+            point, momentum = (a[:2] for a in now.state)
+            length = jnp.fmin(length, walls.longest_step(point, momentum, length / 8))
         guess = jnp.broadcast_to(now.force, (len(PLACES), *now.force.shape))
         step = collocate(medium, integrands, now.state, guess, length, accuracy.sweeps)
         verdict = judge(now.state, now.excess, step, length, box, accuracy.in_time)
-        allowed = jnp.maximum(duration * accuracy.eased(real(now.steps) / num_steps), rounding)
+        used = real(now.steps) / num_steps * (past is None)
+        allowed = jnp.maximum(whole * accuracy.eased(used), rounding)
         taken = now.going & (verdict.error <= allowed) & ~verdict.jumped
         taken, trial = computed_once((taken, length * growth(verdict.error, allowed, taken)))
 
@@ -144,8 +180,17 @@ def _run(
         trial = jnp.where(taken, jnp.minimum(trial, reach / rate), trial)
         state, steps = select(taken[None], step.end, now.state), now.steps + taken
         speed = jnp.maximum(squared, dot(state.momentum, state.momentum))
-        stalled = ~taken & ~(trial * speed > _SHORTEST * duration)
+        stalled = ~taken & ~(trial * speed > _SHORTEST * whole)
+        # A ray that leaves the table or meets a wall stops, for now, at its first node beyond.
+        share, met, clear = jnp.minimum(verdict.inside, 1), (), None
+        if walls is not None:
+            seen = zip(now.state, (step.point, step.momentum), strict=True)
+            nodes = (jnp.concatenate([a[None, :2], b]).swapaxes(0, 1) for a, b in seen)
+            before, after = walls.first_event(*nodes, length)  # type: ignore[call-arg]
+            clear = jnp.where(taken, now.tau + before * length, now.clear)
+            share, met = jnp.minimum(share, after), ((taken & (after <= share), Ending.BOUNDARY),)  # type: ignore[assignment]
         causes = (
+            *met,
             (taken & (verdict.inside <= 1), Ending.TABLE_EDGE),
             (taken & (time >= deadline), Ending.TIME_UP),
             (taken & (rate < epsilon() * squared), Ending.NO_INDEX),
@@ -154,10 +199,8 @@ def _run(
             (steps >= num_steps, Ending.OUT_OF_STEPS),
         )
         ended = functools.reduce(jnp.logical_or, (held for held, _ in causes))
-        # A ray that leaves the table stops, for now, at its first node outside.
-        share = jnp.minimum(verdict.inside, 1)
         width = _width(state.momentum, state.point, count)
-        watched = jnp.stack([width, state.point[0] - start.point[0]])
+        watched = jnp.stack([width, state.point[0] - axis])
         changed = watched * signs * (1 - 2 * (now.counts % 2)) < 0
         later = _Progress(
             state,
@@ -170,13 +213,16 @@ def _run(
             now.counts + changed,
             now.going & ~ended,
             jnp.where(now.going, first_failure(*causes), now.ending),
+            clear,
         )
         return later, (series, marks)
 
     zero, going = jnp.zeros_like(duration), (duration > 0) & jnp.isfinite(rounding)
     none = jnp.zeros(len(rays), np.int32)
     force, trial = jnp.zeros_like(start.point[:count]), longest / squared
-    progress = _Progress(start, force, zero, zero, trial, zero, none, 0 * signs, going, none)
+    clear = None if walls is None else zero
+    excess = zero if past is None else squared - medium(*start.point[:2]) ** 2
+    progress = _Progress(start, force, excess, zero, trial, zero, none, counts, going, none, clear)
     last, (series, marks) = lax.while_loop(
         lambda carry: any_member(carry[0].going.any()),
         lambda carry: lax.fori_loop(0, _TRIES, attempt, carry),
@@ -191,11 +237,13 @@ def _run(
         caustics=marks[3].astype(np.int32),
         crossings=marks[4].astype(np.int32),
         integrals=marks[5:],
-        axis=start.point[0],
+        axis=axis,
         signs=signs,
         end=last.tau,
         totals=last.state.momentum[count:],
         ending=last.ending,
+        clear=last.clear,
+        continued=past is not None,
     )
 
 
@@ -243,7 +291,7 @@ def _replay(count: int, num_steps: int, bounded: bool, primals: tuple, tangents:
             return eqx.apply_updates(respond(points_at(moved, now[0], length)), direct)
 
         blank = jnp.zeros_like(force), jnp.zeros_like(index)
-        changes = lax.fori_loop(0, goal[1].sweeps + 1, sweep, blank)
+        changes = lax.fori_loop(0, goal.accuracy.sweeps + 1, sweep, blank)
 
         def end(*given: Any) -> tuple[Rows, jax.Array]:
             return finish(*given, length, force[0])[:2]  # type: ignore[call-arg]

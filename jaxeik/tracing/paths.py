@@ -26,6 +26,8 @@ class Ending(enum.IntEnum):
     NO_INDEX = 2  # A formula vanishes, or stops giving a positive number.
     JUMP = 3
     OUT_OF_STEPS = 4
+    BOUNDARY = 5
+    NEAR_MISS = 6  # It turns within a few Airy lengths of a boundary.
 
 
 class Sample(NamedTuple):
@@ -57,11 +59,14 @@ class RayPaths(eqx.Module):
     caustics: Int[Array, "rays steps"]
     crossings: Int[Array, "rays steps"]
     error: Float[Array, "rays steps"]  # In travel time.
-    axis: Float[Array, " rays"]  # x at the start.
+    axis: Float[Array, " rays"]  # x at the source.
     signs: Float[Array, "2 rays"]  # Of the tube's width and of x - axis, just after the start.
     end: Float[Array, " rays"]  # tau at the end.
     totals: Float[Array, "integrals rays"]  # The integrals there, which have no derivative.
     ending: Int[Array, " rays"]  # An `Ending`.
+    wall: Int[Array, " rays"] | None = None  # The number of the boundary that it ends at.
+    clear: Any = None  # The last tau known to be short of that.
+    continued: bool = eqx.field(static=True, default=False)  # Whether a segment may precede it.
 
     @property
     def reached(self) -> Float[Array, " rays"]:
@@ -90,8 +95,10 @@ class RayPaths(eqx.Module):
         point, momentum, force = computed_once(evaluate(series, place[None], length[None]))
 
         count, past = len(point) - len(self.integrals), tau - within
-        # Beyond a table's edge the force is the same for a ray and for its neighbours.
-        beyond = (self.ending[which] == Ending.TABLE_EDGE) & (past > 0)
+        # Beyond a table's edge or a boundary, a ray and its neighbours feel the same force.
+        beyond = (
+            past != 0 if self.continued else (self.ending[which] == Ending.TABLE_EDGE) & (past > 0)
+        )
         paraxial = (np.arange(len(force)) >= 2) & (np.arange(len(force)) < count)
         force = jnp.where(beyond[None] & jnp.expand_dims(paraxial, range(1, force.ndim)), 0, force)
         speeding = past**2 * (dot(momentum, force) + past * dot(force, force) / 3)
@@ -147,7 +154,9 @@ class RayPaths(eqx.Module):
     def caustic(self, order: jax.Array) -> tuple[Float[Array, " rays"], Bool[Array, " rays"]]:
         """tau where each ray touches its `order`th caustic, and whether it does."""
         frozen = lax.stop_gradient(self)
-        step = ((self.caustics < order) & (self.lengths > 0)).sum(axis=1).clip(1) - 1
+        step = ((self.caustics < jnp.reshape(order, (-1, 1))) & (self.lengths > 0)).sum(
+            axis=1
+        ).clip(1) - 1
         which = np.arange(len(step), dtype=np.int32)
         low = self.starts[which, step]
         high = jnp.minimum(low + self.lengths[which, step], frozen.end)

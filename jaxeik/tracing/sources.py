@@ -10,6 +10,7 @@ from jax import lax
 
 from jaxeik._jax import Closure, as_closure, compiled, real, scalar
 from jaxeik.errors import InputError, is_concrete
+from jaxeik.media.boundaries import Boundary
 from jaxeik.media.grid import TabulatedIndex
 from jaxeik.media.medium import Index, Medium
 from jaxeik.tracing.hamilton import Ray
@@ -71,11 +72,23 @@ class CurveSource(eqx.Module):
 Source = PointSource | CurveSource
 
 
+class Turn(eqx.Module):
+    """One reflection or refraction of a chosen path."""
+
+    boundary: Boundary
+    before: Medium | None  # The medium that a refraction leaves. A reflection has none.
+    side: jax.Array  # The sign of the boundary's level where the rays go.
+
+    @property
+    def refracts(self) -> bool:
+        return self.before is not None
+
+
 class Fan(eqx.Module):
     """All that defines a family of rays."""
 
     source: Source
-    medium: Medium
+    medium: Medium  # After any turns.
     interval: tuple[jax.Array, jax.Array]
     time: jax.Array
     weight: Closure  # t -> the real and imaginary parts of the source's amplitude
@@ -83,6 +96,21 @@ class Fan(eqx.Module):
     num_steps: int = eqx.field(static=True)
     # Where `medium` is a table smoothed for the rays, this keeps the detail that the phase feels.
     detailed: TabulatedIndex | None = None
+    boundaries: tuple[Boundary, ...] = ()
+    sides: Any = None  # The sign of each boundary's level at the source.
+    turns: tuple[Turn, ...] = ()
+
+    @property
+    def bounces(self) -> bool:
+        return bool(self.boundaries or self.turns)
+
+    @property
+    def media(self) -> list[Medium]:
+        """That of the source, and that after each turn."""
+        media = [self.medium]
+        for turn in reversed(self.turns):
+            media.insert(0, media[0] if turn.before is None else turn.before)
+        return media
 
     @property
     def from_point(self) -> bool:

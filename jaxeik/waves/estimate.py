@@ -15,14 +15,17 @@ from jax import lax
 
 from jaxeik._jax import compiled, epsilon, real
 from jaxeik.tracing.hamilton import dot
+from jaxeik.tracing.paths import Ending
 from jaxeik.tracing.sources import Fan, launch
+from jaxeik.waves import diffraction
 from jaxeik.waves.gaussians import Gaussians
 from jaxeik.waves.lattice import ALIASING, Forecast
 from jaxeik.waves.packets import Batch, Lattice, Packets, speed
 from jaxeik.waves.receivers import Receivers
+from jaxeik.waves.segments import FAINT
 
 WIDER = 0.7  # The second sum's Gamma over the first's.
-_SAFETY = 1 / (1 - WIDER)  # From the difference to an error that is in proportion to Gamma.
+SAFETY = 1 / (1 - WIDER)  # From the difference to an error that is in proportion to Gamma.
 _SPREAD = 16  # On the variance that diffraction adds. A flat-topped beam's fringes need so much.
 _FURTHEST = 8  # The second sum's rays are followed to points up to this many times `time` away.
 _PLACES = np.linspace(0, 1, 17)  # Distances are measured from these shares of the range of t.
@@ -57,8 +60,8 @@ def fringes_of(lattice: Lattice, batch: Batch, packets: Packets) -> Gaussians:
 
     That comes from an amplitude or a ray tube which changes much within a Fresnel zone in t.
     """
-    found, gamma, weight, determinant, diffraction = packets
-    zone = jnp.abs(diffraction) * lattice.width**2  # The square of that zone.
+    found, gamma, weight, determinant, blur = packets
+    zone = jnp.abs(blur) * lattice.width**2  # The square of that zone.
     # The correction for a steep amplitude leaves out about its own square.
     correction = zone * jnp.abs(batch.amplitude_tt)[:, None]
     steep = jnp.minimum(correction / (lattice.loudest * batch.dt), 1)
@@ -66,11 +69,14 @@ def fringes_of(lattice: Lattice, batch: Batch, packets: Packets) -> Gaussians:
     change = jnp.abs(jnp.diff(determinant, axis=0) / determinant[1:]) / (2 * batch.dt)
     change = jnp.where((weight[1:] != 0) & (weight[:-1] != 0), change, 0)
     rough = jnp.exp(-1 / (zone * jnp.concatenate([change[:1], change]) ** 2))
+    doubt = rough
+    if batch.start is not None:  # After a bounce, neighbouring rays' packets are not abreast.
+        rough, doubt = jnp.zeros_like(rough), batch.start.doubt[:, None]
 
-    size = jnp.abs(weight) * (correction * steep + jnp.abs(batch.amplitude)[:, None] * rough)
+    size = jnp.abs(weight) * (correction * steep + jnp.abs(batch.amplitude)[:, None] * doubt)
     rate = speed(lattice.gamma, found.ray.momentum, found.force)
     gap = jnp.abs(determinant) / (rate * jnp.sqrt(gamma[0] * gamma[1]))
-    spread = 1 + _SPREAD * jnp.maximum(steep, rough) * jnp.abs(diffraction) * gap**2
+    spread = 1 + _SPREAD * jnp.maximum(steep, rough) * jnp.abs(blur) * gap**2
     zero = jnp.zeros_like(weight)
     still = jnp.zeros_like(gamma)
     return Gaussians(
@@ -92,7 +98,7 @@ def error(
     fan, receivers, sums, (size, known) = lax.stop_gradient((fan, receivers, sums, factor))
     k, way = receivers.each()[2], _way(fan, receivers)
     # Behind a feature of the medium the true wave diffracts as a packet does, but all the way.
-    total = _SAFETY * jnp.hypot(1, way * forecast.spreading / 2) * jnp.abs(sums - others.second)
+    total = SAFETY * jnp.hypot(1, way * forecast.spreading / 2) * jnp.abs(sums - others.second)
 
     total += others.fringes.real + jnp.where(others.doubted, jnp.abs(sums - others.in_twin), 0)
     total += forecast.level * forecast.scattered / k
@@ -105,7 +111,10 @@ def error(
         share += zone / (zone + 4 * squared)
     total += share * jnp.abs(sums)
     total += forecast.level * jnp.where(way > _FURTHEST * fan.time, 1, ALIASING) / k
-    if not fan.from_point:
+    if fan.bounces:  # Rays are dropped when they are faint, or have bounced too often.
+        total += forecast.level * (FAINT + jnp.sqrt(forecast.lost[Ending.OUT_OF_STEPS])) / k
+        total += diffraction.size_of(forecast.diffracted, *_points(receivers)) / k
+    if not fan.from_point and not fan.turns:
         total += _edge_waves(fan, receivers) / k
     return jnp.where(known, size * total, jnp.nan)
 
@@ -113,7 +122,7 @@ def error(
 def axial_zone(fan: Fan, receivers: Receivers) -> tuple[jax.Array, jax.Array]:
     """The squares of the distance from an axis of symmetry, and of a Fresnel zone's radius."""
     (x, _), k = _points(receivers), receivers.each()[2]
-    start = fan.source.launch(fan.medium, fan.interval[0]).state
+    start = fan.source.launch(fan.media[0], fan.interval[0]).state
     zone = (_way(fan, receivers) + 1 / k) / (k * dot(start[2:], start[2:]))
     return (x - start[0]) ** 2, lax.stop_gradient(zone)
 
@@ -125,7 +134,9 @@ def _points(receivers: Receivers) -> list[jax.Array]:
 def _way(fan: Fan, receivers: Receivers) -> jax.Array:
     """Roughly the travel time from the source, as if along a straight line."""
     fan, (x, y) = lax.stop_gradient((fan, _points(receivers)))
-    state = fan.source.launch(fan.medium, fan.t_at(_PLACES[: 1 if fan.from_point else None])).state
+    state = fan.source.launch(
+        fan.media[0], fan.t_at(_PLACES[: 1 if fan.from_point else None])
+    ).state
     x0, y0, px, py = jnp.expand_dims(state, range(2, 2 + x.ndim))
     return jnp.sqrt((((x[None] - x0) ** 2 + (y[None] - y0) ** 2) * (px**2 + py**2)).min(axis=0))
 
@@ -138,7 +149,7 @@ def _edge_waves(fan: Fan, receivers: Receivers) -> jax.Array:
     Soc. Am. 52, 116 (1962).
     """
     (x, y), k = _points(receivers), receivers.each()[2]
-    rays, start = launch(fan.source, fan.medium, fan.t_at(_PLACES))
+    rays, start = launch(fan.source, fan.media[0], fan.t_at(_PLACES))
     inside = epsilon() ** 0.5  # A taper may be 0 / 0 at its very end.
     sizes = jnp.hypot(*fan.weight(fan.t_at([inside, 1 - inside])).T)
     total = real(0)

@@ -27,9 +27,11 @@ from jaxeik._jax import (
 )
 from jaxeik.errors import is_concrete
 from jaxeik.media.medium import Index
+from jaxeik.tracing.bounces import Segment
+from jaxeik.tracing.sides import is_in_front
 from jaxeik.tracing.sources import Fan, PointSource, as_absorption
 from jaxeik.waves import estimate, roughness
-from jaxeik.waves.gaussians import Gaussians, add_up
+from jaxeik.waves.gaussians import REACH, Gaussians, add_up
 from jaxeik.waves.lattice import Forecast, choose_lattice
 from jaxeik.waves.packets import (
     NEAR,
@@ -41,8 +43,9 @@ from jaxeik.waves.packets import (
     trace_batch,
     wave_of,
 )
-from jaxeik.waves.receivers import Receivers, arrange, checked, extent
+from jaxeik.waves.receivers import Receivers, arrange, checked, extent, for_each_k
 from jaxeik.waves.review import is_feasible, review
+from jaxeik.waves.segments import FAINT_REACH, over_segments, span_of_segment
 
 Terms = Callable[[Lattice, Batch, Packets], Gaussians]
 
@@ -57,7 +60,9 @@ def field(
     def run(given: tuple, points: tuple) -> tuple:
         arguments = *given, *checked(*points)
         whole = _field if is_plain(arguments) or mesh_of(arguments).empty else _sealed_field
-        return whole(*arguments, with_error=with_error)
+        whole = functools.partial(whole, *given, with_error=with_error)
+        # The factor of a ray that grazes a boundary depends on k, so each k has its own rays.
+        return for_each_k(whole, *arguments[2:]) if fan.bounces else whole(*arguments[2:])
 
     return beside_points(run, (fan, as_absorption(absorption)), (x, y, k))
 
@@ -125,6 +130,8 @@ def _common_factor(
     feasible = is_feasible(fan, lattice, forecast)
     known = jnp.isfinite(x + y) & (left <= x) & (x <= right) & (bottom <= y) & (y <= top)
     known &= (wanted.each()[2] == k) & feasible
+    if fan.bounces:
+        known &= is_in_front(fan, x, y)
     factor = jnp.sqrt(k) if fan.from_point and not fan.axisymmetric else k
     if fan.axisymmetric:
         # Within a Fresnel zone of the axis the wave is not that of rays; this keeps it finite.
@@ -162,21 +169,39 @@ def _sum_on_device(given: tuple, *, terms: Terms) -> jax.Array:
 
 def _sum_of_batch(number: Any, given: tuple, terms: Terms) -> jax.Array:
     fan, absorption, lattice, receivers = given
-    batch = trace_batch(fan, absorption, lattice, number)
-    return _sum_along_rays(fan, lattice, batch, receivers, terms=terms)
+    if not fan.bounces:
+        batch = trace_batch(fan, absorption, lattice, number)
+        return _sum_along_rays(fan, lattice, batch, None, receivers, terms=terms)
+
+    def add(total: jax.Array, batch: Batch, segment: Segment) -> jax.Array:
+        return total + _sum_along_rays(fan, lattice, batch, segment, receivers, terms=terms)
+
+    # The receivers share one k here, and the first of them is never padding.
+    zero, k = jnp.zeros(receivers.shape, jnp.result_type(complex)), receivers.k.ravel()[0]
+    return over_segments(fan, absorption, lattice, number, k, add, zero)[-1]
 
 
 @compiled
 def _sum_along_rays(
-    fan: Fan, lattice: Lattice, batch: Batch, receivers: Receivers, *, terms: Terms
+    fan: Fan,
+    lattice: Lattice,
+    batch: Batch,
+    segment: Segment | None,
+    receivers: Receivers,
+    *,
+    terms: Terms,
 ) -> jax.Array:
     def stretch(number: jax.Array, given: tuple) -> jax.Array:
         fan, lattice, batch, span, receivers, far = given
         share = jnp.where(number < span.stretches[0], far, 1 - far)
         gaussians = terms(lattice, batch, packets_of(fan, lattice, batch, span, number))
-        return share * add_up(computed_once(gaussians), receivers, share > 0)
+        reach = FAINT_REACH if fan.bounces else REACH
+        return share * add_up(computed_once(gaussians), receivers, share > 0, reach)
 
-    span = span_of(fan, lattice, batch.paths, receivers.box())
+    if segment is None:
+        span = span_of(fan, lattice, batch.paths, receivers.box())
+    else:
+        span = span_of_segment(fan, lattice, batch, segment, receivers.box())
     far = _share_of_wide_packets(fan, lattice, receivers)
     count = span.stretches[0] + span.stretches[1] * (far < 1).any()
     return summed(stretch, count, (fan, lattice, batch, span, receivers, far))

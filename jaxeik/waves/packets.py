@@ -34,6 +34,7 @@ from jaxeik._jax import (
 from jaxeik.tracing.control import Accuracy
 from jaxeik.tracing.edges import depths
 from jaxeik.tracing.hamilton import Ray, cross, dot, forces
+from jaxeik.tracing.hits import Departure
 from jaxeik.tracing.loop import follow
 from jaxeik.tracing.paths import TIME, Ending, RayPaths, Sample
 from jaxeik.tracing.sources import Fan, PointSource, launch
@@ -43,7 +44,7 @@ BATCH = 256  # This many rays are traced side by side.
 STRETCH = 64  # This many packets of each are summed at once.
 MAX_PACKETS = 65_536  # A ray has no more than these, even on its way to infinity.
 NEAR = 4.0  # Within this many packet widths of a point source, narrower packets serve.
-_LOSS, _LENGTH, DELAY = 1, 2, 3  # The places of these among the integrals along a ray.
+LOSS, LENGTH, DELAY = 1, 2, 3  # The places of these among the integrals along a ray.
 
 
 class Lattice(NamedTuple):
@@ -88,6 +89,10 @@ class Batch(NamedTuple):
     amplitude: Complex[Array, " rays"]  # A dt / 2 pi, at k = 1.
     amplitude_tt: Complex[Array, " rays"]  # Its second derivative in t.
     dt: Float[Array, ""]
+    # The rest is for a segment of rays that bounce.
+    pace: Any = None  # ds/dtau at the source.
+    start: Departure | None = None
+    decay: Any = None  # In the material that a ray has entered, in nepers per travel time.
 
 
 class Span(NamedTuple):
@@ -97,6 +102,9 @@ class Span(NamedTuple):
     last: Float[Array, "2 rays"]
     narrowing: Float[Array, " rays"]  # `Lattice.narrowing`, in s.
     stretches: Int[Array, "2"]
+    # The rest is for a segment of rays that bounce.
+    earliest: Any = None  # Its packets lie after this s.
+    skipped: Any = None  # This many of each kind lie before that.
 
 
 class Packets(NamedTuple):
@@ -112,19 +120,28 @@ class Packets(NamedTuple):
 
 def trace_batch(fan: Fan, absorption: Closure, lattice: Lattice, number: ArrayLike) -> Batch:
     """The batch of this number."""
-    start, *source = _launch_batch(fan, lattice, number)
-    # A ray is read 9 times a step, so 16 steps see a lens of a hundredth of its length.
-    accuracy = Accuracy(lattice.tolerance, longest=16, sweeps=5)
-    tables = None if fan.detailed is None else (fan.detailed, fan.medium.source)
-    integrands = _Integrands(absorption, lattice.gamma, tables)
+    start, *source = launch_batch(fan, lattice, number)
+    accuracy = accuracy_of(lattice)
+    integrands = integrands_of(fan, absorption, lattice)
     paths = follow(
         fan.medium, start, lattice.duration, accuracy, integrands, num_steps=fan.num_steps
     )
     return Batch(paths, *source)
 
 
+def accuracy_of(lattice: Lattice) -> Accuracy:
+    # A ray is read 9 times a step, so 16 steps see a lens of a hundredth of its length.
+    return Accuracy(lattice.tolerance, longest=16, sweeps=5)
+
+
+def integrands_of(fan: Fan, absorption: Closure, lattice: Lattice) -> _Integrands:
+    tables = None if fan.detailed is None else (fan.detailed, fan.medium.source)
+    return _Integrands(absorption, lattice.gamma, tables)
+
+
 @compiled_hastily
-def _launch_batch(fan: Fan, lattice: Lattice, number: jax.Array) -> tuple:
+def launch_batch(fan: Fan, lattice: Lattice, number: jax.Array) -> tuple:
+    """The rays at the source, and the fields of their `Batch` that follow its paths."""
     count = real(lattice.batches * BATCH)
     share = (real(number * BATCH + jnp.arange(BATCH)) + 0.5) / count
     # The differences of A(t) stay within the range of t, outside which it may mean nothing.
@@ -132,9 +149,9 @@ def _launch_batch(fan: Fan, lattice: Lattice, number: jax.Array) -> tuple:
     stencil = jnp.stack([share, middle - lattice.blur, middle, middle + lattice.blur])
     first, last = jnp.unstack(fan.t_at(lattice.shares))
     t = first + (last - first) * stencil
-    rays, start = launch(fan.source, fan.medium, t[0])
+    rays, start = launch(fan.source, fan.media[0], t[0])
 
-    strength = fan.source.strength(fan.medium, t[:1] if fan.from_point else t, real(1))
+    strength = fan.source.strength(fan.media[0], t[:1] if fan.from_point else t, real(1))
     size = lax.complex(*jnp.unstack(fan.weight(t), axis=-1)) * strength
     dt = jnp.abs(last - first) / count
     size *= dt / (2 * np.pi)
@@ -148,7 +165,7 @@ def _with_partner(fan: Fan, rays: Ray) -> Ray:
     normal = jnp.stack([-momentum[1], momentum[0]]) / cross(momentum, changes[0])[None]
     point, turn = jnp.zeros_like(normal), normal
     if fan.from_point:  # The source moves across the ray, and |P| follows n.
-        rise = dot(forces(fan.medium, rays.point[None])[0][0], normal) / dot(momentum, momentum)
+        rise = dot(forces(fan.media[0], rays.point[None])[0][0], normal) / dot(momentum, momentum)
         point, turn = -normal, -rise[None] * momentum
     return rays._replace(
         point_change=jnp.stack([rays.point_change[0], point]),
@@ -162,21 +179,19 @@ def span_of(fan: Fan, lattice: Lattice, paths: RayPaths, window: Float[Array, "2
     fan, paths = lax.stop_gradient((fan, paths))
     reach = REACH * lattice.width
     spread = reach * lax.rsqrt(lattice.gamma)
-    length, remaining = paths.totals[_LENGTH], jnp.maximum(lattice.duration - paths.reached, 0)
+    length, remaining = paths.totals[LENGTH], jnp.maximum(lattice.duration - paths.reached, 0)
     stalled = (paths.ending == Ending.JUMP) | (paths.ending == Ending.OUT_OF_STEPS)
     coasting = stalled & lattice.coast & (paths.reached > 0)
     beyond = jnp.where(coasting, remaining * length / paths.reached, reach * (remaining > 0))
     if fan.medium.tabulated:
         edge, left = paths.at(paths.end), paths.ending == Ending.TABLE_EDGE
-        tau = jnp.minimum(
-            _time_to_clear(fan.medium.box, edge, spread), remaining / edge.rates[TIME]
-        )
-        beyond, coasting = jnp.where(left, tau * edge.rates[_LENGTH], beyond), coasting | left
+        tau = jnp.minimum(time_to_clear(fan.medium.box, edge, spread), remaining / edge.rates[TIME])
+        beyond, coasting = jnp.where(left, tau * edge.rates[LENGTH], beyond), coasting | left
 
     # No packet is needed after the last step that comes within reach of the window. The narrow
     # packets serve only points near a point source, but rays may come back to those.
     middle, half = paths.boxes()
-    ends = jnp.pad(paths.integrals[_LENGTH, :, 1:], ((0, 0), (0, 1)), constant_values=np.inf)
+    ends = jnp.pad(paths.integrals[LENGTH, :, 1:], ((0, 0), (0, 1)), constant_values=np.inf)
 
     def needed(low: jax.Array, high: jax.Array) -> jax.Array:
         low, high = (low - spread)[:, None, None], (high + spread)[:, None, None]
@@ -192,7 +207,7 @@ def span_of(fan: Fan, lattice: Lattice, paths: RayPaths, window: Float[Array, "2
     last = jnp.stack([jnp.where(coasting, np.inf, wide), narrow])
     last = jnp.minimum(last, (length + beyond)[None])
     first = real(0) if fan.from_point else -reach
-    narrowing = lattice.narrowing * paths.first_rates[_LENGTH]
+    narrowing = lattice.narrowing * paths.first_rates[LENGTH]
     extent = jnp.stack([last[0] - first, last[1] + 2 * jnp.sqrt(narrowing * last[1])])
     packets = jnp.where(extent > 0, jnp.minimum(extent / lattice.spacing, MAX_PACKETS), 0).max(
         axis=1
@@ -201,12 +216,16 @@ def span_of(fan: Fan, lattice: Lattice, paths: RayPaths, window: Float[Array, "2
     return Span(first, last, narrowing, stretches)
 
 
-def _time_to_clear(box: jax.Array, edge: Sample, spread: Float[Array, "2"]) -> jax.Array:
+def time_to_clear(box: jax.Array, edge: Sample, spread: Float[Array, "2"]) -> jax.Array:
     """The tau in which a coasting ray gets out of a packet's reach of a table, or turns back."""
     side = depths(box, edge.ray.point).argmin(axis=0)
     outward = real([[-1, 0, 1, 0], [0, -1, 0, 1]])[:, side]
     velocity, push = jnp.abs(dot(outward, edge.ray.momentum)), dot(outward, edge.force)
-    distance = spread[side % 2]
+    return time_to_depth(velocity, push, spread[side % 2])
+
+
+def time_to_depth(velocity: jax.Array, push: jax.Array, distance: jax.Array) -> jax.Array:
+    """The tau in which a ray goes this distance under a constant force, or else turns back."""
     square = velocity**2 + 2 * push * distance
     return jnp.where(
         square > 0, 2 * distance / (velocity + jnp.sqrt(square)), velocity / jnp.abs(push)
@@ -217,6 +236,8 @@ def packets_of(fan: Fan, lattice: Lattice, batch: Batch, span: Span, number: jax
     """A stretch of each ray's packets. The stretches of narrow ones are numbered after the rest."""
     narrow = number >= span.stretches[0]
     rank = real((number - narrow * span.stretches[0]) * STRETCH + jnp.arange(STRETCH))[None] + 0.5
+    if span.skipped is not None:
+        rank += span.skipped[narrow.astype(np.int32), :, None]
     length, step = span.first + rank * lattice.spacing, lattice.spacing
     if fan.from_point:
         # Narrow packets lie in even steps of s + 2 sqrt(scale s), so that they still overlap.
@@ -225,9 +246,16 @@ def packets_of(fan: Fan, lattice: Lattice, batch: Batch, span: Span, number: jax
         length, step = root**2, step * root / (root + jnp.sqrt(scale))
     used = length <= span.last[narrow.astype(np.int32), :, None]
     paths = lax.stop_gradient(batch.paths)
-    steps, tau = paths.find(jnp.where(used, length, 0), integral=_LENGTH, iterations=4)
+    if span.earliest is not None:
+        used &= length > span.earliest[:, None]
+    length = jnp.where(used, length, paths.integrals[LENGTH, :, :1])
+    steps, tau = paths.find(length, integral=LENGTH, iterations=4)
     found = batch.paths.in_step(steps, tau)
-    step /= lax.stop_gradient(found.rates[_LENGTH])
+    step /= jnp.where(used, lax.stop_gradient(found.rates[LENGTH]), 1)
+    loss = found.integrals[LOSS]
+    if batch.start is not None:
+        tau += batch.start.tau[:, None]
+        loss += batch.decay[:, None] * (found.ray.time - batch.start.ray.time[:, None])
     factor = jnp.sqrt(1 + jnp.where(narrow & used, lattice.narrowing / tau, 0) ** 2)
     gamma = lattice.gamma[:, None, None] * factor[None]
     own, partner = computed_once(determinants(gamma, found))
@@ -235,7 +263,7 @@ def packets_of(fan: Fan, lattice: Lattice, batch: Batch, span: Span, number: jax
     # Each caustic, and each focal line on an axis of symmetry, turns the phase by a quarter.
     quarters = found.caustics + found.crossings * fan.axisymmetric
     orientation = paths.signs[0, :, None] * real(1 - 2 * (found.caustics % 2))
-    size = jnp.where(used, step * jnp.exp(-found.integrals[_LOSS]), 0)
+    size = jnp.where(used, step * jnp.exp(-loss), 0)
     size = computed_once(jnp.where(quarters % 4 < 2, size, -size))
     weight = jnp.where(quarters % 2 == 0, 1, -1j) * size * principal_sqrt(orientation * own)
     return Packets(found, gamma, weight, own, 0.5j * partner * reciprocal(own))

@@ -1,6 +1,7 @@
 """The points and wave numbers at which a wave is wanted, sorted into tiles of near neighbours."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -10,6 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from jaxeik._jax import is_plain
 from jaxeik.errors import InputError, check_positive, is_concrete
 
 MAX_VALUES = 20_000_000
@@ -71,6 +73,30 @@ def checked(x: ArrayLike, y: ArrayLike, k: ArrayLike) -> tuple[Any, Any, Any]:
         )
     x, y, k = (a.astype(jnp.result_type(float)) for a in arrays)
     return x, y, k
+
+
+def for_each_k(function: Callable[..., Any], *arrays: Any) -> Any:
+    """`function(*points, k)` for one k at a time, put together as if all had been broadcast."""
+    shape = np.broadcast_shapes(*(a.shape for a in arrays))
+    *points, k = (a.reshape((1,) * (len(shape) - a.ndim) + a.shape) for a in arrays)
+    if not (own := [axis for axis, size in enumerate(k.shape) if size > 1]) or not math.prod(shape):
+        return function(*points, k)
+    front, sizes = range(len(own)), [shape[axis] for axis in own]
+
+    def in_rows(array: Any) -> Any:
+        xp: Any = np if is_concrete(array) else jnp
+        array = xp.moveaxis(array, own, front)
+        rest = array.shape[len(own) :]
+        return xp.broadcast_to(array, (*sizes, *rest)).reshape(k.size, *rest)
+
+    rows = [in_rows(a) for a in (*points, k)]
+    if is_plain(rows):
+        results = jax.tree.map(lambda *a: jnp.stack(a), *map(function, *rows))
+    else:
+        results = jax.lax.map(lambda row: function(*row), rows)
+    return jax.tree.map(
+        lambda a: jnp.moveaxis(a.reshape(*sizes, *a.shape[1:]), front, own), results
+    )
 
 
 def arrange(x: Any, y: Any, k: Any, shape: tuple[int, ...]) -> tuple[Receivers, Any]:

@@ -91,7 +91,7 @@ def _warn_of_lost_rays(lost: np.ndarray) -> None:
     if lost[Ending.JUMP] > NOTABLE:
         warn(
             f"{rays(Ending.JUMP)} stop at a jump in the index, where nothing reflects or refracts, "
-            "so the field is wrong beyond it; smooth the jump, or start a new family there"
+            "so the field is wrong beyond it; smooth the jump, or make it a Boundary"
         )
     if lost[Ending.OUT_OF_STEPS] > NOTABLE:
         warn(

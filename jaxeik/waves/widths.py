@@ -9,6 +9,7 @@ medium and of the source. So Gamma, a momentum over a length, is the largest of 
 2. The frequency of a ray's oscillation in a duct, at which a packet keeps its width by itself
    (Heller, J. Chem. Phys. 75, 2923, 1981).
 3. For a beam, 1 / tau. That is a Fresnel zone, over which diffraction blurs its profile anyway.
+   Likewise among boundaries that are curved or have corners, for the mean tau between two hits.
 
 Along an axis that the rays keep to and that the medium does not change along, as in the ocean,
 Gamma is smaller by the square of the rays' angle. That is the scaling of the parabolic equation.
@@ -62,10 +63,14 @@ class Widths(NamedTuple):
     spreading: Float[Array, ""]  # 1 over the tau in which a real packet of this width would spread.
 
 
-def choose_widths(fan: Fan, survey: TrialRays, k: Float[Array, ""]) -> Widths:
+def choose_widths(fan: Fan, survey: TrialRays, k: Float[Array, ""], hits: jax.Array) -> Widths:
     """Apply the rule to a survey, for the highest wave number."""
     (point, momentum, *_), force = survey.found.ray, survey.found.force
-    heading, push = (jnp.broadcast_to(a[..., 1:2], a.shape) for a in (momentum, force))
+    # An early sample of each ray. On a path, those before its last boundary are not filled.
+    early = jnp.maximum((survey.weight > 0).argmax(axis=1), 1)[None, :, None]
+    heading, push = (
+        jnp.broadcast_to(jnp.take_along_axis(a, early, axis=2), a.shape) for a in (momentum, force)
+    )
     # Measured from one sample, so that the variances do not cancel.
     moved, turned = (a - a[:, BATCH // 2, None, :1] for a in (point, momentum))
     vectors = moved, moved**2, turned, turned**2, momentum**2, force**2, heading
@@ -80,6 +85,10 @@ def choose_widths(fan: Fan, survey: TrialRays, k: Float[Array, ""]) -> Widths:
     gamma = _SHARE * jnp.fmax(jnp.fmax(*(aspect * jnp.sqrt(momenta / points))), turning)
     if not fan.from_point:  # Rays that leave in all directions make no beam.
         gamma = jnp.fmax(gamma, dot(heading, heading) / squared / tau)
+    lines = [each._is_a_line for each in fan.boundaries]
+    if not all(lines) or (len(lines) > 1 and not all(a._is_level for a in fan.boundaries)):
+        # A packet under a wavelength wide would blur every direction.
+        gamma = jnp.fmax(gamma, jnp.minimum(hits[0] / hits[1], k * squared / (2 * np.pi) ** 2))
     gamma = jnp.where(gamma > 0, gamma, 1 / tau)
     # A packet reaches no further than the rays do. Behind a curve they only coast, so there it is
     # as short as it can be at no cost: one stretch of packets spans a ray.

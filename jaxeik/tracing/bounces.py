@@ -1,0 +1,183 @@
+"""Rays among boundaries, as one segment after another.
+
+A segment ends at a hit, at a near miss, or after a fixed number of steps. So a ray may bounce any
+number of times in bounded memory.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxeik._jax import compiled, compiled_hastily, epsilon, real, repeat
+from jaxeik.media.medium import Medium
+from jaxeik.tracing.collocation import Integrands
+from jaxeik.tracing.control import Accuracy
+from jaxeik.tracing.hamilton import Ray, dot
+from jaxeik.tracing.hits import Departure, at_source, at_wall, chosen
+from jaxeik.tracing.loop import NUM_STEPS, Past, follow
+from jaxeik.tracing.paths import Ending, RayPaths
+from jaxeik.tracing.sources import Fan, Launch, Turn, launch
+from jaxeik.tracing.walls import Walls
+
+Carry = TypeVar("Carry")
+
+STEPS = 32  # Of a segment, at most.
+
+
+class Segment(NamedTuple):
+    """Rays from one `Departure` to the next. Those that were not `going` took no step."""
+
+    start: Departure
+    paths: RayPaths
+    end: Departure
+
+
+class Tracing(NamedTuple):
+    """What is asked of the rays."""
+
+    time: Float[Array, ""]
+    accuracy: Accuracy
+    k: Float[Array, ""] | None = None  # For the coefficients. Without it they are left out.
+    integrands: Integrands | None = None
+    faintest: Float[Array, " rays"] | None = None  # A ray ends when its factor is below this.
+
+
+def depart(fan: Fan, t: jax.Array, accuracy: Accuracy, k: Any = None) -> tuple[Departure, Launch]:
+    """The rays at a vector of t as they leave the source, or the last boundary of a path."""
+    rays, start = launch(fan.source, fan.media[0], t)
+    return through_turns(fan, at_source(rays, fan.status == 0), Tracing(fan.time, accuracy, k))[
+        0
+    ], start
+
+
+def through_turns(
+    fan: Fan, now: Departure, tracing: Tracing, visit: Callable | None = None, carry: Any = None
+) -> tuple[Departure, Any]:
+    """The rays as they leave the last boundary of a path. Those that missed one are not `going`."""
+    for turn, medium in zip(fan.turns, fan.media, strict=False):
+        walls = walls_round(fan, now, tracing.time, turn)
+
+        def step(state: tuple, given: tuple, refracts: bool = turn.refracts) -> tuple:
+            (now, arrived, carry), (medium, walls, tracing) = state, given
+            segment = one_segment(medium, walls, now, tracing, "refract" if refracts else "reflect")
+            end, hit = segment.end, now.going & (segment.paths.ending == Ending.BOUNDARY)
+            arrived |= hit & end.going & (segment.paths.wall == 0)
+            carry = carry if visit is None else visit(carry, segment)
+            return end._replace(going=end.going & ~hit), arrived, carry
+
+        state, given = (now, jnp.zeros_like(now.going), carry), (medium, walls, tracing)
+        now, arrived, carry = repeat(step, lambda state: state[0].going.any(), state, given)
+        now = now._replace(going=arrived, factor=jnp.where(arrived, now.factor, 0))
+    return (_with_stand_ins(now) if fan.turns else now), carry
+
+
+def through_bounces(
+    fan: Fan,
+    now: Departure,
+    tracing: Tracing,
+    visit: Callable[[Carry, Segment], Carry],
+    carry: Carry,
+) -> tuple[Departure, Carry]:
+    """Visit each segment until all rays have ended. After a path, the fan's boundaries absorb."""
+    walls = walls_round(fan, now, tracing.time)
+    if walls is not None and not fan.turns and tracing.k is not None:
+        walls = Walls(walls.boundaries, walls.sides, tracing.k)
+
+    def step(state: tuple, given: tuple) -> tuple:
+        segment = one_segment(*given[:2], state[0], given[2], "absorb" if fan.turns else "reflect")  # type: ignore[call-arg]
+        return segment.end, visit(state[1], segment)
+
+    given = fan.medium, walls, tracing
+    return repeat(step, lambda state: state[0].going.any(), (now, carry), given)
+
+
+def walls_round(fan: Fan, now: Departure, time: Any, turn: Turn | None = None) -> Walls | None:
+    """The boundary of a turn, and then the fan's own."""
+    boundaries = (*([turn.boundary] if turn else []), *fan.boundaries)
+    if not fan.turns:
+        return Walls(boundaries, fan.sides[:, None], real(np.inf)) if boundaries else None
+    return _facing(boundaries, now.ray, time) if boundaries else None
+
+
+@compiled_hastily
+def _facing(boundaries: tuple, ray: Ray, time: jax.Array) -> Walls:
+    """A ray that starts on a boundary is on the side that it heads for."""
+    walls = Walls(boundaries, jnp.ones((len(boundaries), 1), ray.time.dtype), real(np.inf))
+    distance, speed, _ = lax.stop_gradient(walls._approach(ray.point, ray.momentum))
+    size = time * lax.rsqrt(dot(ray.momentum, ray.momentum)) + jnp.abs(ray.point).sum(axis=0)
+    ahead = jnp.where(jnp.abs(distance) > 64 * epsilon() * size[None], distance, speed)
+    return Walls(boundaries, jnp.where(ahead < 0, real(-1), real(1)), walls.k)
+
+
+@compiled_hastily
+def _with_stand_ins(now: Departure) -> Departure:
+    """A ray that was dropped copies the nearest that was not, which keeps a sheet of them tidy."""
+    rank, far = jnp.arange(len(now.going)), 2 * len(now.going)
+    before = lax.cummax(jnp.where(now.going, rank, -far))
+    after = lax.cummin(jnp.where(now.going, rank, far), reverse=True)
+    nearest = jnp.where(rank - before <= after - rank, before, after).clip(0, len(rank) - 1)
+    return now._replace(ray=jax.tree.map(lambda a: a[..., nearest], now.ray))
+
+
+def one_segment(
+    medium: Medium, walls: Walls | None, now: Departure, tracing: Tracing, how: str
+) -> Segment:
+    duration, past = _to_go(now, tracing.time)
+    # The longest step is the same share of the whole time as for a ray that does not bounce.
+    accuracy = dataclasses.replace(
+        tracing.accuracy, longest=tracing.accuracy.longest * STEPS / NUM_STEPS
+    )
+    given = medium, now.ray, duration, accuracy, tracing.integrands, walls, past
+    paths = follow(*given, num_steps=STEPS)
+    limits = tracing.time, tracing.k, tracing.faintest
+    end = _next(now, paths, walls, *limits, how=how, straight=medium.uniform)
+    return Segment(now, paths, end)
+
+
+@compiled_hastily
+def _to_go(now: Departure, time: jax.Array) -> tuple[jax.Array, Past]:
+    return jnp.where(now.going, time - now.ray.time, 0), Past(
+        now.integrals, now.counts, now.axis, time
+    )
+
+
+@compiled
+def _next(
+    now: Departure,
+    paths: RayPaths,
+    walls: Walls | None,
+    time: jax.Array,
+    k: jax.Array | None,
+    faintest: jax.Array | None,
+    *,
+    how: str,
+    straight: bool,
+) -> Departure:
+    """Where the next segment starts."""
+    there, ending = paths.at(paths.end), paths.ending
+    factor = now.factor
+    if k is not None:
+        factor *= jnp.exp(-k * now.damping * (there.ray.time - now.ray.time))
+    goes_on = (ending == Ending.OUT_OF_STEPS) | (ending == Ending.NEAR_MISS)
+    later = now._replace(
+        ray=there.ray,
+        tau=now.tau + lax.stop_gradient(paths.end),
+        integrals=there.integrals[1:],
+        counts=jnp.stack([there.caustics, there.crossings]).astype(np.int32),
+        factor=factor,
+        going=goes_on,
+        ending=ending.astype(np.int32),
+        normal=jnp.zeros_like(now.normal),
+    )
+    if walls is not None:
+        later = at_wall(later, there.force, walls, paths.wall, k, how, straight)
+    going = later.going & (later.ray.time < time)
+    if faintest is not None:
+        going &= jnp.abs(later.factor) * jnp.exp(-later.integrals[:1].sum(axis=0)) > faintest
+    return chosen(now.going, later._replace(going=going), now)

@@ -1,0 +1,123 @@
+"""What a ray carries from one segment to the next, and what a boundary does to it.
+
+At a hit the momentum across the boundary is reversed or refracted. The paraxial solutions follow by
+differentiating that map, so the boundary's curvature needs no formulas of its own.
+"""
+
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from jaxeik.media import materials
+from jaxeik.tracing.hamilton import Ray, dot
+from jaxeik.tracing.paths import Ending
+from jaxeik.tracing.walls import Walls, pick
+
+Tree = TypeVar("Tree")
+
+
+class Departure(NamedTuple):
+    """Rays at the start of a segment."""
+
+    ray: Ray  # Its time, and all that follows, counts from the source.
+    tau: Float[Array, " rays"]
+    integrals: Float[Array, "integrals rays"]  # Those asked for, of which the first is a loss.
+    counts: Int[Array, "2 rays"]  # Of caustics, and of crossings of the source's vertical.
+    axis: Float[Array, " rays"]  # x at the source.
+    factor: Complex[Array, " rays"]  # The product of the coefficients at the boundaries.
+    doubt: Float[Array, " rays"]  # Its relative error, for want of the boundaries' curvature.
+    damping: Float[Array, " rays"]  # Im n / Re n of the material that the ray has entered.
+    going: Bool[Array, " rays"]
+    ending: Int[Array, " rays"]  # That of the last segment.
+    normal: Float[Array, "2 rays"]  # Of the boundary just left, towards the ray; or else 0.
+    curvature: Float[Array, " rays"]  # Of that boundary; positive if it bulges towards the ray.
+
+
+def at_source(ray: Ray, going: Any, num_integrals: int = 0) -> Departure:
+    zero, none = jnp.zeros_like(ray.time), jnp.zeros((2, len(ray.time)), np.int32)
+    integrals, going = jnp.zeros((num_integrals, len(zero)), zero.dtype), (zero == 0) & going
+    one, normal = zero + (1 + 0j), jnp.zeros_like(ray.point)
+    return Departure(
+        ray, zero, integrals, none, ray.point[0], one, zero, zero, going, none[0], normal, zero
+    )
+
+
+def chosen(which: Bool[Array, " rays"], these: Tree, those: Tree) -> Tree:
+    """For each ray, its part of one pytree or of the other."""
+
+    def either(new: jax.Array, old: jax.Array) -> jax.Array:
+        return jnp.where(jnp.expand_dims(which, range(new.ndim - 1)), new, old)
+
+    return jax.tree.map(either, these, those)
+
+
+def at_wall(
+    now: Departure, force: jax.Array, walls: Walls, which: Any, k: Any, how: str, straight: bool
+) -> Departure:
+    """Reflect, refract or absorb the rays that hit, and give those that graze their factor."""
+    ray, hit = now.ray, now.ending == Ending.BOUNDARY
+    (distance, normal), change = jax.linearize(lambda point: walls.at(which, point), ray.point)
+    tangent = jnp.stack([-normal[1], normal[0]])
+    curvature, along = dot(tangent, change(tangent)[1]), dot(tangent, ray.momentum) ** 2
+    a = -dot(normal, ray.momentum)
+    now = now._replace(normal=jnp.where(hit[None], normal, 0), curvature=curvature)
+    if how == "absorb":
+        return now
+
+    # Rounding can call a ray that only touches a hit. It goes on as it is.
+    turns = hit & (a > 0)
+    a = jnp.where(turns, a, 0)
+    material = walls.boundaries[0]._material if how == "refract" else None
+
+    def squared_beyond(point: jax.Array, along: jax.Array) -> jax.Array:
+        return materials.value_at(material.index, point) ** 2 - along  # type: ignore[union-attr]
+
+    if material:
+        turns &= squared_beyond(ray.point, along) > 0  # The rest are wholly reflected.
+
+    def turned(point: jax.Array, momentum: jax.Array) -> jax.Array:
+        normal = walls.at(which, point)[1]
+        across = outward = -dot(normal, momentum)
+        if material:
+            square = squared_beyond(point, dot(momentum, momentum) - across**2)
+            outward = -jnp.sqrt(jnp.where(turns, square, 1))
+        return momentum + (across + outward)[None] * normal
+
+    # A neighbouring ray meets the boundary later by this much in tau.
+    delay = (dot(normal[:, None], ray.point_change.swapaxes(0, 1)) / jnp.where(turns, a, 1)[None])[
+        :, None
+    ]
+    moved = ray.point_change + delay * ray.momentum[None]
+    momentum, respond = jax.linearize(turned, ray.point, ray.momentum)
+    pushed = jax.vmap(respond)(moved, ray.momentum_change + delay * force[None])
+    ray = chosen(turns, Ray(ray.point, momentum, moved, pushed, ray.time), ray)
+    now = now._replace(ray=ray, going=now.going | (turns if material else hit))
+    if material:
+        now = now._replace(normal=-now.normal, curvature=-curvature)
+    if k is None:
+        return now
+
+    conditions = [each._condition(ray.point, a, along) for each in walls.boundaries]
+    condition = pick(which, [u for u, _ in conditions]), pick(which, [v for _, v in conditions])
+    on_hit, on_miss = materials.plane_reflection(condition, a), jnp.ones_like(now.factor)
+    # This is the order of the first term that a plane wave's coefficient leaves out. It is large
+    # for rays that cling to a concave wall. Where a ray curves away, the Airy functions supply it.
+    lift = dot(force, normal) + curvature * along
+    term = jnp.abs(lift) / (k * a**3 + jnp.abs(lift))
+    doubt = jnp.where(turns & ((lift < 0) | (bool(material) & (lift > 0))), term, 0)
+    now = now._replace(doubt=lax.stop_gradient(jnp.minimum(now.doubt + doubt, 1)))
+    if material:  # The root keeps the flux along a ray tube, whose width changes.
+        on_hit = (1 + on_hit) * jnp.sqrt(
+            jnp.where(turns, -dot(normal, momentum), 1) / jnp.where(turns, a, 1)
+        )
+        now = now._replace(damping=jnp.where(turns, material._damping(ray.point), now.damping))
+    elif not (straight and all(each._is_straight for each in walls.boundaries)):
+        on_hit, on_miss = materials.grazing_reflection(
+            condition, a, jnp.where(hit, 0, distance), lift, k
+        )
+    factor = jnp.where(turns, on_hit, jnp.where(now.ending == Ending.NEAR_MISS, on_miss, 1))
+    return now._replace(factor=now.factor * factor)

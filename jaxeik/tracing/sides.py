@@ -1,0 +1,86 @@
+"""Which side of each boundary a source is on, and whether that makes sense."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxeik._jax import compiled_hastily, epsilon, real
+from jaxeik.errors import InputError
+from jaxeik.media.boundaries import Boundary
+from jaxeik.tracing.hamilton import dot
+from jaxeik.tracing.sources import Fan
+from jaxeik.tracing.walls import Walls
+
+_PLACES = np.linspace(0, 1, 257)  # A source is looked at in these shares of its range of t.
+_TOGETHER = 4096  # This many points at a time are compared with all the facets of a boundary.
+FAULTS = (
+    "level(x, y) of boundaries[{0}] is not finite at the source; mend its formula",
+    "the source lies on boundaries[{0}], so it is on neither side; move it off",
+    "boundaries[{0}] crosses the source's curve; shorten the curve to one side of it",
+    "the source is not between its boundaries, as boundaries[{0}] is hidden behind another; move "
+    "the source, or leave that boundary out",
+)
+
+
+def as_boundaries(given: Any) -> tuple[Boundary, ...]:
+    given = [given] if isinstance(given, Boundary) else [] if given is None else given
+    if not isinstance(given, list | tuple) or not all(isinstance(a, Boundary) for a in given):
+        raise InputError("boundaries must be a list of Boundary objects")
+    return tuple(given)
+
+
+@compiled_hastily
+def find_sides(fan: Fan) -> tuple[Float[Array, " walls"], jax.Array]:
+    """The sign of each level at the source, and which `FAULTS` (rows) each boundary has."""
+    fan = lax.stop_gradient(fan)
+    count, point = len(fan.boundaries), fan.source.launch(fan.medium, fan.t_at(_PLACES)).state[:2]
+    distance, normal = Walls(fan.boundaries, real(np.ones((count, 1))), real(0)).look(point)
+    rounding = 16 * epsilon() * dot(jnp.abs(normal), jnp.abs(point)[:, None]).max(axis=1)[:, None]
+    above, below = (distance > rounding).any(axis=1), (distance < -rounding).any(axis=1)
+    sides = jnp.where(below, real(-1), real(1))
+
+    # Three places on each boundary, near the middle of the source.
+    middle = len(_PLACES) // 2
+    way = -(distance[None] * normal)[..., middle, None]
+    aside = jnp.stack([-way[1], way[0]]) * real([[[-1, 0, 1]]])
+    seen = Walls(fan.boundaries, sides[:, None], real(0)).levels(
+        point[:, middle, None, None] + way + aside
+    )
+    is_flat = np.array([each._is_straight for each in fan.boundaries])
+    hidden = ((seen < 0).all(axis=2) & ~np.eye(count, dtype=bool)).any(axis=0) & is_flat
+    faults = ~jnp.isfinite(distance).all(axis=1), ~above & ~below, above & below, hidden
+    return sides, jnp.stack(faults)
+
+
+def is_finite(tree: Any) -> Any:
+    """Whether a material's numbers are, which is not known beforehand under jit, vmap or grad."""
+    return jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)], bool).all()
+
+
+def walls_in_front(fan: Fan) -> Walls:
+    """Those that bound the wave: the last of a path, and the fan's own unless it is refracted."""
+    pairs = [(turn.boundary, turn.side) for turn in fan.turns[-1:]]
+    if not any(turn.refracts for turn in fan.turns):
+        pairs += [(each, fan.sides[k]) for k, each in enumerate(fan.boundaries)]
+    return Walls(
+        tuple(each for each, _ in pairs), jnp.stack([side for _, side in pairs])[:, None], real(0)
+    )
+
+
+def is_in_front(fan: Fan, x: jax.Array, y: jax.Array) -> jax.Array:
+    """Whether points are on the wave's side of the boundaries, or on them to within rounding."""
+    fan, (x, y) = lax.stop_gradient((fan, jnp.broadcast_arrays(x, y)))
+    walls = walls_in_front(fan)
+
+    def in_front(point: jax.Array) -> jax.Array:
+        distance, normal = walls.look(point[:, None])
+        return ~(
+            distance < -16 * epsilon() * dot(jnp.abs(normal), jnp.abs(point)[:, None, None])
+        ).any()
+
+    points = jnp.stack([x.ravel(), y.ravel()], axis=1)
+    return lax.map(in_front, points, batch_size=_TOGETHER).reshape(x.shape)
