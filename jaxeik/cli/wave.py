@@ -8,9 +8,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeik.cli import ocean, output
 from jaxeik.cli import options as shared
-from jaxeik.cli import output
 from jaxeik.errors import InputError, check_positive, warn
+from jaxeik.media.boundaries import Boundary
 from jaxeik.media.medium import Medium, as_medium
 from jaxeik.rays import Family
 from jaxeik.rays.sketch import sketch_caustics
@@ -19,6 +20,7 @@ from jaxeik.waves.roughness import as_seen
 
 _TAPER, _SKIRT = 12, 1.3  # a beam's amplitude is exp(-s^12), which is 1e-10 at s = 1.3
 _SPARE_TIME = 1.1  # over that of a straight line to the furthest corner
+_ZIGZAG = 2  # Between boundaries rays go for this much longer, so those of 60 degrees get across.
 _DOUBTFUL = 0.3  # the relative error, about 3 dB, beyond which a point is marked
 _NEIGHBOURS = 5  # pixels a side over which it is judged, so that no dark fringe counts
 _DARK = 1e-3  # of the bright parts; a smaller error is not seen in the picture
@@ -30,6 +32,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("the medium")
     shared.add_medium(group, "--columns")
     add(group, "--absorption", "DB", "in dB per unit of length (default 0)", default=0.0)
+
+    ocean.add_arguments(parser.add_argument_group("the boundaries"))
 
     group = parser.add_argument_group("the source")
     add(group, "--source", "X Y", "where it is", required=True)
@@ -62,8 +66,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     """the whole wave of a source in a medium
 
-    Sum every arrival from a source, through its caustics and into their shadows. Rays that leave
-    the medium are absorbed. Writes wave.npz and wave.png.
+    Sum every arrival from a source, through its caustics and into their shadows. Rays reflect at
+    a surface and a bottom, and are absorbed where they leave the medium.
+    Writes wave.npz and wave.png.
 
     Example: jaxeik wave --index profile.csv --source 0 1000 --frequency 50 --angles -11 11
     --window 0 100000 0 5000
@@ -80,8 +85,10 @@ def run(options: argparse.Namespace) -> None:
     k = 2 * np.pi * options.frequency if sound else options.wavenumber
     absorption = options.absorption / _DECIBELS
     x, y = (np.linspace(options.window[i], options.window[i + 1], options.pixels) for i in (0, 2))
-    medium = as_medium(shared.chosen_index(options))
-    family = _family(medium, options)
+    walls, extent = ocean.chosen_boundaries(options)
+    index, notes = ocean.reaching(shared.chosen_index(options), *extent)
+    medium = as_medium(index)
+    family = _family(medium, walls, options)
 
     with warnings.catch_warnings(record=True) as caught:
         found = family.field(
@@ -90,7 +97,7 @@ def run(options: argparse.Namespace) -> None:
     psi, error = map(np.asarray, found)
     if np.isnan(psi).all():
         raise InputError("the medium is not given anywhere in --window; move the window")
-    caustics = sketch_caustics(as_seen(family._fan, k)[0])
+    caustics = sketch_caustics(as_seen(family._fan, k)[0], k)
     doubtful = _doubtful(psi, error)
     with np.errstate(divide="ignore"):
         level = 20 * np.log10(np.abs(psi) / (_reference(medium, k, options) if sound else 1))
@@ -100,7 +107,7 @@ def run(options: argparse.Namespace) -> None:
     pitch = f"{options.frequency:.6g} Hz" if sound else f"k = {k:.6g}"
     title = f"A {kind} at ({options.source[0]:.6g}, {options.source[1]:.6g}), {pitch}"
     lines = [f"{title}; rays followed for a travel time of {float(family.time):.4g}"]
-    lines += _summary(psi, error, doubtful)
+    lines += _summary(psi, error, doubtful) + notes
     for each in caught:  # An absorbing edge is part of the problem posed, so it is only noted.
         if each.category is EdgeWarning:
             lines.append(f"note: {each.message}")
@@ -108,16 +115,18 @@ def run(options: argparse.Namespace) -> None:
             warnings.warn(each.message, stacklevel=1)
     files: output.Files = {
         "wave.npz": output.archive("jaxeik wave", x=x, y=y, k=k, field=psi, error=error, **loss),
-        "wave.png": draw_level((x, y, level), doubtful, caustics, title, sound).savefig,
+        "wave.png": draw_level((x, y, level), doubtful, caustics, title, sound, walls).savefig,
     }
     output.deliver(options.out, files, lines)
 
 
-def _family(medium: Medium, options: argparse.Namespace) -> Family:
+def _family(medium: Medium, walls: list[Boundary], options: argparse.Namespace) -> Family:
     (x, y), x0 = options.source, options.window[0]
     if not np.isfinite([x, y, *(options.angles or options.beam or [])]).all():
         raise InputError("--source, --angles and --beam take finite numbers; correct them")
-    time = options.time or _crossing_time(medium, options.source, options.window)
+    time = options.time or _crossing_time(medium, options.source, options.window) * (
+        _ZIGZAG if walls else 1
+    )
     if options.beam:
         angle, half = np.radians(options.beam[0]), options.beam[1] / 2
         check_positive("the width of --beam", options.beam[1])
@@ -125,8 +134,12 @@ def _family(medium: Medium, options: argparse.Namespace) -> Family:
         def front(s: Any) -> tuple[Any, Any]:
             return x + s * half * np.sin(angle), y - s * half * np.cos(angle)
 
-        return Family.from_curve(front, -_SKIRT, _SKIRT, time, medium, amplitude=_soft)
-    point = functools.partial(Family.from_point, axisymmetric=options.axisymmetric)
+        return Family.from_curve(
+            front, -_SKIRT, _SKIRT, time, medium, amplitude=_soft, boundaries=walls
+        )
+    point = functools.partial(
+        Family.from_point, axisymmetric=options.axisymmetric, boundaries=walls
+    )
     if options.angles is None:  # an ocean's picture starts at its source
         half = np.pi / 2 if x <= x0 and options.frequency is not None else np.pi
         return point(x, y, time, medium, (-half, half))

@@ -12,6 +12,7 @@ from matplotlib.patches import Patch
 
 from jaxeik.errors import InputError, check_count, check_positive, warn
 from jaxeik.field.wave import Amplitude
+from jaxeik.media.boundaries import Boundary
 from jaxeik.plot import parts
 from jaxeik.plot.parts import CAUSTIC, U_LINES, UNTRUSTED, nodes
 from jaxeik.rays import Family
@@ -25,6 +26,8 @@ _RAYS = 60
 _POINTS_ON_A_RAY = 400
 _MAX_STRETCH = 6  # a longer, thinner picture, such as an ocean's, is not drawn to scale
 _LONGEST_LINK = 0.04  # of the picture; neighbouring rays further apart touch different caustics
+_WALL = "#66a61e"
+_OUTLINED = 300  # A boundary is found on a grid with this many points a side.
 _GLOW = "#4dd0e1"  # a caustic on a dark ground
 _STYLES = {  # the title, the bar's label, its colours, and the caustic's colour
     "intensity": ("Intensity", r"$|\psi|^2$", "inferno", _GLOW),
@@ -89,8 +92,10 @@ def rays(family: Family, ax: Axes | None = None, *, count: int = _RAYS, caustics
     for number, arc in enumerate(arcs):
         x, y = arc.caustic.point(np.linspace(0, float(arc.caustic.length), _POINTS_ON_A_RAY))
         ax.plot(x, y, color=CAUSTIC, lw=1.4, label=None if number else "caustic")
-    _frame(ax, _box_of_rays(lines), "Rays")
-    ax.legend(fontsize=8, loc="upper right")
+    box = _box_of_rays(lines)
+    handles = _outline(ax, *_levels(_boundaries(family), *box.T))
+    _frame(ax, box, "Rays")
+    ax.legend(handles=ax.get_legend_handles_labels()[0] + handles, fontsize=8, loc="upper right")
     return ax
 
 
@@ -130,11 +135,19 @@ def draw_fields(solutions: Sequence[Solution], grids: Sequence[Grid], k: float) 
     return figure
 
 
-def draw_level(grid: Grid, doubtful: Any, caustics: np.ndarray, title: str, sound: bool) -> Figure:
+def draw_level(
+    grid: Grid,
+    doubtful: Any,
+    caustics: np.ndarray,
+    title: str,
+    sound: bool,
+    walls: Sequence[Boundary] = (),
+) -> Figure:
     """A source's level in dB, with its caustics. For sound it is a loss, with depth downward."""
     x, y, level = grid
+    across, down, levels = _levels(walls, x, y)
     if sound and y[-1] <= 0:  # heights
-        y, caustics = -y, caustics * [1, -1]
+        y, down, caustics = -y, -down, caustics * [1, -1]
     spans = np.array([np.ptp(x), np.ptp(y)])
     to_scale = spans.max() <= _MAX_STRETCH * spans.min()
     height = np.clip(7.5 * spans[1] / spans[0], 2.5, 7) if to_scale else 4
@@ -155,12 +168,13 @@ def draw_level(grid: Grid, doubtful: Any, caustics: np.ndarray, title: str, soun
         leaps = np.flatnonzero(np.hypot(*(np.diff(line, axis=0) / spans).T) > _LONGEST_LINK)
         axes.plot(*np.insert(line, leaps + 1, np.nan, axis=0).T, color=_GLOW, lw=0.7)
     handles = parts.legend_lines({"caustics": _GLOW}) if np.isfinite(caustics).any() else []
+    handles += _outline(axes, across, down, levels)
     if doubtful.any():
         marks = axes.contourf(x, y, doubtful.astype(float), [0.5, 2], colors="none", hatches=["//"])
         marks.set(edgecolor=("white", 0.35), linewidth=0)
         handles.append(Patch(facecolor="0.3", edgecolor="white", hatch="////", label="doubtful"))
     if handles:
-        figure.legend(handles=handles, loc="outside lower center", ncols=2, frameon=False)
+        figure.legend(handles=handles, loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 
@@ -226,7 +240,29 @@ def _draw(axes: Axes, wave: Solution | Family, grid: Grid, show: str, k: float) 
     parts.colour_bar(axes, image, label)
     if isinstance(wave, Solution):
         axes.plot(*nodes(wave)[0].T, color=line, lw=0.8)
+    else:
+        _outline(axes, *_levels(_boundaries(wave), x, y))
     return axes
+
+
+def _boundaries(family: Family) -> list[Boundary]:
+    return [*family._fan.boundaries, *(turn.boundary for turn in family._fan.turns)]
+
+
+def _levels(walls: Sequence[Boundary], x: np.ndarray, y: np.ndarray) -> tuple[Any, Any, list]:
+    """On a grid a little wider than the picture, so that a boundary along its edge shows too."""
+    x, y = (np.linspace(-0.01, 1.01, _OUTLINED) * (a[-1] - a[0]) + a[0] for a in (x, y))
+    return x, y, [np.stack([wall.level(x, row) for row in y]) for wall in walls]
+
+
+def _outline(axes: Axes, x: np.ndarray, y: np.ndarray, levels: list) -> list[Any]:
+    """Draw the boundaries, and return their entry in a legend if any is in sight."""
+    limits = {"xlim": axes.get_xlim(), "ylim": axes.get_ylim()}
+    seen = [level for level in levels if np.nanmin(level) < 0 < np.nanmax(level)]
+    for level in seen:
+        axes.contour(x, y, level, [0], colors=_WALL, linewidths=2)
+    axes.set(**limits)
+    return parts.legend_lines({"boundaries": _WALL}) if seen else []
 
 
 def _image(axes: Axes, grid: Grid, colours: str, title: str) -> Any:

@@ -1,5 +1,7 @@
 import warnings
+from pathlib import Path
 
+import guides
 import numpy as np
 import pytest
 import waves
@@ -35,9 +37,26 @@ def test_a_profile_to_transmission_loss(capsys):
     assert "leave the medium and are absorbed" in capsys.readouterr().out
 
 
+@pytest.mark.slow
+def test_a_cast_between_a_surface_and_a_seabed_from_a_file(capsys):
+    ocean = guides.OCEANS["Pekeris"]._replace(taper=0.3, ranges=np.linspace(400, 1200, 40))
+    ocean = ocean._replace(depths=np.linspace(2, 98, 40))
+    Path("cast.csv").write_text("depth,speed\n1,1500\n99,1500")
+    Path("seabed.csv").write_text("range (km),depth (m)\n0,100\n0.6,100")
+    flags = "--source 0 36 --frequency 500 --window 400 1200 2 98 --pixels 40 --angles -17 17"
+    walls = "--surface 0 --bathymetry seabed.csv --material 1700 1.5 0.5"
+    assert main(f"wave --index cast.csv {flags} {walls}".split()) == 0
+    assert "held out to the boundary at y = 0 and 100" in capsys.readouterr().out
+    # The command's taper is a little steeper than the reference's.
+    assert waves.relative_error(np.load("out/wave.npz")["field"], ocean.exact()) < 0.15
+
+
 @pytest.mark.parametrize(
     ("more", "words"),
     [
+        ("--material soft", "add --bottom"),
+        ("--bottom 5000 --material 1700 1.5", "--material takes"),
+        ("--surface 1000", "lies on boundaries"),
         ("--frequency -1", "--frequency must be"),
         ("--window 1 0 0 1", "--window needs"),
         ("--window -1e3 -2e3 0 1", "not -1000.0 -2000.0"),  # numbers, not flags
