@@ -60,6 +60,7 @@ nav:
       - Rays: rays.md
       - The wave of a source: wave.md
       - Measured media: media.md
+      - Mirrors, seabeds and lenses: boundaries.md
   - Many solves:
       - Calibration: calibration.md
       - Sweeps: sweeps.md
