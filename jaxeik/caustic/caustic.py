@@ -153,7 +153,7 @@ class Caustic(eqx.Module):
 
     @property
     def status(self) -> Int[Array, "*batch"]:
-        """A `Status` code. Only a caustic made under a trace can hold a failure."""
+        """A `Status` code. Only a caustic made under jit, vmap or grad can hold a failure."""
         return self._table.status
 
     def point(self, u: ArrayLike) -> tuple[Float[Array, "*u"], Float[Array, "*u"]]:

@@ -9,7 +9,8 @@ from jaxeik.errors import InputError
 from jaxeik.files.table import Table
 from jaxeik.media.spline import LEAST_JUMP
 
-_HUGE = 1e30  # NetCDF's fill value is 9.97e36, and others are 1e30 or more.
+_HUGE = 1e19  # NetCDF's fill value is 9.97e36, and that of climate data 1e20.
+_SHORT_LIMITS = 32767, 32768, 65535  # Those of integers of 16 bits.
 _NINES = re.compile(r"-?9{2,}(\.9+|\.0)?")
 _SHUFFLED = 1 / 6  # Shuffled rows turn at 2 steps in 3, and step 1/3 of their range on average.
 
@@ -19,7 +20,8 @@ def are_fills(values: np.ndarray, declared: Sequence[float], is_axis: bool = Fal
     fills = ~(np.abs(values) < _HUGE) | np.isin(values, declared)
     with np.errstate(invalid="ignore"):
         nines = ~fills & (np.abs(values) >= 99) & (np.log10(np.abs(values) + 1) % 1 < 0.005)
-    nines[nines] = [bool(_NINES.fullmatch(f"{each:.6g}")) for each in values[nines]]
+    nines[nines] = [bool(_NINES.fullmatch(f"{each:.10g}")) for each in values[nines]]
+    nines |= np.isin(np.abs(values), _SHORT_LIMITS)
     nines &= (values < 0) | (values >= 9999) | (not is_axis)  # A table may well end at 999 m.
     if len(rest := values[~fills & ~nines]):
         fills |= nines & (np.abs(values - rest.mean()) > 2 * np.ptp(rest))

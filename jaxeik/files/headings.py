@@ -141,7 +141,8 @@ def _ways_to_split(line: str) -> Iterator[list[str]]:
             # A separator within brackets belongs to its name.
             hidden = _BRACKETED.sub(lambda m, s=separator: m[0].replace(s, "\0"), text)  # type: ignore[misc]
             yield [name.replace("\0", separator) for name in split_cells(hidden, separator)]
-    yield [name.strip() for name in text.split(" - ")]
+    if "," not in _BRACKETED.sub("", text):
+        yield [name.strip() for name in text.split(" - ")]
     yield re.split(r"\s{2,}", text.strip())
     yield [name.strip() for name in _WORDS_AND_UNIT.findall(text)]
     yield [name.strip('"') for name in _NAME_AND_UNIT.findall(text)]

@@ -126,7 +126,7 @@ def _by_header(table: Table, meanings: list[Meaning], quantity: str | None) -> R
         and (len(table.numeric) == 3 or quantity or not any(table.names[spare[-1]]))
     ):
         y = spare.pop()
-        meanings[y] = meanings[y]._replace(role="y")
+        meanings[y] = meanings[y]._replace(role="y", plain=True)
     if y is None or None in values:
         lacks = "y, such as a depth" if y is None else "the index or the speed"
         raise _refusal(
@@ -137,7 +137,7 @@ def _by_header(table: Table, meanings: list[Meaning], quantity: str | None) -> R
         )
     if x is None and spare and len(table.numeric) == 3 and _makes_a_grid(table, spare[-1], y):
         x = spare.pop()
-        meanings[x] = meanings[x]._replace(role="x")
+        meanings[x] = meanings[x]._replace(role="x", plain=True)
         guessed.append((x, "x"))
 
     reading = Reading(x, y, values, meanings)  # type: ignore[arg-type]
@@ -165,7 +165,7 @@ def _check_names(table: Table, reading: Reading) -> None:
                 f"it is unclear whether {table.label(k)} is {_noun(each.role)}, or in what unit; "
                 f"rewrite its name as in 'depth (m)' or 'speed (km/s)', or {CHOOSE}",
             )
-        if unusual and (others or each.by_unit):
+        if unusual:
             table.notes.append((f"took {table.label(k)} for {_noun(each.role)}", True))
 
 

@@ -31,17 +31,21 @@ _LETTERS = {"h": "y", "d": "y", "p": "pressure", "t": "temperature", "s": "salin
 _LETTERS |= {"n": "refractivity", "m": "modified refractivity"}
 VALUES = "speed", "index", "squared", "refractivity", "modified refractivity", "value"
 
-_HARMLESS = "of the in sea water seawater refractive refraction practical relative s p wave"
+_HARMLESS = (
+    "of the in sea water seawater refractive refraction practical relative s p wave pos position"
+)
 _COMPUTED = {"calc", "calculated", "computed", "derived"}
 # With one of these a column is about something else, as is a ship's speed or a depth's error.
 _OTHER = (
     "ship vessel boat wind current flow descent drop fall rate air bottom seabed error err std "
     "stdev sd sigma uncertainty flag flags qc quality gradient anomaly difference diff offset "
-    "residual buoyancy frequency time conductivity cond count raw potential conservative"
+    "residual buoyancy frequency time conductivity cond count raw potential conservative delta "
+    "log ln inverse perturbation"
 )
 _BRACKETS = re.compile(r"\(([^()]*)\)|\[([^\[\]]*)\]|;(.*)")
 _REMARK = re.compile(r"\s*(|calc\w*|computed|derived|measured|positive \w+|its-?90)\s*", re.I)
 _SQUARE = re.compile(r"\bn ?(\^2|\*\*2|²|_?2\b|_?sq\b)")
+_ARITHMETIC = re.compile(r"[-+^*/] ?\d|[²³Δδ]")  # "n - 1" is not n.
 _NAME_END = re.compile(r"\s+in\s+|\s*[,/]\s*|[\s_]+")
 
 
@@ -70,9 +74,12 @@ def meaning_of(names: list[str], heading: str = "") -> Meaning:
     else:
         text = "".join(names[-1:])
     name, written, unit = _split(text)
-    found = words(_SQUARE.sub("squared", re.sub(r"N(?= ?(\^2|\*\*2|²|2))", "buoyancy ", name)))
+    if (alone := parse_unit(name)) and "refractivity" in alone.kind and not written:
+        return Meaning(alone.kind, alone, name)
+    spelt = _SQUARE.sub("squared", re.sub(r"N(?= ?(\^2|\*\*2|²|2))", "buoyancy ", name))
+    found = words(spelt)
     computed = bool(_COMPUTED & set(re.findall(r"[a-z]+", text.lower())) or _COMPUTED & set(found))
-    if set(found) & set(_OTHER.split()):
+    if set(found) & set(_OTHER.split()) or _ARITHMETIC.search(spelt):
         return Meaning(None, unit, written)
     role = _role_of(found)
     if role and not written and (stated := _unit_in_heading(role, heading)):
@@ -104,6 +111,7 @@ _BY_UNIT = {
     ("value", "speed"): "speed",
     ("value", "slowness"): "index",
     ("pressure", "length"): "y",  # Some probes give their pressure in metres of water.
+    ("y", "pressure"): "pressure",
     ("speed", "conductivity"): None,
     ("refractivity", "modified refractivity"): "modified refractivity",
 }

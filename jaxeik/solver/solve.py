@@ -49,8 +49,8 @@ def solve(
         method: one of the methods, such as `AngleMarch()` or `ComplexRays()`.
 
     Returns:
-        The points where w = u + iv, each with its error. Under a trace bad input does not
-        raise: read `status`.
+        The points where w = u + iv, each with its error. Under jit, vmap or grad bad
+        input does not raise: read `status`.
 
     >>> solution = je.solve(je.examples.circle().caustic, v_max=1 - np.tanh(1))
     >>> print(f"{np.hypot(solution.x[-1, 50], solution.y[-1, 50]):.5f} {1 / np.cosh(1):.5f}")

@@ -51,9 +51,8 @@ class Tracing(NamedTuple):
 def depart(fan: Fan, t: jax.Array, accuracy: Accuracy, k: Any = None) -> tuple[Departure, Launch]:
     """The rays at a vector of t as they leave the source, or the last boundary of a path."""
     rays, start = launch(fan.source, fan.media[0], t)
-    return through_turns(fan, at_source(rays, fan.status == 0), Tracing(fan.time, accuracy, k))[
-        0
-    ], start
+    now, _ = through_turns(fan, at_source(rays, fan.status == 0), Tracing(fan.time, accuracy, k))
+    return now, start
 
 
 def through_turns(
@@ -90,8 +89,9 @@ def through_bounces(
         walls = Walls(walls.boundaries, walls.sides, tracing.k)
 
     def step(state: tuple, given: tuple) -> tuple:
-        segment = one_segment(*given[:2], state[0], given[2], "absorb" if fan.turns else "reflect")  # type: ignore[call-arg]
-        return segment.end, visit(state[1], segment)
+        (now, carry), (medium, walls, tracing) = state, given
+        segment = one_segment(medium, walls, now, tracing, "absorb" if fan.turns else "reflect")
+        return segment.end, visit(carry, segment)
 
     given = fan.medium, walls, tracing
     return repeat(step, lambda state: state[0].going.any(), (now, carry), given)
@@ -142,9 +142,8 @@ def one_segment(
 
 @compiled_hastily
 def _to_go(now: Departure, time: jax.Array) -> tuple[jax.Array, Past]:
-    return jnp.where(now.going, time - now.ray.time, 0), Past(
-        now.integrals, now.counts, now.axis, time
-    )
+    duration = jnp.where(now.going, time - now.ray.time, 0)
+    return duration, Past(now.integrals, now.counts, now.axis, time)
 
 
 @compiled

@@ -113,6 +113,12 @@ def test_a_header_in_doubt_is_refused(read, header, message):
         read(f"{header}\n{rows(DEPTH, HEAT, SPEED)}")
 
 
+@pytest.mark.parametrize("name", ["n-1", "delta n", "Δn", "log n", "speed^2", "c - 1500 (m/s)"])
+def test_a_function_of_the_index_is_not_the_index(read, name):
+    with pytest.raises(InputError, match="indices or speeds"):
+        read(f"y,{name}\n{rows(DEPTH, HEAT)}")
+
+
 def test_columns_choose_by_name_or_position(read):
     text = f"Depth (m),vp (km/s),Sound speed (m/s)\n{rows(DEPTH, HEAT, SPEED)}"
     for columns in ("depth", "sound speed"), "0,2", (0, -1):
@@ -131,7 +137,7 @@ def test_columns_choose_by_name_or_position(read):
     np.testing.assert_allclose(read(bare, columns=(0, 1), quantity="speed")[1], SPEED)
 
 
-@pytest.mark.parametrize("name", ["N (N-units)", "refractivity", "M (M-units)"])
+@pytest.mark.parametrize("name", ["N (N-units)", "refractivity", "M (M-units)", "N-units"])
 def test_refractivity(read, name):
     *_, said = read(f"height (m),{name}\n{rows(DEPTH, 315 * np.exp(-DEPTH / 7350))}")
     assert read.index(0, 0) == pytest.approx(1.000315, abs=1e-12) and "1 + 1e-6" in said
@@ -143,7 +149,9 @@ def test_n_squared(read, name):
     assert read.index.squared(0, 1.5) == pytest.approx(-0.5)
 
 
-@pytest.mark.parametrize("fill", ["9.96921e+36", "-999", "-9999.0", "99999", "NaN", "", "N/A"])
+@pytest.mark.parametrize(
+    "fill", ["9.96921e+36", "-999", "-9999.0", "99999.99", "1e20", "32767", "NaN", "", "N/A"]
+)
 def test_fill_values_are_named_and_left_out(read, fill):
     y, speed, said = read(f"depth,speed\n{rows(DEPTH[:5], SPEED[:5])}\n3000,{fill}\n4000,{fill}")
     np.testing.assert_allclose([y, speed], [DEPTH[:5], SPEED[:5]])
