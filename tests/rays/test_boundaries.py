@@ -123,3 +123,25 @@ def test_the_program_for_a_gpu_has_no_conditional_for_each_ray():
         .count("stablehlo.case")
         <= 8
     )
+
+
+def test_a_tilted_beam_in_an_ideal_guide_against_its_modes():
+    def amplitude(t):
+        return jnp.exp(-(((t - 0.5) / 0.12) ** 2))
+
+    k, x, y = 3000, 2 * X + 2.3, (Y + 1) / 2
+    walls = [je.Boundary.horizontal(0.0), je.Boundary.horizontal(1.0)]
+    beam = Family.from_curve(
+        lambda t: (0, t),
+        0,
+        1,
+        6,
+        data=lambda t: t / 2,
+        side=-1,
+        amplitude=amplitude,
+        boundaries=walls,
+    )
+    across, t = np.pi * np.arange(1, 954), (np.arange(4000) + 0.5) / 4000
+    weights = np.sin(np.outer(across, t)) @ (np.asarray(amplitude(t)) * np.exp(0.5j * k * t)) / 2000
+    exact = np.sin(y * across) * weights @ np.exp(1j * np.sqrt(k**2 - across**2)[:, None] * x)
+    assert relative_error(beam.field(x, y, k), exact) < 0.03
