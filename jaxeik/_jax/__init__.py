@@ -19,7 +19,13 @@ from jaxeik._jax.arrays import (
 )
 from jaxeik._jax.batching import any_member, in_chunks, two_routes, where_needed
 from jaxeik._jax.branches import principal_sqrt, reciprocal
-from jaxeik._jax.closures import Closure, as_closure, as_complex_closure, own_closure
+from jaxeik._jax.closures import (
+    Closure,
+    as_closure,
+    as_complex_closure,
+    constant_complex_closure,
+    own_closure,
+)
 from jaxeik._jax.compilation import (
     compiled,
     compiled_hastily,

@@ -125,6 +125,15 @@ def as_complex_closure(function: Callable[[Any], Any], name: str) -> Closure:
     return as_closure(parts, name, 1, (2,))
 
 
+def constant_complex_closure(number: Any) -> Closure:
+    """One number, in the form that `as_complex_closure` gives to a function."""
+    return own_closure(_constant_parts, (number.astype(jnp.result_type(complex)),))
+
+
+def _constant_parts(value: Any, argument: jax.Array) -> jax.Array:
+    return jnp.stack([value.real, value.imag])
+
+
 def _has_forward_mode(closure: Closure, arguments: list[Any]) -> bool:
     """A `custom_vjp` of parameters alone does no harm."""
     try:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxeik._jax import as_closure, as_complex_closure, own_closure, real, scalar
+from jaxeik._jax import as_closure, as_complex_closure, constant_complex_closure, real, scalar
 from jaxeik.errors import InputError, describe, is_concrete
 from jaxeik.media.materials import Condition, Material
 from jaxeik.media.outlines import PointCurve
@@ -185,7 +185,7 @@ def _checked(beyond: Any, level: Any) -> tuple[str, Any]:
             'beyond must be "soft", "hard", a Material, or a reflection coefficient as a finite '
             f"number or a function of the grazing angle; not {beyond!r}"
         )
-    return "coefficient", own_closure(_parts, (number.astype(jnp.result_type(complex)),))
+    return "coefficient", constant_complex_closure(number)
 
 
 def _along(given: Any, level: Any) -> Any:
@@ -198,7 +198,3 @@ def _along(given: Any, level: Any) -> Any:
             "one for each point of Boundary.from_points, or a function of x and y"
         )
     return _AlongPoints(level, given[np.arange(count) % len(given)])
-
-
-def _parts(value: Any, angle: jax.Array) -> jax.Array:
-    return jnp.stack([value.real, value.imag])

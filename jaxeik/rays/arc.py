@@ -40,7 +40,7 @@ class Approach(NamedTuple):
 
     def gain(self, k: jax.Array) -> jax.Array:
         """What the boundaries and earlier caustics do to the amplitude, as a Chebyshev series."""
-        now = depart(self.fan, self.t, FINE, k)[0]
+        now = depart(self.fan, self.t, FINE, k)
         exponent = -k * now.damping * (self.time - now.ray.time) - 0.5j * np.pi * real(
             now.counts[0]
         )

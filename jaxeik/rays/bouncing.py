@@ -41,7 +41,7 @@ def turned(fan: Fan, boundary: Boundary, refracts: bool) -> Fan:
         fan, medium=medium, turns=(*fan.turns, Turn(boundary, before, real(1)))
     )
     frozen = longer if is_concrete(longer) else lax.stop_gradient(longer)
-    now = depart(frozen, frozen.t_at(_SHARES), FINE)[0]
+    now = depart(frozen, frozen.t_at(_SHARES), FINE)
     side, arrives = _side(frozen.turns[-1].boundary, now)
     if is_concrete(arrives, fan.status) and not arrives:
         raise InputError(

@@ -120,7 +120,7 @@ def _touches(fan: Fan, t: jax.Array, order: int) -> tuple[Touch, jax.Array, jax.
     compatible = (jnp.abs(start.slope) < 1).all() & jnp.isfinite(start.state).all()
     duration, walls = fan.time, None
     if fan.turns:
-        now = depart(mask_gradient(compatible, fan), t, FINE)[0]
+        now = depart(mask_gradient(compatible, fan), t, FINE)
         rays, walls = now.ray, walls_round(fan, now, fan.time)
         duration = jnp.where(now.going, fan.time - rays.time, 0)
     medium, rays = mask_gradient(compatible, (fan.medium, rays))

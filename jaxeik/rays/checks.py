@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxeik._jax import (
     as_complex_closure,
     compiled_hastily,
-    own_closure,
+    constant_complex_closure,
     real,
     scalar,
 )
@@ -29,10 +29,6 @@ from jaxeik.tracing.sources import Fan, Source
 Profile = ArrayLike | Callable[[Any], Any]
 
 _CHECKED = np.linspace(0, 1, 1025)
-
-
-def _parts(value: Any, t: jax.Array) -> jax.Array:
-    return jnp.stack([value.real, value.imag])
 
 
 def checked_interval(names: tuple[str, str], t0: Any, t1: Any) -> tuple[jax.Array, jax.Array]:
@@ -78,7 +74,7 @@ def checked_fan(
             raise InputError(
                 "amplitude must be one number or a JAX function of t; use vmap for many"
             )
-        weight = own_closure(_parts, (number.astype(jnp.result_type(complex)),))
+        weight = constant_complex_closure(number)
     fan = Fan(source, medium, interval, time, weight, status, int(num_steps))
     return _among(fan, given) if (given := sides.as_boundaries(boundaries)) else fan
 

@@ -107,7 +107,7 @@ def _trace(fan: Fan, shares: jax.Array) -> Sheet:
     eikonal, slope = start.eikonal, dot(rays.momentum, rays.point_change[0])
     going, walls = fan.status == 0, None
     if fan.turns:
-        now = depart(fan, t, _ACCURACY)[0]
+        now = depart(fan, t, _ACCURACY)
         rays, going, walls = now.ray, now.going, walls_round(fan, now, fan.time)
     elif not fan.from_point:
         rays = jax.tree.map(lambda *ways: jnp.concatenate(ways, axis=-1), rays, rays.reversed())

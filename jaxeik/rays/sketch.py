@@ -38,7 +38,7 @@ def sketch_caustics(fan: Fan, k: float) -> np.ndarray:
         tracing = Tracing(
             fan.time, _ACCURACY, real(k), faintest=real(_FAINT / np.maximum(size, 1e-9))
         )
-        through_bounces(fan, depart(fan, t, _ACCURACY, real(k))[0], tracing, visit, None)
+        through_bounces(fan, depart(fan, t, _ACCURACY, real(k)), tracing, visit, None)
     else:
         rays, _ = launch(fan.source, fan.medium, t)
         draw(follow(fan.medium, rays, real(fan.time), _ACCURACY, num_steps=fan.num_steps), 0, size)

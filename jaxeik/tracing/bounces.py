@@ -22,7 +22,7 @@ from jaxeik.tracing.hamilton import Ray, dot
 from jaxeik.tracing.hits import Departure, at_source, at_wall, chosen
 from jaxeik.tracing.loop import NUM_STEPS, Past, follow
 from jaxeik.tracing.paths import Ending, RayPaths
-from jaxeik.tracing.sources import Fan, Launch, Turn, launch
+from jaxeik.tracing.sources import Fan, Turn, launch
 from jaxeik.tracing.walls import Walls
 
 Carry = TypeVar("Carry")
@@ -48,11 +48,11 @@ class Tracing(NamedTuple):
     faintest: Float[Array, " rays"] | None = None  # A ray ends when its factor is below this.
 
 
-def depart(fan: Fan, t: jax.Array, accuracy: Accuracy, k: Any = None) -> tuple[Departure, Launch]:
+def depart(fan: Fan, t: jax.Array, accuracy: Accuracy, k: Any = None) -> Departure:
     """The rays at a vector of t as they leave the source, or the last boundary of a path."""
-    rays, start = launch(fan.source, fan.media[0], t)
+    rays, _ = launch(fan.source, fan.media[0], t)
     now, _ = through_turns(fan, at_source(rays, fan.status == 0), Tracing(fan.time, accuracy, k))
-    return now, start
+    return now
 
 
 def through_turns(

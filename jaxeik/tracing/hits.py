@@ -46,11 +46,11 @@ def at_source(ray: Ray, going: Any, num_integrals: int = 0) -> Departure:
     )
 
 
-def chosen(which: Bool[Array, " rays"], these: Tree, those: Tree) -> Tree:
-    """For each ray, its part of one pytree or of the other."""
+def chosen(which: Bool[Array, "*rays"], these: Tree, those: Tree) -> Tree:
+    """For each ray or sample, its part of one pytree or of the other."""
 
     def either(new: jax.Array, old: jax.Array) -> jax.Array:
-        return jnp.where(jnp.expand_dims(which, range(new.ndim - 1)), new, old)
+        return jnp.where(jnp.expand_dims(which, range(new.ndim - which.ndim)), new, old)
 
     return jax.tree.map(either, these, those)
 

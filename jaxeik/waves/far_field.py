@@ -37,7 +37,7 @@ from jaxeik.tracing.hits import Departure, at_source, chosen
 from jaxeik.tracing.paths import Ending
 from jaxeik.tracing.sources import Fan
 from jaxeik.waves.estimate import SAFETY, WIDER
-from jaxeik.waves.lattice import SPACING, STRAYS, trial_lattice
+from jaxeik.waves.lattice import ALIASING, STRAYS, spacing_for, trial_lattice
 from jaxeik.waves.packets import BATCH, Lattice, accuracy_of, launch_batch
 from jaxeik.waves.receivers import checked, for_each_k
 from jaxeik.waves.review import MAX_RAYS, NOTABLE
@@ -172,7 +172,8 @@ def _survey(fan: Fan, exits: _Exits, k: jax.Array) -> tuple[jax.Array, jax.Array
     dt = jnp.abs(fan.interval[1] - fan.interval[0]) / BATCH
     gap = dt * jnp.sqrt(k * index * (gamma * exits.width**2 + exits.turning**2 / gamma))
     widest = jnp.minimum(jnp.where(power > 0, gap, 0).max(), STRAYS * (weight * gap).sum())
-    batches = jnp.ceil(jnp.clip(jnp.nan_to_num(widest / SPACING), 1, 1e6)).astype(np.int32)
+    needed = jnp.nan_to_num(widest / spacing_for(ALIASING))
+    batches = jnp.ceil(jnp.clip(needed, 1, 1e6)).astype(np.int32)
     lost = (exits.trapped**2).sum()
     return gamma, batches, lost / jnp.where(lost > 0, lost + power.sum(), 1)
 

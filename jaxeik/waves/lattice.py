@@ -32,7 +32,6 @@ from jaxeik.waves.segments import FAINT
 from jaxeik.waves.survey import Findings, survey_paths, survey_segments
 
 ALIASING = 1e-9  # This is sought of the trapezoid rule, whose error is exp(-2 pi^2 / spacing^2).
-SPACING = np.pi * np.sqrt(-2 / np.log(ALIASING))  # In packet widths.
 _SHARES = np.linspace(0, 1, 1025)  # The source's amplitude is looked at here.
 _SLIP = 0.01  # The error allowed to a step of the tracer, in radians.
 STRAYS = 6  # No ray may ask for over this many times the mean density, as chaotic ones do.
@@ -49,6 +48,11 @@ class Forecast(NamedTuple):
     diffracted: Moments  # By corners and at grazing.
     phase: Float[Array, ""]  # The greatest |X.P|, whose rounding spoils a phase.
     lost: Float[Array, " endings"]  # The share of the power that each `Ending` takes before time.
+
+
+def spacing_for(aliasing: float) -> float:
+    """The spacing, in packet widths, at which the trapezoid rule errs by this much."""
+    return float(np.pi * np.sqrt(-2 / np.log(aliasing)))
 
 
 def negligible(fan: Fan) -> float:
@@ -88,7 +92,7 @@ def trial_lattice(fan: Fan, k: jax.Array) -> Lattice:
         shares=jnp.clip(real(ends) / (len(loud) - 1), 0, 1),
         batches=jnp.ones((), np.int32),
         blur=real(1 / BATCH),
-        spacing=float(np.pi * np.sqrt(-2 / np.log(negligible(fan)))) * lax.rsqrt(k[1]),
+        spacing=spacing_for(negligible(fan)) * lax.rsqrt(k[1]),
         width=lax.rsqrt(k[0]),
         duration=jnp.where(fan.status == 0, fan.time, 0),
         tolerance=jnp.clip(_SLIP / (k[1] * fan.time), epsilon(), 1e-6),

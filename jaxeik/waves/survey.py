@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from jaxeik._jax import Closure, compiled, compiled_hastily, real
 from jaxeik.tracing.bounces import Segment
 from jaxeik.tracing.hamilton import Ray
-from jaxeik.tracing.hits import Departure
+from jaxeik.tracing.hits import Departure, chosen
 from jaxeik.tracing.paths import TIME, Ending, RayPaths, Sample
 from jaxeik.tracing.sources import Fan
 from jaxeik.waves.diffraction import Moments, diffracted
@@ -87,11 +87,8 @@ def _sampled(seen: tuple, segment: Segment, duration: jax.Array) -> tuple:
     step, tau = paths.find(jnp.where(within, time, start.ray.time[:, None]), iterations=4)
     found = paths.in_step(step, tau)
     faded = jnp.abs(start.factor)[:, None] * jnp.exp(-found.integrals[LOSS])
-
-    def chosen(new: jax.Array, old: jax.Array) -> jax.Array:
-        return jnp.where(jnp.expand_dims(within, range(new.ndim - 2)), new, old).astype(old.dtype)
-
-    return jax.tree.map(chosen, (found, start.tau[:, None] + tau, faded), seen)
+    kept = chosen(within, (found, start.tau[:, None] + tau, faded), seen)
+    return jax.tree.map(lambda new, old: new.astype(old.dtype), kept, seen)
 
 
 @compiled_hastily
